@@ -1,0 +1,1 @@
+"""Risk-sensitive reinforcement learning: measure the tail of the return, and train it away."""

@@ -1,0 +1,1 @@
+"""Policies, rollouts, the CVaR-SPSA agent and its evaluation."""

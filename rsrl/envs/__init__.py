@@ -1,0 +1,1 @@
+"""Noise wrappers, scenarios, and batched simulators."""

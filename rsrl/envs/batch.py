@@ -1,0 +1,51 @@
+"""The batch protocol: many episodes of one environment, stepped in lockstep."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from rsrl.risk.checks import Array
+
+
+class Step(NamedTuple):
+    """One step of the running episodes; every array has a row for each."""
+
+    observations: Array  # flattened; the caller may keep it until the next step
+    rewards: Array
+    terminated: Array
+    truncated: Array
+    failed: Array  # true on any step: the episode is a failure, whether or not it ends here
+    diverged: Array  # the simulation broke down; this step's numbers mean nothing
+
+
+class BatchEnv(ABC):
+    """Episodes that are a deterministic function of their scenario, their seed and the actions.
+
+    Attributes:
+        scenario: the named parts of a scenario, and their sizes, in the order of its columns.
+        capacity: the most episodes to run at once.
+        survival_bonus: the part of each step's reward that is paid for not having failed.
+    """
+
+    scenario: Mapping[str, int]
+    capacity: int
+    survival_bonus: float = 0.0
+
+    @abstractmethod
+    def reset(self, scenarios: Array, seeds: Array) -> Array:
+        """Start an episode for each row, and return their flattened observations."""
+
+    @abstractmethod
+    def step(self, ids: Array, actions: Array) -> Step:
+        """Step the episodes in rows ``ids``: those still running, in rising order."""
+
+    def metrics(self) -> dict[str, Array]:
+        """Further figures, one value per episode, once all have ended."""
+        return {}
+
+    def danger(self) -> Array | None:
+        """How near each episode came to failure (positive: it failed), if that is known."""
+        return None
+
+    def close(self) -> None:  # noqa: B027  (most back ends hold nothing)
+        """Release what the back end made."""

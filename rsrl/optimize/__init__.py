@@ -1,0 +1,1 @@
+"""Stochastic optimisation of a tail. Knows no environment."""

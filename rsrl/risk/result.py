@@ -1,0 +1,28 @@
+"""What every tail estimator returns."""
+
+from dataclasses import dataclass
+
+Z95 = 1.959963984540054
+
+
+@dataclass(frozen=True)
+class TailEstimate:
+    """VaR and CVaR at one tail mass, and how far to trust them.
+
+    Attributes:
+        value_at_risk: where the tail begins.
+        cvar: the mean over the tail.
+        cvar_interval: a 95% confidence interval for ``cvar``.
+        rho: the tail's mass.
+        calls: how many values the estimate is made from.
+        ess: the effective number of those that lie in the tail.
+        warnings: reasons not to trust the estimate; empty when none was found.
+    """
+
+    value_at_risk: float
+    cvar: float
+    cvar_interval: tuple[float, float]
+    rho: float
+    calls: int
+    ess: float
+    warnings: tuple[str, ...] = ()
