@@ -1,7 +1,7 @@
 """The importance-sampling proposal: a mixture of shifted standard normals."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,16 +9,25 @@ from rsrl.risk.checks import Array
 from rsrl.risk.sample import effective_size
 
 
+class Spread(NamedTuple):
+    """Component ``j`` has the covariance ``variances[j] I + axes[j].T @ axes[j]``."""
+
+    variances: Array  # (components,), at least 1
+    axes: Array  # (components, rank, dim); a component's rows are orthogonal, and may be zero
+
+
 @dataclass(frozen=True)
 class Proposal:
     """``q = defensive N(0, I) + (1 - defensive) sum_j shares[j] N(means[j], I)``.
 
     Points are weighed against the whole mixture, so no weight exceeds ``1 / defensive``.
+    With a ``spread``, components are wider than ``I``; they are never narrower.
     """
 
     means: Array  # (components, dim)
     shares: Array  # (components,), summing to 1
     defensive: float = 0.1
+    spread: Spread | None = None
 
     @classmethod
     def nominal(cls, dim: int) -> Self:
@@ -54,12 +63,31 @@ class Proposal:
         means = np.vstack([np.zeros(self.means.shape[1]), self.means])
         edges = self.defensive + (1 - self.defensive) * (np.cumsum(self.shares) - self.shares)
         chosen = np.searchsorted(edges, (rng.permutation(n) + rng.random()) / n, side="right")
-        z = rng.standard_normal((n, means.shape[1])) + means[chosen]
+        z = rng.standard_normal((n, means.shape[1]))
+        if self.spread is not None:
+            for j, (variance, axes) in enumerate(zip(*self.spread, strict=True), start=1):
+                rows = np.flatnonzero(chosen == j)
+                along = rng.standard_normal((len(rows), len(axes)))
+                z[rows] = np.sqrt(variance) * z[rows] + along @ axes
+        z += means[chosen]
         return z, self.weights(z)
+
+    def blend(self, other: "Proposal", share: float) -> Self:
+        """The mixture that gives ``share`` of the shifted draws to ``other``."""
+        spreads = [
+            part.spread or Spread(np.ones(len(part.means)), part.means[:, None][:, :0])
+            for part in (self, other)
+        ]
+        return type(self)(
+            np.vstack([self.means, other.means]),
+            np.concatenate([(1 - share) * self.shares, share * other.shares]),
+            self.defensive,
+            stack_spreads([one for spread in spreads for one in zip(*spread, strict=True)]),
+        )
 
     def weights(self, z: Array) -> Array:
         """The likelihood ratios ``p(z) / q(z)``."""
-        if not self.means.any():
+        if self.spread is None and not self.means.any():
             return np.ones(len(z))
         shifted = np.logaddexp.reduce(self._log_ratios(z), axis=1) + np.log1p(-self.defensive)
         return np.exp(-np.logaddexp(np.log(self.defensive), shifted))
@@ -70,7 +98,30 @@ class Proposal:
         return np.exp(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True))
 
     def _log_ratios(self, z: Array) -> Array:
-        return z @ self.means.T - 0.5 * np.sum(self.means**2, axis=1) + np.log(self.shares)
+        """``log(shares[j] q_j(z) / p(z))``, a column per component."""
+        logs = z @ self.means.T - 0.5 * np.sum(self.means**2, axis=1)
+        if self.spread is not None:
+            variances, axes = self.spread
+            radial = 0.5 * np.einsum("nd,nd->n", z, z)[:, None]
+            logs = radial * (1 - 1 / variances) + logs / variances
+            lengths = np.sum(axes**2, axis=2) / variances[:, None]
+            along = (z @ axes.reshape(-1, z.shape[1]).T).reshape(len(z), *lengths.shape)
+            along -= np.einsum("jrd,jd->jr", axes, self.means)
+            logs += 0.5 * np.einsum("njr,jr->nj", along**2, 1 / (1 + lengths)) / variances**2
+            logs -= 0.5 * (z.shape[1] * np.log(variances) + np.log1p(lengths).sum(axis=1))
+        return logs + np.log(self.shares)
+
+
+def stack_spreads(parts: list[tuple[float, Array]]) -> Spread | None:
+    """Join each component's variance and axes; None if every covariance is ``I``."""
+    variances = np.array([variance for variance, _ in parts])
+    rank = max(len(axes) for _, axes in parts)
+    if rank == 0 and np.all(variances == 1):
+        return None
+    padded = np.zeros((len(parts), rank, parts[0][1].shape[1]))
+    for rows, (_, axes) in zip(padded, parts, strict=True):
+        rows[: len(axes)] = axes
+    return Spread(variances, padded)
 
 
 def centres(z: Array, members: Array) -> Array:

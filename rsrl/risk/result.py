@@ -26,3 +26,24 @@ class TailEstimate:
     calls: int
     ess: float
     warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Exceedance:
+    """The probability that a loss passes a threshold, and how far to trust it.
+
+    Attributes:
+        probability: the estimate of ``P(loss > threshold)``.
+        interval: a 95% confidence interval for it.
+        threshold: the loss to pass.
+        calls: how many values the estimate is made from.
+        ess: the effective number of those that passed.
+        warnings: reasons not to trust the estimate; empty when none was found.
+    """
+
+    probability: float
+    interval: tuple[float, float]
+    threshold: float
+    calls: int
+    ess: float
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,157 @@
+"""The adaptive sampler behind ``estimate_tail`` and ``estimate_exceedance``.
+
+It climbs to the tail by levels, refitting the proposal to the worst points so far. A climb only
+finds the modes that lead at low levels, so it also sends out *scouts*: points from a much wider
+normal. Scouts that land in the tail where the proposal does not go are *strays*, and the next
+batch probes where they lie. Scouts steer the proposal, and never enter an estimate.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from rsrl.risk.checks import Array
+from rsrl.risk.modes import fit_modes
+from rsrl.risk.proposal import Proposal
+from rsrl.risk.sample import effective_size
+
+LARGEST_BATCH = 2000
+POOL = 1500  # points kept for fitting
+FEWEST = 10  # points above a plateau that are enough to leave it
+MOST_PROBES = 6
+
+
+class Batch(NamedTuple):
+    """Points, their losses, and their likelihood ratios."""
+
+    z: Array
+    losses: Array
+    weights: Array
+
+    def where(self, rows: Array | slice) -> "Batch":
+        return Batch(self.z[rows], self.losses[rows], self.weights[rows])
+
+
+class Search:
+    """Draws batches from a proposal that moves towards ``loss > target(batch)``.
+
+    With ``by_excess``, points count for more the further they pass the level, as they do in CVaR.
+    """
+
+    def __init__(
+        self,
+        loss: Callable[[Array], Array],
+        dim: int,
+        budget: int,
+        rng: np.random.Generator,
+        target: Callable[[Batch], float],
+        by_excess: bool,
+    ) -> None:
+        self.loss, self.dim, self.budget, self.rng = loss, dim, budget, rng
+        self.target, self.by_excess = target, by_excess
+        self.size = min(max(budget // 20, min(budget // 8, 250)), LARGEST_BATCH)
+        self.calls = 0
+        self.proposal = self.fitted = self.first = Proposal.nominal(dim)
+        self.kept = 0  # draws since the estimate last started again, from the proposal `first`
+        self.arrived = self.settled = False
+        self.pool: list[Batch] = []  # the worst points of recent batches, newest first
+        self.scouts = Batch(np.empty((0, dim)), np.empty(0), np.empty(0))
+        self.scouted = self.probes = 0
+        self.reach = 0.0  # the scouts' standard deviation
+
+    def __iter__(self) -> Iterator[tuple[Batch, bool]]:
+        """Yield each batch, and whether the estimate does better without the earlier ones."""
+        due = 0.0
+        while self.calls < self.budget:
+            z, weights = self.proposal.draw(min(self.size, self.budget - self.calls), self.rng)
+            batch = Batch(z, self._call(z), weights)
+            yield batch, self.kept == 0
+            self.kept += len(z)
+            eager = not self.settled and self.calls < 30 * self.size
+            if self.budget - self.calls >= self.size and (eager or self.kept >= due):
+                self._adapt(batch)
+                due = 2 * self.kept
+
+    def _call(self, z: Array) -> Array:
+        self.calls += len(z)
+        return self.loss(z)
+
+    def _adapt(self, batch: Batch) -> None:
+        level = self._raise_level(batch)
+        above = sum(len(part.z) for part in self.pool)
+        on_plateau = above < FEWEST
+        tail = batch.where(batch.losses >= level)
+        mass = tail.weights[on_plateau | (tail.losses > level)].sum() / len(batch.z)
+        if mass > 0.4:  # too common for a shift to help
+            self.fitted = Proposal.nominal(self.dim)
+        elif len(tail.z) or above:
+            self._refit([tail] if on_plateau and len(tail.z) else self.pool, level)
+        self.proposal = self.fitted
+        if (self.arrived or self.kept) and self.probes < MOST_PROBES:
+            self._scout(level, 0.0 if on_plateau else mass)
+        self.settled = self.arrived and self.kept > self.size and self.proposal is self.fitted
+
+    def _raise_level(self, batch: Batch) -> float:
+        """Move the level up to the target, as far as leaves enough points to fit; pool those."""
+        parts = [batch, *self.pool]
+        losses = np.sort(np.concatenate([part.losses for part in parts]))
+        # While the climb stalls, both the level and the number of points above it grow.
+        elite = max(self.size / 10, min(self.size / 4, 50)) * np.sqrt(self.kept / self.size)
+        highest, target = losses[-min(int(elite) + 1, len(losses))], self.target(batch)
+        self.arrived = bool(highest >= target)
+        level = min(float(highest), target)
+        self.pool, room = [], POOL
+        for part in parts:
+            rows = np.flatnonzero((part.losses > level) & (part.weights > 0))[:room]
+            if len(rows):
+                self.pool.append(part.where(rows))
+                room -= len(rows)
+        return level
+
+    def _refit(self, parts: list[Batch], level: float) -> None:
+        z, losses, weights = map(np.concatenate, zip(*parts, strict=True))
+        values = np.ones(len(z))
+        if self.by_excess and losses.max() > level:
+            excess = (losses - level) / (losses.max() - level)
+            values += excess / np.average(excess, weights=weights)
+        # Each batch counts for its effective size, so that a poor one cannot spoil a good one.
+        shares = np.split(weights * values, np.cumsum([len(part.z) for part in parts[:-1]]))
+        importance = np.concatenate([s / s.sum() * effective_size(s) for s in shares])
+
+        def variance(proposal: Proposal) -> float:
+            """The estimator's second moment under a proposal, up to a constant."""
+            return float((importance * values) @ proposal.weights(z))
+
+        candidate = fit_modes(z, importance, self.rng)
+        if variance(candidate) < 1.2 * variance(self.fitted):
+            self.fitted = candidate
+        # n draws of variance v spoil m later ones of variance u when v / u > 2 + n / m.
+        if variance(self.first) > variance(self.fitted) * (
+            2 + self.kept / (self.budget - self.calls)
+        ):
+            self.first, self.kept = self.fitted, 0
+
+    def _scout(self, level: float, mass: float) -> None:
+        """Look for tail where the proposal does not go, and give the next batch a probe there."""
+        radius = -float(ndtri(mass)) if mass else 5.0
+        wanted = self.budget // 4 if mass == 0 else min(self.budget // 16, 2 * LARGEST_BATCH)
+        n = min(wanted - self.scouted, 2 * self.size, self.budget - self.calls - self.size)
+        if n > 0:
+            self.reach = self.reach or float(np.clip(radius / 1.5, 2, 4))
+            limit = max(8, radius + 2)
+            z = np.clip(self.reach * self.rng.standard_normal((n, self.dim)), -limit, limit)
+            found = Batch(z, self._call(z), np.ones(n))
+            self.scouted += n
+            both = zip(found.where(found.losses > level), self.scouts, strict=True)
+            self.scouts = Batch(*map(np.concatenate, both)).where(slice(POOL))
+        hits = self.scouts.z[self.scouts.losses > level]
+        strays = hits[self.fitted.weights(hits) >= min(1, 1000 * mass)]
+        if len(strays):
+            shape = fit_modes(strays / self.reach, np.ones(len(strays)), self.rng)
+            means = self.reach * shape.means[shape.means.any(axis=1)]
+            if len(means):
+                probe = Proposal(means, np.full(len(means), 1 / len(means)))
+                self.proposal = self.fitted.blend(probe, 0.25 if mass else 0.75)
+                self.probes += 1
