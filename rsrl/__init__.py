@@ -1,1 +1,30 @@
 """Risk-sensitive reinforcement learning: measure the tail of the return, and train it away."""
+
+from rsrl import envs
+from rsrl.agents import CVaRSPSA, Evaluation, Iteration, evaluate
+from rsrl.optimize import Minimum, minimize_cvar
+from rsrl.risk import (
+    Exceedance,
+    InputError,
+    TailEstimate,
+    estimate_exceedance,
+    estimate_tail,
+    sample_tail,
+)
+
+__version__ = "0.1.0"
+__all__ = [
+    "CVaRSPSA",
+    "Evaluation",
+    "Exceedance",
+    "InputError",
+    "Iteration",
+    "Minimum",
+    "TailEstimate",
+    "envs",
+    "estimate_exceedance",
+    "estimate_tail",
+    "evaluate",
+    "minimize_cvar",
+    "sample_tail",
+]

@@ -1,1 +1,11 @@
 """Noise wrappers, scenarios, and batched simulators."""
+
+import gymnasium
+
+from rsrl.envs.noise import ActionNoise, ObservationNoise
+from rsrl.envs.scenario import draw_scenario
+
+__all__ = ["ActionNoise", "ObservationNoise", "draw_scenario"]
+
+gymnasium.register("rsrl/Glucose-v0", "rsrl.envs.glucose.env:GlucoseEnv")
+gymnasium.register("rsrl/Simglucose-v0", "rsrl.envs.glucose.simglucose:SimglucoseEnv")

@@ -5,12 +5,14 @@ takes the values from ``reset(options={"scenario": {name: values}})`` when they 
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
 
 from rsrl.risk.checks import Array, InputError, check_count, check_values
+
+Name = TypeVar("Name")
 
 
 def draw_scenario(
@@ -60,7 +62,7 @@ def declared_scenario(env: gym.Env) -> dict[str, int]:
     return sizes
 
 
-def split_scenario(sizes: Mapping[str, int], z: Array) -> dict[str, Array]:
+def split_scenario(sizes: Mapping[Name, int], z: Array) -> dict[Name, Array]:
     """Cut the last axis of ``z`` into its named parts."""
     ends = np.cumsum(list(sizes.values()), dtype=int)
     return {name: z[..., end - sizes[name] : end] for name, end in zip(sizes, ends, strict=True)}

@@ -1,0 +1,211 @@
+"""The CVaR-SPSA agent."""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from rsrl.agents import checkpoint, spaces
+from rsrl.agents.progress import Iteration, Progress
+from rsrl.agents.rollout import Episodes, Rules, at_worst
+from rsrl.agents.settings import POLICIES, Settings
+from rsrl.agents.simulator import SEEDS, Simulator
+from rsrl.envs.backends import EnvLike
+from rsrl.envs.gymnasium_batch import Failure
+from rsrl.optimize.descent import Descent
+from rsrl.optimize.spsa import SPSA
+from rsrl.risk.checks import Array, InputError, Seed, check_count, check_rho, make_rng
+from rsrl.risk.sample import weighted_tail
+
+
+class CVaRSPSA:
+    """Maximises the mean return of the worst ``rho`` of episodes.
+
+    Args:
+        env: a Gymnasium environment, its id, or a function that makes one.
+        rho: the tail mass: 0.01 is the worst 1%, and 1 is the mean.
+        optimizer: ``"adam"`` or ``"sgd"``.
+        seed: fixes the trained agent, whatever the number of workers.
+        workers: threads of a batched back end (default: every core), or else processes
+            (default: only this one).
+        failure: ``"never"``, or a function of ``(observation, terminated, info)`` that is true
+            on a step that fails the episode. Default: ``info["failure"]``, or else termination.
+        settings: any others from ``docs/api.md``, such as ``lr`` or ``policy``.
+    """
+
+    def __init__(
+        self,
+        env: EnvLike,
+        rho: float = 0.01,
+        optimizer: str = "adam",
+        seed: Seed = None,
+        *,
+        workers: int | None = None,
+        failure: Failure | str | None = None,
+        **settings: Any,
+    ) -> None:
+        chosen = Settings.of(rho=rho, optimizer=optimizer, **settings)
+        for message in check_rho(rho):
+            warnings.warn(message, stacklevel=2)
+        # A stream of its own, so that an evaluation with the same seed meets other scenarios.
+        rng = np.random.default_rng(make_rng(seed).integers(2**63, size=2))
+        simulator = Simulator(env, workers, failure)
+        made, family = simulator.env, POLICIES[chosen.policy]
+        spaces.describe(made.observation_space)
+        policy = family(made.observation_space, made.action_space, family.constants_of(made))
+        descent = Descent.start(SPSA.start(*policy.domain()), simulator.dim, chosen, rng)
+        self._simulator: Simulator | None = simulator
+        self._state = checkpoint.State(chosen, policy, descent, Progress(), rng.spawn(1)[0])
+
+    @property
+    def parameters(self) -> Array:
+        """A copy of the parameters that ``predict`` uses: the average of the last iterates."""
+        return self._state.descent.spsa.average.copy()
+
+    @property
+    def num_timesteps(self) -> int:
+        """The environment steps of all training so far."""
+        return self._state.progress.steps
+
+    @property
+    def sampling(self) -> str:
+        """How training finds the tail: ``"importance"`` over the scenario, or ``"plain"``."""
+        state = self._state
+        return (
+            "importance" if state.descent.sampler.components and state.settings.rho < 1 else "plain"
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What went wrong in training, if anything did."""
+        settings, progress = self._state.settings, self._state.progress
+        found = list(check_rho(settings.rho))
+        if progress.diverged:
+            found.append(
+                f"the simulation diverged in {progress.diverged:,} training episodes; "
+                "each counted as a failure"
+            )
+        if progress.steps and 2 * progress.failure_rate >= 1 > settings.rho:
+            found.append(
+                f"{progress.failure_rate:.0%} of the last training episodes failed, so the agent "
+                "was still training on the mean; train longer, or say what a failure is"
+            )
+        return tuple(found)
+
+    def learn(
+        self, total_timesteps: int, callback: Callable[[Iteration], object] | None = None
+    ) -> Self:
+        """Train for this many more environment steps, rounded up to a whole iteration.
+
+        ``callback`` gets an ``Iteration`` after each, and may return False to stop.
+        """
+        more = check_count("total_timesteps", total_timesteps)
+        if self._simulator is None:
+            raise InputError("this agent has no environment; use CVaRSPSA.load(path, env=...)")
+        progress = self._state.progress
+        progress.plan(more)
+        end = progress.steps + more
+        try:
+            while progress.steps < end:
+                iteration = self._iterate(self._simulator)
+                verdict = callback(iteration) if callback else None
+                if verdict is False or verdict is np.False_:
+                    break
+        finally:
+            self._simulator.rest()
+        return self
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        """The action for one observation, or for a batch, as in Stable-Baselines3.
+
+        The policies have no memory, so the state is always None.
+        """
+        policy = self._state.policy
+        rows, single = spaces.flatten(policy.observation_space, observation)
+        if not np.isfinite(rows).all():
+            raise InputError(f"the observation must be finite, got {observation!r}")
+        noise = None
+        if policy.stochastic and not deterministic:
+            noise = self._state.action_rng.standard_normal((len(rows), len(policy.low)))
+        actions = policy.act(np.tile(self.parameters, (len(rows), 1)), rows, noise)
+        actions = actions.reshape(len(rows), *policy.action_space.shape)
+        return (actions[0] if single else actions), None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that ``predict`` and further training need to one file, atomically."""
+        checkpoint.write(path, self._state)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        env: EnvLike | None = None,
+        *,
+        workers: int | None = None,
+        failure: Failure | str | None = None,
+    ) -> Self:
+        """Open a saved agent, or a run's folder. Only further training needs ``env``."""
+        agent = cls.__new__(cls)
+        agent._state, agent._simulator = checkpoint.read(path), None
+        if env is None:
+            if workers is not None or failure is not None:
+                raise InputError("workers and failure apply to training; pass env with them")
+            return agent
+        agent._simulator = simulator = Simulator(env, workers, failure)
+        spaces.check_fit(agent._state.policy, simulator.env)
+        dim = agent._state.descent.sampler.points.shape[1]
+        if dim != simulator.dim:
+            raise InputError(
+                f"the agent trained on scenarios of {dim} values, and this environment's have "
+                f"{simulator.dim}; to train further, pass it with the same wrappers"
+            )
+        return agent
+
+    def _iterate(self, simulator: Simulator) -> Iteration:
+        settings, policy, descent, progress, _ = self._state
+        trial = descent.ask(settings)
+        seeds = np.tile(descent.rng.integers(SEEDS, size=len(trial.weights) // 2), 2)
+        centre = policy.moments.mean if policy.moments else None
+        rules = Rules(settings.episode_steps, settings.discount, False, centre)
+        episodes = simulator.run(policy, trial.parameters, trial.scenarios, seeds, rules)
+        if not episodes.steps.any():
+            raise InputError("every episode began with NaN or infinity; check the env's reset")
+
+        failures = float(np.average(episodes.failed, weights=trial.weights))
+        share = max(0.1, 1 / (descent.spsa.iteration + 1))
+        progress.failure_rate += share * (failures - progress.failure_rate)
+        rho, before = progress.rho(settings), descent.spsa.x
+        losses = -at_worst(self._objective(episodes, simulator), episodes.diverged)
+        descent.tell(trial, losses, settings, rho, progress.averaging(settings))
+
+        progress.steps += int(episodes.steps.sum())
+        progress.diverged += int(episodes.diverged.sum())
+        if policy.moments:
+            sound = ~episodes.diverged
+            sums = episodes.totals[sound].sum(axis=0), episodes.squares[sound].sum(axis=0)
+            policy.moments = policy.moments.merged(int(episodes.steps[sound].sum()), *sums)
+
+        returns, weights = at_worst(episodes.returns, episodes.diverged), trial.weights
+        mean = float(np.average(returns, weights=weights))
+        cvar = -weighted_tail(-returns, weights / weights.mean(), rho).cvar
+        movement = float(np.linalg.norm(descent.spsa.x - before))
+        return Iteration(
+            descent.spsa.iteration, progress.steps, rho, mean, cvar, failures, movement
+        )
+
+    def _objective(self, episodes: Episodes, simulator: Simulator) -> Array:
+        """The discounted return; in the warm-up without the pay for merely standing."""
+        discount = self._state.settings.discount
+        if not self._state.progress.warming_up(self._state.settings):
+            return episodes.discounted
+        steps = episodes.steps
+        paid = steps if discount == 1 else (1 - discount**steps) / (1 - discount)
+        return episodes.discounted - simulator.batch.survival_bonus * paid

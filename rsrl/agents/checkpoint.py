@@ -1,0 +1,130 @@
+"""An agent's state as a NumPy archive of arrays and JSON; see ``docs/formats.md``."""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsrl.agents import spaces
+from rsrl.agents.files import write_atomically
+from rsrl.agents.moments import Moments
+from rsrl.agents.policies import Policy
+from rsrl.agents.progress import Progress
+from rsrl.agents.settings import POLICIES, Settings
+from rsrl.optimize.descent import Descent
+from rsrl.optimize.spsa import SPSA
+from rsrl.optimize.steps import Adam
+from rsrl.risk.checks import Array, InputError
+from rsrl.risk.proposal import Proposal
+from rsrl.risk.sampler import TailSampler
+
+FORMAT = 1
+FILE_NAME = "agent.npz"  # in a run's folder
+_DAMAGE = (ValueError, LookupError, TypeError, EOFError, OSError, RuntimeError, AttributeError)
+
+
+class State(NamedTuple):
+    """Everything that an agent is, except its environment."""
+
+    settings: Settings
+    policy: Policy
+    descent: Descent
+    progress: Progress
+    action_rng: np.random.Generator  # for predict, so that it never disturbs training
+
+
+def write(path: str | os.PathLike[str], state: State) -> None:
+    if Path(path).is_dir():
+        raise InputError(f"{path} is a folder; name a file, such as {Path(path, FILE_NAME)}")
+    policy, spsa, sampler = state.policy, state.descent.spsa, state.descent.sampler
+    header = {
+        "kind": "rsrl agent",
+        "format": FORMAT,
+        "settings": asdict(state.settings),
+        "observation_space": spaces.describe(policy.observation_space),
+        "action_space": spaces.describe(policy.action_space),
+        "constants": policy.constants,
+        "progress": asdict(state.progress),
+        "spsa": {"averaged": spsa.averaged, "spread": spsa.spread, "iteration": spsa.iteration},
+        "adam_count": spsa.adam.count,
+        "observation_count": policy.moments.count if policy.moments else 0,
+        "components": sampler.components,
+        "threshold": sampler.threshold,
+        "generators": [rng.bit_generator.state for rng in (state.descent.rng, state.action_rng)],
+    }
+    arrays: dict[str, Any] = {
+        "parameters": spsa.average,
+        "iterate": spsa.x,
+        "adam": np.stack([spsa.adam.first, spsa.adam.second]),
+        "proposal_means": sampler.proposal.means,
+        "proposal_shares": sampler.proposal.shares,
+        "tail_points": sampler.points,
+        "tail_importance": sampler.importance,
+    }
+    if policy.moments:
+        arrays["observation_moments"] = np.stack([policy.moments.mean, policy.moments.variance])
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, header=json.dumps(header, allow_nan=False), **arrays)
+    write_atomically(path, buffer.getvalue())
+
+
+def read(path: str | os.PathLike[str]) -> State:
+    file = Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(f"there is no agent at {file}; pass a saved agent or a run's folder")
+    content = file.read_bytes()
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays.pop("header").item())
+        if header["kind"] != "rsrl agent":
+            raise ValueError(header["kind"])
+        if header["format"] <= FORMAT:
+            return _restore(header, arrays)
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{file} is damaged, or is not an rsrl agent; pass a file that CVaRSPSA.save wrote"
+        ) from error
+    raise InputError(
+        f"{file} has format {header['format']}, and this rsrl reads up to {FORMAT}; upgrade rsrl"
+    )
+
+
+def _restore(header: dict[str, Any], arrays: dict[str, Array]) -> State:
+    def array(name: str, *shape: int) -> Array:
+        if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} is not a finite array of shape {shape}")
+        return arrays[name]
+
+    settings = Settings(**header["settings"])
+    observations, actions = (
+        spaces.rebuild(header[f"{x}_space"]) for x in ("observation", "action")
+    )
+    policy = POLICIES[settings.policy](observations, actions, header["constants"])
+    if policy.moments:
+        mean, variance = array("observation_moments", 2, len(policy.moments.mean))
+        policy.moments = Moments(header["observation_count"], mean, variance)
+
+    _, low, high = policy.domain()
+    size = len(low)
+    first, second = array("adam", 2, size)
+    adam = Adam(first, second, header["adam_count"])
+    spsa = SPSA(
+        array("iterate", size), low, high, adam, array("parameters", size), **header["spsa"]
+    )
+
+    (count, dim), remembered = arrays["proposal_means"].shape, len(arrays["tail_points"])
+    proposal = Proposal(array("proposal_means", count, dim), array("proposal_shares", count))
+    tail = array("tail_points", remembered, dim), array("tail_importance", remembered)
+    sampler = TailSampler(proposal, header["components"], *tail, header["threshold"])
+
+    rng, action_rng = np.random.default_rng(0), np.random.default_rng(0)
+    rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]
+    progress = Progress(**header["progress"])
+    return State(settings, policy, Descent(spsa, sampler, rng), progress, action_rng)

@@ -1,0 +1,104 @@
+"""The rollout loop: a batch of episodes in lockstep, each with its own parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rsrl.agents.policies import Actor
+from rsrl.envs.batch import BatchEnv
+from rsrl.risk.checks import Array, InputError
+
+ENDLESS = 100_000  # steps after which an episode with no time limit is taken never to end
+HUGE = 1e100  # a larger number means that the simulation has diverged
+
+
+class Rules(NamedTuple):
+    """How to run and count episodes."""
+
+    horizon: int | None = None
+    discount: float = 1.0
+    deterministic: bool = True
+    centre: Array | None = None  # if given, observations are summed as deviations from it
+
+
+@dataclass
+class Episodes:
+    """Finished episodes, a row each. A diverged one has failed, at its last sound step."""
+
+    returns: Array
+    discounted: Array
+    steps: Array
+    failed: Array
+    diverged: Array
+    danger: Array  # NaN where the back end does not know it
+    totals: Array  # of the observations' deviations,
+    squares: Array  # and of their squares
+    metrics: dict[str, Array]
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        names = [field.name for field in fields(cls) if field.name != "metrics"]
+        shared = [key for key in parts[0].metrics if all(key in part.metrics for part in parts)]
+        return cls(
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
+            metrics={key: np.concatenate([part.metrics[key] for part in parts]) for key in shared},
+        )
+
+
+def rollout(
+    batch: BatchEnv, actor: Actor, scenarios: Array, seeds: Array, rules: Rules
+) -> Episodes:
+    """Run an episode for each row, and drop each from the batch as it ends."""
+    n, width = len(seeds), 0 if rules.centre is None else len(rules.centre)
+    returns, discounted, steps = np.zeros(n), np.zeros(n), np.zeros(n, int)
+    totals, squares, failed = np.zeros((n, width)), np.zeros((n, width)), np.zeros(n, bool)
+    observations = batch.reset(scenarios, seeds)
+    diverged = _wild(observations)
+    ids = np.flatnonzero(~diverged)
+    observations = observations[ids]
+    for t in range(rules.horizon or ENDLESS):
+        if not len(ids):
+            break
+        rows = slice(None) if len(ids) == n else ids  # a slice spares the copies
+        if width:
+            deviations = observations - rules.centre
+            totals[rows] += deviations
+            squares[rows] += deviations**2
+        step = batch.step(ids, actor(ids, observations))
+        observations, rewards = step.observations, step.rewards
+        broken = step.diverged | _wild(observations) | _wild(rewards[:, None])
+        if broken.any():
+            diverged[ids[broken]] = True
+            rewards = np.where(broken, 0.0, rewards)
+        returns[rows] += rewards
+        discounted[rows] += rules.discount**t * rewards
+        failed[rows] |= step.failed
+        steps[rows] = t + 1
+        ended = step.terminated | step.truncated | broken
+        if ended.any():
+            ids, observations = ids[~ended], observations[~ended]
+    if len(ids) and rules.horizon is None:
+        raise InputError(
+            f"an episode has not ended after {ENDLESS:,} steps; "
+            "wrap the environment in gymnasium.wrappers.TimeLimit"
+        )
+    danger = batch.danger()
+    danger = np.full(n, np.nan) if danger is None else danger.copy()
+    metrics = {name: values.copy() for name, values in batch.metrics().items()}
+    return Episodes(
+        returns, discounted, steps, failed | diverged, diverged, danger, totals, squares, metrics
+    )
+
+
+def at_worst(returns: Array, diverged: Array) -> Array:
+    """Give diverged episodes the lowest return of all, so that blowing up never pays."""
+    return np.where(diverged, returns.min(), returns)
+
+
+def _wild(values: Array) -> Array:
+    """The rows that hold NaN or a huge number."""
+    if float(values.min()) > -HUGE and float(values.max()) < HUGE:
+        return np.zeros(len(values), bool)
+    return ~(np.abs(values.astype(float)) < HUGE).all(axis=1)

@@ -1,0 +1,38 @@
+"""The agent's settings."""
+
+from dataclasses import dataclass
+
+from rsrl.agents.policies import Gaussian, Linear, Policy
+from rsrl.optimize.settings import DescentSettings
+from rsrl.risk.checks import InputError, check_choice
+
+POLICIES: dict[str, type[Policy]] = {"linear": Linear, "gaussian": Gaussian}
+
+
+@dataclass(frozen=True)
+class Settings(DescentSettings):
+    """How the agent trains. ``docs/api.md`` describes each setting."""
+
+    lr: float = 0.02
+    perturbation: float = 0.05
+    scenarios: int = 4
+    mean_weight: float = 0.5
+    policy: str = "linear"
+    discount: float = 1.0
+    warmup: float = 0.3
+    anneal: float = 0.2
+    episode_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("policy", self.policy, POLICIES)
+        self._number("discount", high=1.0, above=True)
+        self._number("warmup", high=1.0)
+        self._number("anneal", high=1.0)
+        if self.warmup + self.anneal > 1:
+            raise InputError(
+                f"warmup={self.warmup:g} and anneal={self.anneal:g} are shares of the steps, "
+                "and add up to more than 1; lower one"
+            )
+        if self.episode_steps is not None:
+            self._count("episode_steps")

@@ -1,0 +1,70 @@
+"""What an evaluation returns, and the weighted figures in it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv
+
+from rsrl.risk.checks import Array
+from rsrl.risk.result import Z95, TailEstimate
+
+Interval = tuple[float, float]
+
+
+class Sample(NamedTuple):
+    """The episodes behind an evaluation, worst first. Any figure from them needs the weights.
+
+    Only the first rows keep their scenario; with its seed, one replays exactly.
+    """
+
+    returns: Array
+    weights: Array
+    failed: Array
+    seeds: Array
+    scenarios: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation(TailEstimate):
+    """The lower tail of a policy's return, in return units. ``calls`` counts all episodes run.
+
+    Attributes:
+        mean, failure_rate: over all episodes, with their 95% intervals beside them.
+        steps: the environment steps that it took.
+        sampling: ``"importance"`` or ``"plain"``.
+        metrics: the means of the environment's own figures, such as time in range.
+        sample: the episodes themselves.
+    """
+
+    mean: float
+    mean_interval: Interval
+    failure_rate: float
+    failure_interval: Interval
+    steps: int
+    sampling: str
+    metrics: Mapping[str, float] = field(hash=False)
+    sample: Sample = field(repr=False, compare=False)
+
+
+def weighted_mean(values: Array, weights: Array) -> tuple[float, float]:
+    """The self-normalised mean, and its standard error."""
+    mean = float(values[0] + np.average(values - values[0], weights=weights))
+    return mean, float(np.linalg.norm(weights * (values - mean)) / weights.sum())
+
+
+def normal_interval(mean: float, error: float) -> Interval:
+    return mean - Z95 * error, mean + Z95 * error
+
+
+def weighted_rate(events: Array, weights: Array) -> tuple[float, Interval]:
+    """A rate, and the Clopper-Pearson interval of a plain sample with the same error."""
+    rate = float(np.average(events, weights=weights))
+    _, error = weighted_mean(events.astype(float), weights)
+    mixed = events.any() and not events.all()
+    size = rate * (1 - rate) / error**2 if mixed and rate < 1 else weights.sum() / weights.max()
+    hits, misses = rate * size, (1 - rate) * size
+    low = betaincinv(hits, misses + 1, 0.025) if hits else 0.0
+    high = betaincinv(hits + 1, misses, 0.975) if misses else 1.0
+    return rate, (float(low), float(high))

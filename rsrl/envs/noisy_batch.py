@@ -1,0 +1,45 @@
+"""A noise wrapper's effect on a whole batch, number for number."""
+
+import numpy as np
+
+from rsrl.envs.batch import BatchEnv, Step
+from rsrl.envs.noise import ActionNoise, Noise
+from rsrl.envs.streams import WhiteNoise
+from rsrl.risk.checks import Array
+
+
+class NoisyBatch(BatchEnv):
+    """``inner`` as it would be under ``wrapper``, whose scenario takes the last columns."""
+
+    def __init__(self, inner: BatchEnv, wrapper: Noise) -> None:
+        self._inner, self._wrapper = inner, wrapper
+        self._on_actions = isinstance(wrapper, ActionNoise)
+        self.scenario = {**inner.scenario, **wrapper.scenario}
+        self.capacity, self.survival_bonus = inner.capacity, inner.survival_bonus
+
+    def reset(self, scenarios: Array, seeds: Array) -> Array:
+        size, own = len(self._wrapper.sigma), sum(self._wrapper.scenario.values())
+        rest, z = np.hsplit(scenarios, [scenarios.shape[1] - own])
+        self._z = z if own else np.zeros((len(seeds), size))
+        self._white = WhiteNoise(seeds, self._wrapper.stream, size, skip=own)
+        observations = self._inner.reset(rest, seeds)
+        return observations if self._on_actions else self._see(np.arange(len(seeds)), observations)
+
+    def step(self, ids: Array, actions: Array) -> Step:
+        if self._on_actions:
+            return self._inner.step(ids, self._perturb(ids, actions))
+        step = self._inner.step(ids, actions)
+        return step._replace(observations=self._see(ids, step.observations))
+
+    def metrics(self) -> dict[str, Array]:
+        return self._inner.metrics()
+
+    def danger(self) -> Array | None:
+        return self._inner.danger()
+
+    def _perturb(self, ids: Array, values: Array) -> Array:
+        return self._wrapper.perturb(values, self._z[ids], self._white.next(ids))
+
+    def _see(self, ids: Array, observations: Array) -> Array:
+        dtype = self._wrapper.observation_space.dtype
+        return self._perturb(ids, observations).astype(dtype, copy=False)

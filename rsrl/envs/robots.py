@@ -1,0 +1,142 @@
+"""Gymnasium's MuJoCo tasks as functions of many states at once.
+
+Each reads its constants from the user's own instance, so constructor arguments carry over.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from rsrl.risk.checks import Array
+
+State = dict[str, Array]  # MuJoCo's fields, a row per episode
+
+
+class Outcome(NamedTuple):
+    rewards: Array
+    terminated: Array
+    danger: Array | None  # how far past the nearest limit of health; negative within all
+
+
+class Robot(ABC):
+    """One task's observation, reward and termination.
+
+    Attributes:
+        fields: what it reads besides ``qpos`` and ``qvel``.
+        reset_scale: the spread of the initial state, where the environment does not say.
+        normal_velocity: whether initial velocities are normal. All else is uniform.
+    """
+
+    fields: ClassVar[tuple[str, ...]] = ()
+    reset_scale: float = 0.0
+    normal_velocity = False
+    survival_bonus = 0.0
+
+    def __init__(self, env: Any, version: int) -> None:
+        self.env, self.version = env, version
+        self.reset_scale = getattr(env, "_reset_noise_scale", self.reset_scale)
+
+    @abstractmethod
+    def observe(self, state: State) -> Array: ...
+
+    @abstractmethod
+    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome: ...
+
+
+class InvertedPendulum(Robot):
+    reset_scale = 0.01
+
+    def observe(self, state: State) -> Array:
+        return np.concatenate([state["qpos"], state["qvel"]], axis=1)
+
+    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
+        danger = np.abs(state["qpos"][:, 1]) - 0.2
+        fallen = danger > 0
+        return Outcome(np.where(fallen & (self.version > 4), 0.0, 1.0), fallen, danger)
+
+
+class InvertedDoublePendulum(Robot):
+    fields = ("site_xpos", "qfrc_constraint")
+    reset_scale = 0.1
+    normal_velocity = True
+
+    def observe(self, state: State) -> Array:
+        qpos, forces = state["qpos"], state["qfrc_constraint"]
+        rates = np.concatenate([state["qvel"], forces[:, :1] if self.version > 4 else forces], 1)
+        angles = qpos[:, 1:]
+        return np.concatenate([qpos[:, :1], np.sin(angles), np.cos(angles), rates.clip(-10, 10)], 1)
+
+    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
+        x, _, height = state["site_xpos"][:, 0].T
+        qvel, fallen = state["qvel"], height <= 1
+        alive = self.env._healthy_reward * ~fallen if self.version > 4 else 10.0
+        distance = 0.01 * x**2 + (height - 2) ** 2
+        speed = 1e-3 * qvel[:, 1] ** 2 + 5e-3 * qvel[:, 2] ** 2
+        return Outcome(alive - distance - speed, fallen, 1 - height)
+
+
+class Runner(Robot):
+    """A robot that is paid for its speed along x, less the cost of its actions."""
+
+    def position(self, state: State, hidden: int) -> Array:
+        exclude = self.env._exclude_current_positions_from_observation
+        return state["qpos"][:, hidden if exclude else 0 :]
+
+    def progress(self, state: State, actions: Array, previous_x: Array) -> Array:
+        speed = (state["qpos"][:, 0] - previous_x) / self.env.dt
+        cost = self.env._ctrl_cost_weight * np.square(actions).sum(axis=1)
+        return self.env._forward_reward_weight * speed - cost
+
+
+class Swimmer(Runner):
+    def observe(self, state: State) -> Array:
+        return np.concatenate([self.position(state, 2), state["qvel"]], axis=1)
+
+    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
+        rewards = self.progress(state, actions, previous_x)
+        return Outcome(rewards, np.zeros(len(rewards), bool), None)
+
+
+class Hopper(Runner):
+    def __init__(self, env: Any, version: int) -> None:
+        super().__init__(env, version)
+        self.survival_bonus = env._healthy_reward
+        others = [env._healthy_state_range] * (env.model.nq + env.model.nv - 3)
+        angle = np.clip(env._healthy_angle_range, *env._healthy_state_range)
+        self._low, self._high = np.array([env._healthy_z_range, angle, *others]).T
+
+    def observe(self, state: State) -> Array:
+        return np.concatenate([self.position(state, 1), state["qvel"].clip(-10, 10)], axis=1)
+
+    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
+        values = np.concatenate([state["qpos"][:, 1:], state["qvel"]], axis=1)
+        danger = np.maximum(self._low - values, values - self._high).max(axis=1)
+        healthy, ends = danger < 0, bool(self.env._terminate_when_unhealthy)
+        bonus = self.survival_bonus * (healthy | (ends and self.version == 4))
+        rewards = self.progress(state, actions, previous_x) + bonus
+        return Outcome(rewards, ~healthy & ends, danger if ends else None)
+
+
+_ROBOTS: dict[str, type[Robot]] = {
+    "inverted_pendulum": InvertedPendulum,
+    "inverted_double_pendulum": InvertedDoublePendulum,
+    "swimmer": Swimmer,
+    "hopper": Hopper,
+}
+_UNDERSTOOD = {
+    *("xml_file", "frame_skip", "reset_noise_scale", "exclude_current_positions_from_observation"),
+    *("forward_reward_weight", "ctrl_cost_weight", "healthy_reward", "terminate_when_unhealthy"),
+    *("healthy_state_range", "healthy_z_range", "healthy_angle_range"),
+    *("render_mode", "width", "height", "camera_id", "camera_name", "default_camera_config"),
+}
+
+
+def find_robot(env: Any) -> Robot | None:
+    """The vectorised task for exactly this class and these arguments, if there is one."""
+    package, _, module = type(env).__module__.rpartition(".")
+    name, _, version = module.rpartition("_v")
+    if package != "gymnasium.envs.mujoco" or name not in _ROBOTS or version not in ("4", "5"):
+        return None
+    arguments = {*env._ezpickle_kwargs, *(env.spec.kwargs if env.spec else ())}
+    return _ROBOTS[name](env, int(version)) if arguments <= _UNDERSTOOD else None

@@ -1,0 +1,35 @@
+"""White noise that an episode's seed fixes, whether it runs alone or in a batch."""
+
+import numpy as np
+
+from rsrl.risk.checks import Array
+
+Stream = tuple[int, int]  # what the noise is for, and how many such layers lie beneath
+OBSERVATION, ACTION, POLICY = range(3)
+BLOCK = 64  # steps drawn at a time
+
+
+def stream_rng(seed: int | None, stream: Stream) -> np.random.Generator:
+    """A generator that is independent of other streams, and of Gymnasium's for the same seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+
+
+class WhiteNoise:
+    """For each seed, the normals that ``stream_rng`` gives, ``size`` a step, after ``skip``."""
+
+    def __init__(self, seeds: Array, stream: Stream, size: int, skip: int = 0) -> None:
+        self._rngs = [stream_rng(seed, stream) for seed in seeds.tolist()]
+        self._block = np.empty((len(seeds), BLOCK, size))
+        self._steps = 0
+        if skip:
+            for rng in self._rngs:
+                rng.standard_normal(skip)
+
+    def next(self, ids: Array) -> Array:
+        """This step's noise for the episodes still running."""
+        row = self._steps % BLOCK
+        if row == 0:
+            for i in ids.tolist():
+                self._rngs[i].standard_normal(out=self._block[i])
+        self._steps += 1
+        return self._block[ids, row]

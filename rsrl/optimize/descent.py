@@ -1,0 +1,61 @@
+"""One iteration of CVaR-SPSA: SPSA on the slow time scale, the tail sampler on the fast one."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rsrl.optimize.settings import DescentSettings
+from rsrl.optimize.spsa import SPSA
+from rsrl.risk.checks import Array
+from rsrl.risk.sampler import TailSampler
+
+
+class Trial(NamedTuple):
+    """The runs of one iteration, a row each. The second half mirrors the first.
+
+    Row ``i`` and row ``i + n / 2`` have opposite perturbations and the same scenario.
+    """
+
+    parameters: Array
+    scenarios: Array
+    weights: Array
+
+
+@dataclass
+class Descent:
+    """The whole state of a CVaR-SPSA descent. The caller owns the loop: ``ask``, run, ``tell``."""
+
+    spsa: SPSA
+    sampler: TailSampler
+    rng: np.random.Generator
+
+    @classmethod
+    def start(
+        cls, spsa: SPSA, dim: int, settings: DescentSettings, rng: np.random.Generator
+    ) -> Self:
+        components = settings.components if settings.importance_sampling else 0
+        return cls(spsa, TailSampler.start(dim, components), rng)
+
+    def ask(self, settings: DescentSettings) -> Trial:
+        points = self.spsa.ask(settings, self.rng)
+        z, weights = self.sampler.proposal.draw(settings.directions * settings.scenarios, self.rng)
+        parameters = np.repeat(points.reshape(-1, points.shape[2]), settings.scenarios, axis=0)
+        return Trial(parameters, np.tile(z, (2, 1)), np.tile(weights, 2))
+
+    def tell(
+        self, trial: Trial, losses: Array, settings: DescentSettings, rho: float, averaging: bool
+    ) -> Array:
+        """Step against the trial's losses at tail mass ``rho``, and return the gradient used.
+
+        A run scores ``(1 - k) w (L - threshold)+ / rho + k w L``, with ``k`` the mean weight.
+        """
+        pairs = len(losses) // 2
+        z, weights, losses = trial.scenarios[:pairs], trial.weights[:pairs], losses.reshape(2, -1)
+        scores = weights * (losses - losses.mean())
+        if rho < 1:
+            tail = self.sampler.update(z, weights, losses, rho)
+            scores = (1 - settings.mean_weight) * tail + settings.mean_weight * scores
+        sides = scores.reshape(2, settings.directions, -1).mean(axis=2)
+        points = trial.parameters[:: settings.scenarios].reshape(2, settings.directions, -1)
+        return self.spsa.tell(points, sides, settings, self.rng, averaging)

@@ -1,0 +1,55 @@
+"""The optimiser's settings."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from rsrl.risk.checks import InputError, check_choice, check_count, check_number, check_rho
+
+
+@dataclass(frozen=True)
+class DescentSettings:
+    """How CVaR-SPSA descends. ``docs/api.md`` describes each setting."""
+
+    rho: float = 0.01
+    optimizer: str = "adam"
+    lr: float = 0.1
+    perturbation: float = 0.1
+    lr_decay: float = 0.602
+    perturbation_decay: float = 0.101
+    decay_delay: float = 100.0
+    iterate_noise: float = 0.0
+    directions: int = 8
+    scenarios: int = 16
+    mean_weight: float = 0.0
+    importance_sampling: bool = True
+    components: int = 4
+    averaging: float = 0.3
+
+    @classmethod
+    def of(cls, **values: Any) -> Self:
+        """Build settings from a user's keywords; an unknown one is an error."""
+        for key in values:
+            check_choice("setting", key, [field.name for field in fields(cls)])
+        return cls(**values)
+
+    def __post_init__(self) -> None:
+        check_rho(self.rho)
+        check_choice("optimizer", self.optimizer, ("adam", "sgd"))
+        for name in ("rho", "lr", "perturbation", "decay_delay"):
+            self._number(name, above=True)
+        for name in ("lr_decay", "perturbation_decay", "iterate_noise"):
+            self._number(name)
+        for name in ("mean_weight", "averaging"):
+            self._number(name, high=1.0)
+        for name in ("directions", "scenarios", "components"):
+            self._count(name)
+        if not isinstance(self.importance_sampling, bool):
+            raise InputError(
+                f"importance_sampling must be true or false, got {self.importance_sampling!r}"
+            )
+
+    def _number(self, name: str, **limits: Any) -> None:
+        object.__setattr__(self, name, check_number(name, getattr(self, name), **limits))
+
+    def _count(self, name: str) -> None:
+        object.__setattr__(self, name, check_count(name, getattr(self, name)))

@@ -1,0 +1,58 @@
+"""A proposal and a threshold that follow a tail while the loss changes under them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rsrl.risk.checks import Array
+from rsrl.risk.proposal import Proposal
+from rsrl.risk.sample import tail_threshold
+
+SMOOTHING = 0.3  # a new batch's share in the threshold
+FADING = 0.97  # what is left of a tail point's importance after each batch
+REMEMBERED = 1024  # tail points
+
+
+@dataclass
+class TailSampler:
+    """The fast time scale of CVaR-SPSA: it carries over from batch to batch.
+
+    Attributes:
+        components: the most shifts in the proposal; with 0, sampling stays plain.
+        points, importance: recent tail scenarios, and what each added to the CVaR.
+    """
+
+    proposal: Proposal
+    components: int
+    points: Array
+    importance: Array
+    threshold: float | None = None
+
+    @classmethod
+    def start(cls, dim: int, components: int) -> Self:
+        points = np.zeros((0, dim), np.float16)  # ample for a fit, and keeps checkpoints small
+        return cls(Proposal.nominal(dim), components if dim else 0, points, np.zeros(0))
+
+    def update(self, z: Array, weights: Array, losses: Array, rho: float) -> Array:
+        """Take ``losses`` of shape (runs, len(z)), and return ``w (L - threshold)+ / rho``.
+
+        A batch that does not reach as deep as ``rho`` is cut where it still has a tail to learn
+        from, and that tail's mass stands in for ``rho``. This is how the proposal climbs.
+        """
+        pooled = losses.ravel(), np.tile(weights, len(losses))
+        level = tail_threshold(*pooled, rho)
+        if self.threshold is not None:
+            level = self.threshold + SMOOTHING * (level - self.threshold)
+        self.threshold = min(level, tail_threshold(*pooled, 0.0, max(4, losses.size // 16)))
+        mass = max(rho, float(np.mean(weights * (losses > self.threshold))))
+        terms = weights * np.maximum(losses - self.threshold, 0) / mass
+        if self.components and terms.any():
+            self._follow(z, terms.mean(axis=0))
+        return terms
+
+    def _follow(self, z: Array, importance: Array) -> None:
+        inside = importance > 0
+        self.points = np.vstack([self.points, z[inside].astype(np.float16)])[-REMEMBERED:]
+        self.importance = np.append(FADING * self.importance, importance[inside])[-REMEMBERED:]
+        self.proposal = Proposal.fit(self.points.astype(float), self.importance, self.components)
