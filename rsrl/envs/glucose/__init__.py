@@ -1,0 +1,1 @@
+"""Insulin dosing for virtual patients with type 1 diabetes. Research software, not for dosing."""

@@ -1,0 +1,81 @@
+"""The Gymnasium interface that both simulators share."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from rsrl.envs.glucose.observation import observation_space
+from rsrl.envs.glucose.patients import load_patient
+from rsrl.envs.glucose.schedule import Schedule
+from rsrl.envs.scenario import draw_scenario
+from rsrl.risk.checks import Array, InputError, check_choice
+
+if TYPE_CHECKING:
+    from rsrl.envs.glucose.batch import GlucoseBatch
+
+REWARDS = ("risk", "zones", "three_part")
+_ONLY = np.zeros(1, np.int64)
+
+
+class BaseGlucoseEnv(gym.Env):
+    """A patient with type 1 diabetes, whose insulin rate in U/min is set every five minutes.
+
+    Args:
+        patient: one of ``patients.PATIENTS``.
+        days: the episode's length. It starts at 06:00.
+        meals: (minutes from the start, grams) over the whole episode; by default, five each day.
+        variability: scales the scenario's standard deviations and the sensor's error.
+        announced: whether the pump is told of meals.
+        reward: ``"risk"``, ``"zones"`` or ``"three_part"``.
+    """
+
+    def __init__(
+        self,
+        patient: str = "adult#001",
+        days: int = 1,
+        meals: Iterable[tuple[float, float]] | None = None,
+        variability: float = 1.0,
+        announced: bool = True,
+        reward: str = "risk",
+    ) -> None:
+        check_choice("reward", reward, REWARDS)
+        self.patient = load_patient(patient)
+        self.schedule = Schedule(days, meals, variability, announced)
+        self.scenario = dict(self.schedule.scenario)
+        self.observation_space = observation_space(self.patient)
+        self.action_space = gym.spaces.Box(0.0, self.patient.max_insulin, (1,), np.float64)
+        self._reward = REWARDS.index(reward)
+        self._episode: GlucoseBatch | None = None
+        self._steps = 0
+
+    @abstractmethod
+    def _simulator(self) -> "GlucoseBatch":
+        """What runs an episode, as a batch of one."""
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        parts = draw_scenario(self.scenario, options, self.np_random)
+        episode = self._simulator()
+        observations = episode.reset(np.concatenate(list(parts.values()))[None], _ONLY)
+        self._episode, self._steps = episode, 0
+        physiology = self.patient.physiology
+        return observations[0], {"bg": physiology.Gpb / physiology.Vg, "failure": False}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if self._episode is None:
+            raise InputError("no episode has started; call reset() first")
+        step = self._episode.step(_ONLY, action)
+        terminated, truncated = bool(step.terminated[0]), bool(step.truncated[0])
+        info: dict[str, Any] = {
+            "bg": float(self._episode.bg[0, self._steps]),
+            "failure": bool(step.failed[0]),
+        }
+        self._steps += 1
+        if terminated or truncated:
+            info["metrics"] = {name: float(v[0]) for name, v in self._episode.metrics().items()}
+        return step.observations[0], float(step.rewards[0]), terminated, truncated, info

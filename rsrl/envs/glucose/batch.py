@@ -1,0 +1,127 @@
+"""Many days of one patient, behind the batch protocol."""
+
+import numba
+import numpy as np
+
+from rsrl.envs.batch import BatchEnv, Step
+from rsrl.envs.glucose import kernel, metrics, observation
+from rsrl.envs.glucose.model import fasting_bodies
+from rsrl.envs.glucose.patients import Patient
+from rsrl.envs.glucose.rewards import worst_reward
+from rsrl.envs.glucose.schedule import Conditions, Schedule
+from rsrl.envs.glucose.units import DAY_STEPS
+from rsrl.risk.checks import Array, InputError, check_count
+
+CAPACITY_DAYS = 8192  # about 70 MB
+BLOCKS_PER_THREAD = 4  # with fewer, waking a thread costs more than it saves
+
+
+class GlucoseBatch(BatchEnv):
+    """Episodes of ``GlucoseEnv``. The scenario holds all their randomness, so seeds do nothing.
+
+    Attributes:
+        conditions: the meals as eaten and announced, sensitivity and sensor error, since ``reset``.
+    """
+
+    conditions: Conditions
+
+    def __init__(
+        self, patient: Patient, schedule: Schedule, reward: int, threads: int | None
+    ) -> None:
+        available = numba.config.NUMBA_NUM_THREADS
+        wanted = available if threads is None else check_count("threads", threads)
+        self._threads = min(wanted, available)
+        self._patient, self._schedule, self._reward = patient, schedule, reward
+        self._started: kernel.Run | None = None
+        self.scenario = dict(schedule.scenario)
+        self.capacity = max(1, CAPACITY_DAYS * DAY_STEPS // schedule.steps)
+
+    @property
+    def bg(self) -> Array:
+        """Glucose in mg/dL, (episodes, steps). A fatal value is held; steps not run are NaN."""
+        return self._run.bg.T
+
+    @property
+    def insulin(self) -> Array:
+        """Delivered insulin in U/min, (episodes, steps): 0 after death, NaN in steps not run."""
+        return self._run.insulin.T
+
+    @property
+    def _run(self) -> kernel.Run:
+        if self._started is None:
+            raise InputError("no episode has started; call reset() first")
+        return self._started
+
+    def reset(self, scenarios: Array, seeds: Array) -> Array:
+        patient, steps = self._patient, self._schedule.steps
+        self.conditions = day = self._schedule.conditions(scenarios)
+        n = len(day.sensitivity)
+        meals = np.empty(day.meal_minutes.shape, kernel.MEAL)
+        meals["minute"], meals["grams"] = day.meal_minutes, day.meal_grams
+        meals["announced"] = day.announced_grams
+        self._started = kernel.Run(
+            bodies=fasting_bodies(patient.physiology, day.sensitivity),
+            episodes=np.zeros(n, kernel.EPISODE),
+            meals=np.take_along_axis(meals, np.argsort(day.meal_minutes, kind="stable"), axis=1),
+            sensor_error=np.ascontiguousarray(day.sensor_error.T),
+            bg=np.full((steps, n), np.nan),
+            insulin=np.full((steps, n), np.nan),
+            basal=patient.basal,
+            max_insulin=patient.max_insulin,
+            reward=self._reward,
+            worst_reward=worst_reward(self._reward, patient.max_insulin),
+        )
+        observations = np.empty((n, observation.SIZE))
+        kernel.start(self._started, observations)
+        return observations
+
+    def step(self, ids: Array, actions: Array) -> Step:
+        ids = np.ascontiguousarray(ids, dtype=np.int64)
+        n = len(ids)
+        self._dose(ids, actions)
+        terminated, truncated, failed, diverged = np.zeros((4, n), bool)
+        out = kernel.Outputs(
+            np.empty((n, observation.SIZE)), np.empty(n), terminated, truncated, failed
+        )
+        self._advance(ids, out)
+        return Step(*out, diverged)
+
+    def metrics(self) -> dict[str, Array]:
+        return metrics.summarize(self.bg)
+
+    def danger(self) -> Array:
+        return metrics.danger(self.bg)
+
+    def _dose(self, ids: Array, actions: Array) -> None:
+        try:
+            rates = np.ascontiguousarray(actions, dtype=float).reshape(len(ids))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"an action must be one insulin rate in U/min, got {actions!r} "
+                f"for {len(ids)} episode(s)"
+            ) from None
+        row = kernel.dose(self._run, ids, rates)
+        if row < 0:
+            return
+        if not 0 <= rates[row] < np.inf:
+            raise InputError(
+                f"insulin must be a finite rate of at least 0 U/min, got {rates[row]}; "
+                f"clip it to [0, {self._patient.max_insulin:g}]"
+            )
+        raise InputError(
+            f"episode {ids[row]} has ended or is out of order; "
+            "call reset(), or step only running episodes, in rising order"
+        )
+
+    def _advance(self, ids: Array, out: kernel.Outputs) -> None:
+        run, physiology = self._run, self._patient.physiology
+        threads = min(self._threads, len(run.bodies) // BLOCKS_PER_THREAD)
+        if threads <= 1:  # starts no thread pool, so the process can still fork
+            kernel.advance(physiology, run, ids, 0, len(run.bodies), out)
+            return
+        before = numba.get_num_threads()
+        numba.set_num_threads(threads)
+        try:
+            kernel.advance_in_parallel(physiology, run, ids, threads, out)
+        finally:
+            numba.set_num_threads(before)

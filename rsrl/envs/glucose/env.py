@@ -1,0 +1,28 @@
+"""``rsrl/Glucose-v0``: the fast simulator."""
+
+from typing import TYPE_CHECKING
+
+from rsrl.envs.glucose.base import BaseGlucoseEnv
+
+if TYPE_CHECKING:
+    from rsrl.envs.glucose.batch import GlucoseBatch
+
+
+class GlucoseEnv(BaseGlucoseEnv):
+    """The UVA/Padova model in a compiled kernel. ``BaseGlucoseEnv`` lists the arguments.
+
+    >>> env = GlucoseEnv("adult#001", meals=[(60, 45)], variability=0)
+    >>> observation, info = env.reset()
+    >>> bg = [env.step([env.patient.basal])[-1]["bg"] for _ in range(288)]
+    >>> round(info["bg"]), round(bg[11]), max(bg) > 180  # steady until the uncovered meal
+    (139, 139, True)
+    """
+
+    def make_batch(self, threads: int | None) -> "GlucoseBatch":
+        """Many such episodes at once, on at most ``threads`` cores (None: on all)."""
+        from rsrl.envs.glucose.batch import GlucoseBatch  # loads Numba
+
+        return GlucoseBatch(self.patient, self.schedule, self._reward, threads)
+
+    def _simulator(self) -> "GlucoseBatch":
+        return self.make_batch(threads=1)

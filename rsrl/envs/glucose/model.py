@@ -1,0 +1,157 @@
+"""The UVA/Padova model of type 1 diabetes, by RK4 at one minute, for ``LANES`` bodies at once.
+
+Every loop over lanes has a fixed length, fixed offsets and no call, so it compiles to vector
+instructions, and a body's numbers do not depend on its lane or its neighbours.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from rsrl.envs.glucose.patients import Physiology
+from rsrl.envs.glucose.units import PMOL_PER_UNIT, STEP_MINUTES
+from rsrl.risk.checks import Array
+
+Record = Any  # an element of a structured array, whose fields Numba reads as attributes
+
+LANES = 32
+EATING_RATE = 5.0  # g/min
+FASTEST_UPTAKE = 2.0  # per minute; RK4 is unstable beyond 2.78
+
+STATES = 13
+SOLID, LIQUID, GUT = 0, 1, 2  # carbohydrate in the stomach and the intestine, mg
+PLASMA, TISSUE, SKIN = 3, 4, 5  # glucose, mg/kg
+DEPOT, MONOMER, BLOOD, LIVER = 6, 7, 8, 9  # insulin, pmol/kg
+ON_UPTAKE, DELAYED, ON_PRODUCTION = 10, 11, 12  # insulin's action, pmol/L
+
+BODIES = np.dtype(
+    [
+        ("state", float, (STATES, LANES)),
+        ("sensitivity", float, LANES),
+        ("plate", float, LANES),  # g served and not yet eaten
+        ("bite", float, LANES),  # g eaten in this minute
+        ("meal", float, LANES),  # mg: the stomach's content as eating began, and all eaten since
+        # A step's input
+        ("insulin", float, LANES),  # U/min
+        ("served", float, (STEP_MINUTES, LANES)),  # g
+        # A step's output: glucose under the skin, mg/dL
+        ("mean", float, LANES),
+        ("last", float, LANES),
+    ],
+    align=True,
+)
+_STAGES = np.dtype([(name, float, (STATES, LANES)) for name in ("point", "slope", "total")])
+
+compiled = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
+
+
+def fasting_bodies(p: Physiology, sensitivity: Array) -> Array:
+    """Enough blocks of ``LANES`` bodies for each value of ``sensitivity``, before any meal."""
+    bodies = np.zeros(-(-len(sensitivity) // LANES), BODIES)
+    state = [0, 0, 0, p.Gpb, p.Gtb, p.Gpb, p.isc1ss, p.isc2ss, p.Ipb, p.Ilb, 0, p.Ib, p.Ib]
+    bodies["state"] = np.array(state)[:, None]
+    bodies["sensitivity"] = np.resize(sensitivity, (len(bodies), LANES))
+    bodies["last"] = p.Gpb / p.Vg
+    return bodies
+
+
+@compiled
+def _exp(x: float) -> float:
+    """exp for use in a logistic function, which it gets right to 1e-7; libm's is not vectorised."""
+    y = min(max(x, -20.0), 20.0) * (1 / 64)
+    y = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120)))))
+    for _ in range(6):
+        y *= y
+    return y
+
+
+@compiled
+def _emptying_rate(p: Physiology, stomach: float, meal: float) -> float:
+    """The stomach empties fast when full, slowly from ``b`` of the meal, fast again from ``d``."""
+    left = stomach / max(meal, 1e-9)
+    full = _exp((left - p.b) * (5 / (1 - p.b)))
+    unfinished = _exp((left - p.d) * (5 / p.d))
+    return p.kmax - (p.kmax - p.kmin) * (unfinished - full) / ((1 + full) * (1 + unfinished))
+
+
+@compiled
+def _slopes(p: Physiology, body: Record, stages: Record) -> None:
+    """The model's equations: set ``stages.slope`` to the derivative at ``stages.point``."""
+    x, dx = stages.point, stages.slope
+    for i in range(LANES):
+        solid, liquid, gut = x[SOLID, i], x[LIQUID, i], x[GUT, i]
+        emptied = _emptying_rate(p, solid + liquid, body.meal[i]) * liquid
+        dx[SOLID, i] = 1000 * body.bite[i] - p.kmax * solid
+        dx[LIQUID, i] = p.kmax * solid - emptied
+        dx[GUT, i] = emptied - p.kabs * gut
+
+    for i in range(LANES):
+        plasma, tissue = max(x[PLASMA, i], 0.0), x[TISSUE, i]
+        absorbed = p.f * p.kabs / p.BW * x[GUT, i]
+        # Sensitivity scales both effects of insulin above basal, so fasting glucose stays put.
+        suppression = p.kp3 * (p.Ib + body.sensitivity[i] * (x[ON_PRODUCTION, i] - p.Ib))
+        capacity = p.Vm0 + p.Vmx * body.sensitivity[i] * x[ON_UPTAKE, i]
+        produced = max(p.kp1 - p.kp2 * plasma - suppression, 0.0)
+        excreted = p.ke1 * max(plasma - p.ke2, 0.0)
+        exchanged = p.k1 * plasma - p.k2 * tissue
+        net = absorbed + produced - p.Fsnc - excreted - exchanged
+        dx[PLASMA, i] = net if x[PLASMA, i] >= 0 else 0.0
+        # exchanged - capacity * tissue / saturation. An overdose makes that stiff: the larger
+        # divisor then slows the approach to the same balance, to a rate that RK4 can follow.
+        saturation = p.Km0 + tissue
+        divisor = max(saturation, capacity / FASTEST_UPTAKE)
+        dx[TISSUE, i] = (exchanged * saturation - capacity * tissue) / divisor
+        dx[SKIN, i] = p.ksc * (plasma - x[SKIN, i])
+
+    for i in range(LANES):
+        depot, monomer, blood, liver = x[DEPOT, i], x[MONOMER, i], x[BLOOD, i], x[LIVER, i]
+        infused = body.insulin[i] * (PMOL_PER_UNIT / p.BW)
+        dx[DEPOT, i] = infused - (p.ka1 + p.kd) * depot
+        dx[MONOMER, i] = p.kd * depot - p.ka2 * monomer
+        dx[BLOOD, i] = p.ka1 * depot + p.ka2 * monomer + p.m1 * liver - (p.m2 + p.m4) * blood
+        dx[LIVER, i] = p.m2 * blood - (p.m1 + p.m30) * liver
+        dx[ON_UPTAKE, i] = p.p2u * (blood / p.Vi - p.Ib - x[ON_UPTAKE, i])
+        dx[DELAYED, i] = p.ki * (blood / p.Vi - x[DELAYED, i])
+        dx[ON_PRODUCTION, i] = p.ki * (x[DELAYED, i] - x[ON_PRODUCTION, i])
+
+
+@compiled
+def _eat(body: Record, minute: int) -> None:
+    for i in range(LANES):
+        plate = body.plate[i] + body.served[minute, i]
+        bite = min(plate, EATING_RATE)
+        begins = (bite > 0) & (body.bite[i] == 0)
+        meal, stomach = body.meal[i], body.state[SOLID, i] + body.state[LIQUID, i]
+        body.meal[i] = (stomach if begins else meal) + 1000 * bite
+        body.plate[i], body.bite[i], body.served[minute, i] = plate - bite, bite, 0.0
+
+
+@compiled
+def _runge_kutta(p: Physiology, body: Record, stages: Record) -> None:
+    for s in range(STATES):
+        for i in range(LANES):
+            stages.point[s, i] = stages.total[s, i] = body.state[s, i]
+    for weight, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0)):
+        _slopes(p, body, stages)
+        for s in range(STATES):
+            for i in range(LANES):
+                stages.total[s, i] += weight * stages.slope[s, i]
+                stages.point[s, i] = body.state[s, i] + reach * stages.slope[s, i]
+    _slopes(p, body, stages)
+    for s in range(STATES):
+        for i in range(LANES):
+            body.state[s, i] = stages.total[s, i] + (1 / 6) * stages.slope[s, i]
+
+
+@compiled
+def simulate(p: Physiology, body: Record) -> None:
+    """Take a block of bodies through one step: from ``insulin`` and ``served`` to glucose."""
+    scratch = np.empty(1, _STAGES)
+    body.mean[:] = 0.0
+    for minute in range(STEP_MINUTES):
+        _eat(body, minute)
+        _runge_kutta(p, body, scratch[0])
+        for i in range(LANES):
+            body.last[i] = body.state[SKIN, i] / p.Vg
+            body.mean[i] += body.last[i] / STEP_MINUTES
