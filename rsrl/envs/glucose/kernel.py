@@ -106,6 +106,7 @@ def record(run: Run, ids: Array, first: int, last: int, out: Outputs) -> None:
         i = ids[row]
         episode, body = run.episodes[i], run.bodies[i // LANES]
         t, bg, insulin = episode.steps, body.mean[i % LANES], body.insulin[i % LANES]
+        cgm = _sample(episode.cgm, 0.0)  # a mean of five can round to outside the range
         run.bg[t, i], run.insulin[t, i] = bg, insulin
         dead = bg < FATAL_LOW or bg > FATAL_HIGH
         if dead:
@@ -113,12 +114,12 @@ def record(run: Run, ids: Array, first: int, last: int, out: Outputs) -> None:
             for later in range(t + 1, len(run.bg)):
                 run.bg[later, i], run.insulin[later, i] = bg, 0.0
         else:
-            out.rewards[row] = reward(run.reward, bg, episode.cgm, episode.pump.cgm[0], insulin)
+            out.rewards[row] = reward(run.reward, bg, cgm, episode.pump.cgm[0], insulin)
         episode.steps += 1
         episode.ended = dead or episode.steps == len(run.bg)
         out.terminated[row], out.truncated[row] = dead, episode.ended and not dead
         out.failed[row] = dead or bg < VERY_LOW
-        update(episode.pump, episode.cgm, insulin, run.basal)
+        update(episode.pump, cgm, insulin, run.basal)
         _serve(run.meals, i, episode, body)
         display(episode.pump, out.observations, row)
 
