@@ -137,7 +137,7 @@ def _run(
             if _precision(estimate) <= tolerance and not estimate.warnings:
                 return estimate
     estimate = tally.estimate(search.calls)
-    warnings = estimate.warnings
+    warnings = estimate.warnings + search.warnings
     if tolerance is not None and _precision(estimate) > tolerance:
         warnings += (
             f"the budget ran out at a relative precision of {_precision(estimate):.2g}, short of "

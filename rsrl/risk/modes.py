@@ -22,15 +22,25 @@ def fit_modes(z: Array, importance: Array, rng: np.random.Generator) -> Proposal
     importance = importance / importance.sum()
     basis = _subspace(z, rng)
     flat = z @ basis.T
-    whole, whole_cost = _components(z, flat, basis, importance[:, None])
+    whole = _components(z, flat, basis, importance[:, None])
     members = _members(flat, importance)
     if members.shape[1] == 1:
         return whole
-    modes, modes_cost = _components(z, flat, basis, members)
-    # Akaike's criterion: many components fit any sample, but a shell is better served by one.
-    tiny = np.finfo(float).tiny
-    gain = importance @ (np.log(whole.weights(z) + tiny) - np.log(modes.weights(z) + tiny))
-    return modes.blend(whole, 0.1 if gain > modes_cost - whole_cost else 0.8)
+    modes = _components(z, flat, basis, members)
+    return modes.blend(whole, _share_of_whole(z, flat, basis, importance))
+
+
+def _share_of_whole(z: Array, flat: Array, basis: Array, importance: Array) -> float:
+    """Choose on held-out points: many components fit any sample, but one serves a shell better."""
+    held = np.arange(len(z)) % 3 == 2
+    seen = z[~held], flat[~held], basis
+    weights = importance[~held] / importance[~held].sum()
+    whole = _components(*seen, weights[:, None])
+    modes = _components(*seen, _members(flat[~held], weights))
+    return min(
+        (0.15, 0.5, 0.85),
+        key=lambda share: importance[held] @ modes.blend(whole, share).weights(z[held]),
+    )
 
 
 def _subspace(z: Array, rng: np.random.Generator) -> Array:
@@ -65,11 +75,15 @@ def _members(flat: Array, importance: Array) -> Array:
     if flat.shape[1] == 0 or len(flat) < 2:
         return importance[:, None]
     means = _cluster_means(flat[:CLUSTERED])
-    for _ in range(3):  # expectation-maximisation
+    for step in range(3):  # expectation-maximisation
         even = Proposal(means, np.full(len(means), 1 / len(means)))
         members = importance[:, None] * even.responsibilities(flat)
         members = members[:, members.sum(axis=0) > LIGHTEST]
-        means = members.T @ flat / members.sum(axis=0)[:, None]
+        masses = members.sum(axis=0)
+        means = members.T @ flat / masses[:, None]
+        if step < 2:  # a light group that lies beyond a heavy one is only its flank
+            beyond = means @ means.T > 0.85 * np.sum(means**2, axis=1)
+            means = means[~np.any(beyond & (masses[:, None] < 0.15 * masses), axis=1)]
     return members
 
 
@@ -95,25 +109,36 @@ def _cluster_means(points: Array) -> Array:
     return np.array([sums[node] / sizes[node] for node in groups])
 
 
-def _components(z: Array, flat: Array, basis: Array, members: Array) -> tuple[Proposal, float]:
-    """A normal for each column of weights, and the log-likelihood that it owes to overfitting."""
+def _components(z: Array, flat: Array, basis: Array, members: Array) -> Proposal:
+    """A normal for each column of weights."""
     masses = members.sum(axis=0)
     members = members / masses
-    dim, rank = z.shape[1], flat.shape[1]
+    dim = z.shape[1]
     squares = np.einsum("nd,nd->n", z, z) @ members
-    means, spreads, cost = members.T @ z, [], 0.0
-    for mean, square, mass, weights in zip(means, squares, masses, members.T, strict=True):
+    means, spreads = members.T @ z, []
+    for mean, square, weights in zip(means, squares, members.T, strict=True):
         count = effective_size(weights)
         centred = flat - basis @ mean
         values, vectors = np.linalg.eigh(centred.T @ (centred * weights[:, None]))
         variance, wide = _bulk(values, square - mean @ mean, dim, count)
         axes = (vectors[:, wide] * np.sqrt(values[wide] - variance)).T @ basis
         spreads.append((variance, axes))
-        mean[:] = denoise(mean, count / variance)
-        cost += mass * rank * (1 + len(axes)) / count
+        flatter = _tempered(weights, 3 * dim)
+        shift = denoise(flatter @ z, effective_size(flatter) / variance)
+        # Flatter weights find the direction, but overshoot along it.
+        mean[:] = shift * np.clip(mean @ shift / (flatter @ z @ shift or 1.0), 0, 1)
     # A light mode gets more than its weight, or it would starve and be forgotten.
     shares = 0.75 * masses / masses.sum() + 0.25 / len(masses)
-    return Proposal(means, shares, spread=stack_spreads(spreads)), cost
+    return Proposal(means, shares, spread=stack_spreads(spreads))
+
+
+def _tempered(weights: Array, wanted: float) -> Array:
+    """Flatten the weights towards an effective size: in many dimensions, noise beats bias."""
+    for power in (1, 0.85, 0.7, 0.55, 0.4):
+        flatter = weights**power
+        if effective_size(flatter) >= wanted:
+            break
+    return flatter / flatter.sum()
 
 
 def _bulk(values: Array, trace: float, dim: int, count: float) -> tuple[float, Array]:

@@ -14,13 +14,13 @@ from scipy.special import ndtri
 
 from rsrl.risk.checks import Array
 from rsrl.risk.modes import fit_modes
-from rsrl.risk.proposal import Proposal
+from rsrl.risk.proposal import Proposal, Spread
 from rsrl.risk.sample import effective_size
 
 LARGEST_BATCH = 2000
 POOL = 1500  # points kept for fitting
 FEWEST = 10  # points above a plateau that are enough to leave it
-MOST_PROBES = 6
+MOST_PROBES = 3  # in a row that find nothing
 
 
 class Batch(NamedTuple):
@@ -67,19 +67,47 @@ class Search:
         while self.calls < self.budget:
             z, weights = self.proposal.draw(min(self.size, self.budget - self.calls), self.rng)
             batch = Batch(z, self._call(z), weights)
-            yield batch, self.kept == 0
-            self.kept += len(z)
             eager = not self.settled and self.calls < 30 * self.size
-            if self.budget - self.calls >= self.size and (eager or self.kept >= due):
-                self._adapt(batch)
+            level = self._raise_level(batch) if eager or self.kept >= due else None
+            if level is not None and self._outdone(batch, level):
+                self.first, self.kept, self.probes = self.proposal, 0, 0
+            self.kept += len(z)
+            yield batch, self.kept == len(z)
+            if level is not None and self.budget - self.calls >= self.size:
+                self._adapt(batch, level)
                 due = 2 * self.kept
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons not to trust the draws, once the budget is spent."""
+        if self.kept < self.budget / 4:
+            return ("the search for the tail was still moving near the end; raise the budget",)
+        return ()
 
     def _call(self, z: Array) -> Array:
         self.calls += len(z)
         return self.loss(z)
 
-    def _adapt(self, batch: Batch) -> None:
-        level = self._raise_level(batch)
+    def _outdone(self, batch: Batch, level: float) -> bool:
+        """Whether the draws kept so far would add more variance than they remove.
+
+        That holds for ``n`` draws of variance ``v`` before ``m`` of variance ``u`` when
+        ``v / u > 2 + n / m``. The batch is a fair judge: neither proposal was fitted to it.
+        """
+        above = batch.losses > level
+        tail = batch.where(above if above.any() else batch.losses == level)
+        scores = tail.weights * self._values(tail, level) ** 2
+        ratio = 2 + self.kept / (self.budget - self.calls + len(batch.z))
+        return bool(scores @ self.first.weights(tail.z) > ratio * (scores @ tail.weights))
+
+    def _values(self, tail: Batch, level: float) -> Array:
+        """What each point adds to the estimate, up to a constant."""
+        excess = tail.losses - level
+        if not self.by_excess or not excess @ tail.weights:
+            return np.ones(len(excess))
+        return 1 + excess / np.average(excess, weights=tail.weights)
+
+    def _adapt(self, batch: Batch, level: float) -> None:
         above = sum(len(part.z) for part in self.pool)
         on_plateau = above < FEWEST
         tail = batch.where(batch.losses >= level)
@@ -89,7 +117,7 @@ class Search:
         elif len(tail.z) or above:
             self._refit([tail] if on_plateau and len(tail.z) else self.pool, level)
         self.proposal = self.fitted
-        if (self.arrived or self.kept) and self.probes < MOST_PROBES:
+        if (self.arrived or self.kept > self.size) and self.probes < MOST_PROBES:
             self._scout(level, 0.0 if on_plateau else mass)
         self.settled = self.arrived and self.kept > self.size and self.proposal is self.fitted
 
@@ -98,7 +126,7 @@ class Search:
         parts = [batch, *self.pool]
         losses = np.sort(np.concatenate([part.losses for part in parts]))
         # While the climb stalls, both the level and the number of points above it grow.
-        elite = max(self.size / 10, min(self.size / 4, 50)) * np.sqrt(self.kept / self.size)
+        elite = self.size / 5 * np.sqrt(max(self.kept / self.size, 1))
         highest, target = losses[-min(int(elite) + 1, len(losses))], self.target(batch)
         self.arrived = bool(highest >= target)
         level = min(float(highest), target)
@@ -111,11 +139,8 @@ class Search:
         return level
 
     def _refit(self, parts: list[Batch], level: float) -> None:
-        z, losses, weights = map(np.concatenate, zip(*parts, strict=True))
-        values = np.ones(len(z))
-        if self.by_excess and losses.max() > level:
-            excess = (losses - level) / (losses.max() - level)
-            values += excess / np.average(excess, weights=weights)
+        tail = Batch(*map(np.concatenate, zip(*parts, strict=True)))
+        z, weights, values = tail.z, tail.weights, self._values(tail, level)
         # Each batch counts for its effective size, so that a poor one cannot spoil a good one.
         shares = np.split(weights * values, np.cumsum([len(part.z) for part in parts[:-1]]))
         importance = np.concatenate([s / s.sum() * effective_size(s) for s in shares])
@@ -127,11 +152,6 @@ class Search:
         candidate = fit_modes(z, importance, self.rng)
         if variance(candidate) < 1.2 * variance(self.fitted):
             self.fitted = candidate
-        # n draws of variance v spoil m later ones of variance u when v / u > 2 + n / m.
-        if variance(self.first) > variance(self.fitted) * (
-            2 + self.kept / (self.budget - self.calls)
-        ):
-            self.first, self.kept = self.fitted, 0
 
     def _scout(self, level: float, mass: float) -> None:
         """Look for tail where the proposal does not go, and give the next batch a probe there."""
@@ -147,11 +167,34 @@ class Search:
             both = zip(found.where(found.losses > level), self.scouts, strict=True)
             self.scouts = Batch(*map(np.concatenate, both)).where(slice(POOL))
         hits = self.scouts.z[self.scouts.losses > level]
-        strays = hits[self.fitted.weights(hits) >= min(1, 1000 * mass)]
+        # Wide components are left out: they reach the scouts, but not the tail's near edge.
+        shifts = Proposal(self.fitted.means, self.fitted.shares)
+        strays = hits[shifts.weights(hits) >= min(1, 1000 * mass)]
         if len(strays):
             shape = fit_modes(strays / self.reach, np.ones(len(strays)), self.rng)
-            means = self.reach * shape.means[shape.means.any(axis=1)]
-            if len(means):
-                probe = Proposal(means, np.full(len(means), 1 / len(means)))
-                self.proposal = self.fitted.blend(probe, 0.25 if mass else 0.75)
+            probe = _probe(shape, self.reach, self.fitted.means, radius)
+            if probe is not None:
+                self.proposal = self.fitted.blend(probe, 0.3 if mass else 0.75)
                 self.probes += 1
+
+
+def _probe(shape: Proposal, factor: float, known: Array, radius: float) -> Proposal | None:
+    """Magnify how a fit departs from N(0, I), leaving out what points towards known modes."""
+    means = factor * shape.means
+    spread = shape.spread and Spread(
+        1 + factor**2 * (shape.spread.variances - 1), factor * shape.spread.axes
+    )
+    probe = Proposal(means, shape.shares, spread=spread)
+    # A mean that falls short of the tail averages several modes, and often each has one input.
+    short = means[np.linalg.norm(means, axis=1) < radius].sum(axis=0)
+    inputs = [i for i in np.argsort(-np.abs(short))[:12] if abs(short[i]) > 0.4]
+    if inputs:
+        corners = np.zeros((len(inputs), len(short)))
+        corners[range(len(inputs)), inputs] = radius * np.sign(short[inputs])
+        probe = probe.blend(Proposal(corners, np.full(len(inputs), 1 / len(inputs))), 0.5)
+    lengths = np.sum(known**2, axis=1)
+    new = ~np.any((probe.means @ known.T > 0.6 * lengths) & (lengths > 4), axis=1)
+    if not new.any() or (spread is None and not probe.means[new].any()):
+        return None
+    spread = probe.spread and Spread(*(part[new] for part in probe.spread))
+    return Proposal(probe.means[new], probe.shares[new] / probe.shares[new].sum(), spread=spread)
