@@ -16,6 +16,7 @@ import numpy as np
 from rsrl.envs.glucose import observation as obs
 from rsrl.envs.glucose.env import GlucoseEnv
 from rsrl.envs.glucose.patients import PATIENTS
+from rsrl.envs.glucose.sensor import sensor_error
 from rsrl.envs.glucose.simglucose import SimglucoseEnv
 
 TOLERANCE = 0.5
@@ -59,6 +60,24 @@ def compare(name, kind):
     return {"patient": name, "day": kind, "bg": bg, "cgm": cgm, "low": low, "high": high}
 
 
+def print_sensor_errors(days=5000):
+    """Independent samples of the two generators."""
+    from simglucose.sensor.cgm import CGMSensor
+    from simglucose.sensor.noise_gen import CGMNoise
+
+    sensor = dict(CGMSensor.withName("GuardianRT")._params)
+    errors = {
+        "simglucose": np.array([list(CGMNoise(sensor, n=288, seed=s)) for s in range(days)]).T,
+        "rsrl": sensor_error(np.random.default_rng(0).standard_normal((97, days)))[1:],
+    }
+    print("\n| Sensor error | Mean | SD | 1% | 99% | Autocorrelation: 5 min | 15 | 30 | 60 |")
+    print("| --- " * 9 + "|")
+    for name, e in errors.items():
+        cells = [f"{x:.2f}" for x in (e.mean(), e.std(), *np.quantile(e, [0.01, 0.99]))]
+        cells += [f"{np.corrcoef(e[k:].flat, e[:-k].flat)[0, 1]:.3f}" for k in (1, 3, 6, 12)]
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path("runs/glucose_parity.jsonl"))
@@ -84,6 +103,7 @@ def main():
             f"| {kind} | {len(days)} | {low:.0f} to {high:.0f} | {worst['bg']:.3f} "
             f"| {max(row['cgm'] for row in days):.3f} | {worst['patient']} |"
         )
+    print_sensor_errors()
     return int(not all(row["bg"] <= TOLERANCE and row["cgm"] <= TOLERANCE for row in rows))
 
 

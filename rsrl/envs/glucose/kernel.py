@@ -1,11 +1,13 @@
 """One step of many episodes: dose, simulate, read the sensor, reward and observe."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit, prange
 
-from rsrl.envs.glucose.model import LANES, Record, simulate
+from rsrl.envs.glucose.jit import Record, cached
+from rsrl.envs.glucose.model import LANES, simulate
 from rsrl.envs.glucose.observation import CGM_MAX, CGM_MIN
 from rsrl.envs.glucose.patients import Physiology
 from rsrl.envs.glucose.pump import INCREMENTS, PUMP, display, update
@@ -52,12 +54,12 @@ class Outputs(NamedTuple):
     failed: Array
 
 
-@njit(cache=True)
+@njit
 def _sample(glucose: float, error: float) -> float:
     return min(max(glucose + error, CGM_MIN), CGM_MAX)
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _serve(meals: Array, i: int, episode: Record, body: Record) -> None:
     """Serve and announce the meals that start in the coming step."""
     now = STEP_MINUTES * episode.steps
@@ -71,7 +73,7 @@ def _serve(meals: Array, i: int, episode: Record, body: Record) -> None:
         episode.meals_served += 1
 
 
-@njit(cache=True)
+@cached
 def start(run: Run, observations: Array) -> None:
     """Take the first reading, which also stands in for the readings before the start."""
     for i in range(len(run.episodes)):
@@ -85,7 +87,7 @@ def start(run: Run, observations: Array) -> None:
         display(episode.pump, observations, i)
 
 
-@njit(cache=True)
+@cached
 def dose(run: Run, ids: Array, rates: Array) -> int:
     """Set the pumps. Return the first row with an unusable id or rate, or -1 if there is none."""
     for row in range(len(ids)):
@@ -99,7 +101,7 @@ def dose(run: Run, ids: Array, rates: Array) -> int:
     return -1
 
 
-@njit(cache=True)
+@cached
 def record(run: Run, ids: Array, first: int, last: int, out: Outputs) -> None:
     """Close the step for a range of rows, whose glucose and CGM reading are known."""
     for row in range(first, last):
@@ -124,7 +126,7 @@ def record(run: Run, ids: Array, first: int, last: int, out: Outputs) -> None:
         display(episode.pump, out.observations, row)
 
 
-@njit(cache=True)
+@cached
 def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Outputs) -> None:
     """Step the episodes in ``ids`` that belong to blocks ``begin`` to ``end``."""
     last = np.searchsorted(ids, begin * LANES)
@@ -144,7 +146,7 @@ def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Outp
         record(run, ids, first, last, out)
 
 
-@njit(cache=True, parallel=True)
+@partial(cached, parallel=True)
 def advance_in_parallel(p: Physiology, run: Run, ids: Array, threads: int, out: Outputs) -> None:
     """Step every episode in ``ids``, with an equal share of the blocks for each thread."""
     blocks = len(run.bodies)

@@ -4,16 +4,12 @@ Every loop over lanes has a fixed length, fixed offsets and no call, so it compi
 instructions, and a body's numbers do not depend on its lane or its neighbours.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import njit
 
+from rsrl.envs.glucose.jit import Record, arithmetic
 from rsrl.envs.glucose.patients import Physiology
 from rsrl.envs.glucose.units import PMOL_PER_UNIT, STEP_MINUTES
 from rsrl.risk.checks import Array
-
-Record = Any  # an element of a structured array, whose fields Numba reads as attributes
 
 LANES = 32
 EATING_RATE = 5.0  # g/min
@@ -43,8 +39,6 @@ BODIES = np.dtype(
 )
 _STAGES = np.dtype([(name, float, (STATES, LANES)) for name in ("point", "slope", "total")])
 
-compiled = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
-
 
 def fasting_bodies(p: Physiology, sensitivity: Array) -> Array:
     """Enough blocks of ``LANES`` bodies for each value of ``sensitivity``, before any meal."""
@@ -56,7 +50,7 @@ def fasting_bodies(p: Physiology, sensitivity: Array) -> Array:
     return bodies
 
 
-@compiled
+@arithmetic
 def _exp(x: float) -> float:
     """exp for use in a logistic function, which it gets right to 1e-7; libm's is not vectorised."""
     y = min(max(x, -20.0), 20.0) * (1 / 64)
@@ -66,7 +60,7 @@ def _exp(x: float) -> float:
     return y
 
 
-@compiled
+@arithmetic
 def _emptying_rate(p: Physiology, stomach: float, meal: float) -> float:
     """The stomach empties fast when full, slowly from ``b`` of the meal, fast again from ``d``."""
     left = stomach / max(meal, 1e-9)
@@ -75,7 +69,7 @@ def _emptying_rate(p: Physiology, stomach: float, meal: float) -> float:
     return p.kmax - (p.kmax - p.kmin) * (unfinished - full) / ((1 + full) * (1 + unfinished))
 
 
-@compiled
+@arithmetic
 def _slopes(p: Physiology, body: Record, stages: Record) -> None:
     """The model's equations: set ``stages.slope`` to the derivative at ``stages.point``."""
     x, dx = stages.point, stages.slope
@@ -116,7 +110,7 @@ def _slopes(p: Physiology, body: Record, stages: Record) -> None:
         dx[ON_PRODUCTION, i] = p.ki * (x[DELAYED, i] - x[ON_PRODUCTION, i])
 
 
-@compiled
+@arithmetic
 def _eat(body: Record, minute: int) -> None:
     for i in range(LANES):
         plate = body.plate[i] + body.served[minute, i]
@@ -127,24 +121,23 @@ def _eat(body: Record, minute: int) -> None:
         body.plate[i], body.bite[i], body.served[minute, i] = plate - bite, bite, 0.0
 
 
-@compiled
+@arithmetic
 def _runge_kutta(p: Physiology, body: Record, stages: Record) -> None:
-    for s in range(STATES):
-        for i in range(LANES):
-            stages.point[s, i] = stages.total[s, i] = body.state[s, i]
+    state, point = body.state.ravel(), stages.point.ravel()
+    slope, total = stages.slope.ravel(), stages.total.ravel()
+    for k in range(STATES * LANES):
+        point[k] = total[k] = state[k]
     for weight, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0)):
         _slopes(p, body, stages)
-        for s in range(STATES):
-            for i in range(LANES):
-                stages.total[s, i] += weight * stages.slope[s, i]
-                stages.point[s, i] = body.state[s, i] + reach * stages.slope[s, i]
+        for k in range(STATES * LANES):
+            total[k] += weight * slope[k]
+            point[k] = state[k] + reach * slope[k]
     _slopes(p, body, stages)
-    for s in range(STATES):
-        for i in range(LANES):
-            body.state[s, i] = stages.total[s, i] + (1 / 6) * stages.slope[s, i]
+    for k in range(STATES * LANES):
+        state[k] = total[k] + (1 / 6) * slope[k]
 
 
-@compiled
+@arithmetic
 def simulate(p: Physiology, body: Record) -> None:
     """Take a block of bodies through one step: from ``insulin`` and ``served`` to glucose."""
     scratch = np.empty(1, _STAGES)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rsrl.envs.glucose import observation as obs
-from rsrl.envs.glucose.model import Record, compiled
+from rsrl.envs.glucose.jit import Record, arithmetic
 from rsrl.envs.glucose.units import PMOL_PER_UNIT, STEP_MINUTES
 
 INCREMENTS = 20 * PMOL_PER_UNIT  # per U/min: simglucose's pumps move in steps of 0.05 pmol/min
@@ -25,7 +25,7 @@ PUMP = np.dtype(
 _AVERAGE_GAIN = 1 - math.exp(-STEP_MINUTES / obs.AVERAGE_MINUTES)
 
 
-@compiled
+@arithmetic
 def _pass_on(amounts: Record, dose: float, minutes: float) -> None:
     """Add a dose to the first of two compartments, and solve one step exactly."""
     share = STEP_MINUTES / minutes
@@ -34,7 +34,7 @@ def _pass_on(amounts: Record, dose: float, minutes: float) -> None:
     amounts[1] = math.exp(-share) * (amounts[1] + share * first)
 
 
-@compiled
+@arithmetic
 def update(pump: Record, cgm: float, insulin: float, basal: float) -> None:
     """Take in a finished step: its reading, its insulin rate and its announcement."""
     for k in range(obs.CGM_READINGS - 1, 0, -1):
@@ -46,7 +46,7 @@ def update(pump: Record, cgm: float, insulin: float, basal: float) -> None:
     _pass_on(pump.carbs, pump.announced, obs.CARB_MINUTES)
 
 
-@compiled
+@arithmetic
 def display(pump: Record, observations: Record, row: int) -> None:
     """Write the pump's observation into a row."""
     for k in range(obs.CGM_READINGS):

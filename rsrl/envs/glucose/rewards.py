@@ -3,17 +3,17 @@
 import math
 
 from rsrl.envs.glucose import metrics
-from rsrl.envs.glucose.model import compiled
+from rsrl.envs.glucose.jit import arithmetic
 from rsrl.envs.glucose.observation import CGM_MAX
 from rsrl.envs.glucose.units import FATAL_LOW, HIGH, LOW, STEP_MINUTES
 
 RISK, ZONES, THREE_PART = range(3)  # positions in base.REWARDS
 LARGEST_SQUARE = float(metrics.risk_index(CGM_MAX)) ** 2
 _LARGEST_RISE = math.log(LARGEST_SQUARE)
-_risk_index = compiled(metrics.risk_index)
+_risk_index = arithmetic(metrics.risk_index)
 
 
-@compiled
+@arithmetic
 def reward(kind: int, bg: float, cgm: float, previous_cgm: float, insulin: float) -> float:
     """The reward of a step that the patient lives through."""
     if kind == RISK:
