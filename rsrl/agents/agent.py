@@ -65,6 +65,11 @@ class CVaRSPSA:
         return self._state.descent.spsa.average.copy()
 
     @property
+    def named_parameters(self) -> dict[str, float]:
+        """An insulin controller's settings, by name and clinical unit. Empty for other policies."""
+        return self._state.policy.readable(self.parameters)
+
+    @property
     def num_timesteps(self) -> int:
         """The environment steps of all training so far."""
         return self._state.progress.steps
@@ -87,9 +92,9 @@ class CVaRSPSA:
                 f"the simulation diverged in {progress.diverged:,} training episodes; "
                 "each counted as a failure"
             )
-        if progress.steps and 2 * progress.failure_rate >= 1 > settings.rho:
+        if progress.steps and 2 * progress.fatal_rate >= 1 > settings.rho:
             found.append(
-                f"{progress.failure_rate:.0%} of the last training episodes failed, so the agent "
+                f"{progress.fatal_rate:.0%} of the last training episodes failed, so the agent "
                 "was still training on the mean; train longer, or say what a failure is"
             )
         return tuple(found)
@@ -181,7 +186,8 @@ class CVaRSPSA:
 
         failures = float(np.average(episodes.failed, weights=trial.weights))
         share = max(0.1, 1 / (descent.spsa.iteration + 1))
-        progress.failure_rate += share * (failures - progress.failure_rate)
+        fatal = float(np.average(episodes.fatal, weights=trial.weights))
+        progress.fatal_rate += share * (fatal - progress.fatal_rate)
         rho, before = progress.rho(settings), descent.spsa.x
         losses = -at_worst(self._objective(episodes, simulator), episodes.diverged)
         descent.tell(trial, losses, settings, rho, progress.averaging(settings))

@@ -55,7 +55,7 @@ def write(path: str | os.PathLike[str], state: State) -> None:
         "adam_count": spsa.adam.count,
         "observation_count": policy.moments.count if policy.moments else 0,
         "components": sampler.components,
-        "threshold": sampler.threshold,
+        "sampler": {"threshold": sampler.threshold, "fresh": sampler.fresh},
         "generators": [rng.bit_generator.state for rng in (state.descent.rng, state.action_rng)],
     }
     arrays: dict[str, Any] = {
@@ -122,7 +122,7 @@ def _restore(header: dict[str, Any], arrays: dict[str, Array]) -> State:
     (count, dim), remembered = arrays["proposal_means"].shape, len(arrays["tail_points"])
     proposal = Proposal(array("proposal_means", count, dim), array("proposal_shares", count))
     tail = array("tail_points", remembered, dim), array("tail_importance", remembered)
-    sampler = TailSampler(proposal, header["components"], *tail, header["threshold"])
+    sampler = TailSampler(proposal, header["components"], *tail, **header["sampler"])
 
     rng, action_rng = np.random.default_rng(0), np.random.default_rng(0)
     rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]

@@ -27,7 +27,7 @@ from rsrl.risk.result import TailEstimate
 from rsrl.risk.sample import FEWEST_IN_TAIL, effective_size, mirrored, weighted_tail
 
 FEWEST_TO_ADAPT = 1000  # with fewer episodes, a proposal cannot be fitted well enough to pay
-KEPT_SCENARIOS = 2000
+KEPT_SCENARIOS = 20_000
 CHUNK = 8192  # plain episodes drawn at a time
 
 
@@ -191,10 +191,10 @@ def _suspicions(done: Episodes, weights: Array) -> tuple[str, ...]:
             f"the simulation diverged in {done.diverged.sum():,} episodes; each counts as a "
             "failure, with the worst return of its batch"
         )
-    if min(done.failed.sum(), (~done.failed).sum()) >= 5:
+    if min(done.fatal.sum(), (~done.fatal).sum()) >= 5:
         failed, sound = (
             np.average(done.returns[rows], weights=weights[rows] + 1e-300)
-            for rows in (done.failed, ~done.failed)
+            for rows in (done.fatal, ~done.fatal)
         )
         if failed > sound:
             found.append(

@@ -59,7 +59,9 @@ class Policy(ABC):
         return {}
 
     def act(self, parameters: Array, observations: Array, noise: Array | None = None) -> Array:
-        actions = self.command(parameters, observations, noise)
+        return self.clipped(self.command(parameters, observations, noise))
+
+    def clipped(self, actions: Array) -> Array:
         return np.minimum(np.maximum(actions, self.low), self.high).astype(self.low.dtype)
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:

@@ -15,7 +15,7 @@ class Progress:
     steps: int = 0
     planned: int = 0
     first_plan: int = 0
-    failure_rate: float = 0.0  # smoothed, under the perturbed parameters
+    fatal_rate: float = 0.0  # the smoothed share of episodes that end in failure
     diverged: int = 0
 
     def plan(self, more: int) -> None:
@@ -31,14 +31,14 @@ class Progress:
     def rho(self, settings: Settings) -> float:
         """1 during the warm-up, then falling geometrically to the target.
 
-        It stays at least twice the failure rate: a tail of failures alone would reward failing
-        later, instead of less often.
+        It stays at least twice the share of episodes that end in failure: a tail of those alone
+        would reward failing later, instead of less often.
         """
         if self.warming_up(settings):
             return 1.0
         past = self.steps / self.first_plan - settings.warmup
         share = min(past / settings.anneal, 1.0) if settings.anneal else 1.0
-        return min(max(settings.rho**share, 2 * self.failure_rate), 1.0)
+        return min(max(settings.rho**share, 2 * self.fatal_rate), 1.0)
 
 
 @dataclass(frozen=True)

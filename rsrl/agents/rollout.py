@@ -31,6 +31,7 @@ class Episodes:
     discounted: Array
     steps: Array
     failed: Array
+    fatal: Array  # the episode ended in its failure
     diverged: Array
     danger: Array  # NaN where the back end does not know it
     totals: Array  # of the observations' deviations,
@@ -56,7 +57,7 @@ def rollout(
     totals, squares, failed = np.zeros((n, width)), np.zeros((n, width)), np.zeros(n, bool)
     observations = batch.reset(scenarios, seeds)
     diverged = _wild(observations)
-    ids = np.flatnonzero(~diverged)
+    fatal, ids = diverged.copy(), np.flatnonzero(~diverged)
     observations = observations[ids]
     for t in range(rules.horizon or ENDLESS):
         if not len(ids):
@@ -78,17 +79,19 @@ def rollout(
         steps[rows] = t + 1
         ended = step.terminated | step.truncated | broken
         if ended.any():
+            fatal[rows] = step.failed & step.terminated | broken
             ids, observations = ids[~ended], observations[~ended]
     if len(ids) and rules.horizon is None:
         raise InputError(
             f"an episode has not ended after {ENDLESS:,} steps; "
             "wrap the environment in gymnasium.wrappers.TimeLimit"
         )
+    failed |= diverged
     danger = batch.danger()
     danger = np.full(n, np.nan) if danger is None else danger.copy()
     metrics = {name: values.copy() for name, values in batch.metrics().items()}
     return Episodes(
-        returns, discounted, steps, failed | diverged, diverged, danger, totals, squares, metrics
+        returns, discounted, steps, failed, fatal, diverged, danger, totals, squares, metrics
     )
 
 

@@ -1,17 +1,27 @@
 """The agent's settings."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
+from rsrl.agents.insulin import PID, BasalBolus
 from rsrl.agents.policies import Gaussian, Linear, Policy
 from rsrl.optimize.settings import DescentSettings
 from rsrl.risk.checks import InputError, check_choice
 
-POLICIES: dict[str, type[Policy]] = {"linear": Linear, "gaussian": Gaussian}
+POLICIES: dict[str, type[Policy]] = {
+    "linear": Linear,
+    "gaussian": Gaussian,
+    "pid": PID,
+    "basal-bolus": BasalBolus,
+}
 
 
 @dataclass(frozen=True)
 class Settings(DescentSettings):
     """How the agent trains. ``docs/api.md`` describes each setting."""
+
+    # Each batch sets its own scale, or one fall would drown what a hundred quiet batches teach.
+    RESCALING: ClassVar[float] = 1.0
 
     lr: float = 0.02
     perturbation: float = 0.05

@@ -74,7 +74,7 @@ class Simulator:
             done = self._pool.map(_run_in_worker, repeat(policy), *shares, repeat(rules))
             episodes = Episodes.join(list(done))
         if not self.can_fail:
-            episodes.failed = episodes.diverged
+            episodes.failed = episodes.fatal = episodes.diverged
         return episodes
 
     def rest(self) -> None:

@@ -1,1 +1,5 @@
-"""The command line."""
+"""The command line: argument parsing and printing only."""
+
+from rsrl.cli.commands import main
+
+__all__ = ["main"]

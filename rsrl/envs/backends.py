@@ -24,6 +24,11 @@ def make_env(env: EnvLike, **arguments: Any) -> gym.Env:
             return gym.make(env, **arguments)
         except gym.error.Error as error:
             raise InputError(f"cannot make the environment {env!r}: {error}") from None
+        except TypeError as error:
+            refused = [key for key in arguments if f"keyword argument '{key}'" in str(error)]
+            if not refused:
+                raise
+            raise InputError(f"{env} takes no argument {refused[0]!r}; leave it out") from None
         except ModuleNotFoundError as error:
             if not f"{env.partition(':')[0]}.".startswith(f"{_missing(error)}."):
                 raise  # the user's module was found, and the mistake is inside it

@@ -12,7 +12,7 @@ class NoisyBatch(BatchEnv):
     """``inner`` as it would be under ``wrapper``, whose scenario takes the last columns."""
 
     def __init__(self, inner: BatchEnv, wrapper: Noise) -> None:
-        self._inner, self._wrapper = inner, wrapper
+        self.inner, self._wrapper = inner, wrapper
         self._on_actions = isinstance(wrapper, ActionNoise)
         self.scenario = {**inner.scenario, **wrapper.scenario}
         self.capacity, self.survival_bonus = inner.capacity, inner.survival_bonus
@@ -22,20 +22,20 @@ class NoisyBatch(BatchEnv):
         rest, z = np.hsplit(scenarios, [scenarios.shape[1] - own])
         self._z = z if own else np.zeros((len(seeds), size))
         self._white = WhiteNoise(seeds, self._wrapper.stream, size, skip=own)
-        observations = self._inner.reset(rest, seeds)
+        observations = self.inner.reset(rest, seeds)
         return observations if self._on_actions else self._see(np.arange(len(seeds)), observations)
 
     def step(self, ids: Array, actions: Array) -> Step:
         if self._on_actions:
-            return self._inner.step(ids, self._perturb(ids, actions))
-        step = self._inner.step(ids, actions)
+            return self.inner.step(ids, self._perturb(ids, actions))
+        step = self.inner.step(ids, actions)
         return step._replace(observations=self._see(ids, step.observations))
 
     def metrics(self) -> dict[str, Array]:
-        return self._inner.metrics()
+        return self.inner.metrics()
 
     def danger(self) -> Array | None:
-        return self._inner.danger()
+        return self.inner.danger()
 
     def _perturb(self, ids: Array, values: Array) -> Array:
         return self._wrapper.perturb(values, self._z[ids], self._white.next(ids))

@@ -18,8 +18,9 @@ class WhiteNoise:
     """For each seed, the normals that ``stream_rng`` gives, ``size`` a step, after ``skip``."""
 
     def __init__(self, seeds: Array, stream: Stream, size: int, skip: int = 0) -> None:
-        self._rngs = [stream_rng(seed, stream) for seed in seeds.tolist()]
-        self._block = np.empty((len(seeds), BLOCK, size))
+        distinct, self._owners = np.unique(seeds, return_inverse=True)  # pairs share a seed
+        self._rngs = [stream_rng(seed, stream) for seed in distinct.tolist()]
+        self._block = np.empty((len(distinct), BLOCK, size))
         self._steps = 0
         if skip:
             for rng in self._rngs:
@@ -27,9 +28,9 @@ class WhiteNoise:
 
     def next(self, ids: Array) -> Array:
         """This step's noise for the episodes still running."""
-        row = self._steps % BLOCK
+        row, owners = self._steps % BLOCK, self._owners[ids]
         if row == 0:
-            for i in ids.tolist():
+            for i in set(owners.tolist()):
                 self._rngs[i].standard_normal(out=self._block[i])
         self._steps += 1
-        return self._block[ids, row]
+        return self._block[owners, row]

@@ -1,7 +1,7 @@
 """The optimiser's settings."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from rsrl.risk.checks import InputError, check_choice, check_count, check_number, check_rho
 
@@ -9,6 +9,10 @@ from rsrl.risk.checks import InputError, check_choice, check_count, check_number
 @dataclass(frozen=True)
 class DescentSettings:
     """How CVaR-SPSA descends. ``docs/api.md`` describes each setting."""
+
+    # The newest batch's share in the scale that score differences are divided by. A slow scale
+    # lets a rare, large difference count in full, so the fixed point is the true optimum.
+    RESCALING: ClassVar[float] = 0.1
 
     rho: float = 0.01
     optimizer: str = "adam"
@@ -18,6 +22,7 @@ class DescentSettings:
     perturbation_decay: float = 0.101
     decay_delay: float = 100.0
     iterate_noise: float = 0.0
+    difference_power: float = 1.0
     directions: int = 8
     scenarios: int = 16
     mean_weight: float = 0.0
@@ -41,11 +46,17 @@ class DescentSettings:
             self._number(name)
         for name in ("mean_weight", "averaging"):
             self._number(name, high=1.0)
+        self._number("difference_power", high=1.0, above=True)
         for name in ("directions", "scenarios", "components"):
             self._count(name)
         if not isinstance(self.importance_sampling, bool):
             raise InputError(
                 f"importance_sampling must be true or false, got {self.importance_sampling!r}"
+            )
+        if not self.importance_sampling and self.components != type(self).components:
+            raise InputError(
+                f"components={self.components} cannot apply without importance_sampling; "
+                "leave it out"
             )
 
     def _number(self, name: str, **limits: Any) -> None:

@@ -54,8 +54,9 @@ class SPSA:
     ) -> Array:
         """Step against ``scores`` of shape (2, directions), and return the gradient used."""
         differences = scores[0] - scores[1]
+        differences = np.sign(differences) * np.abs(differences) ** settings.difference_power
         size = float(np.abs(differences).mean())
-        self.spread += (size - self.spread) * max(0.1, 1 / (self.iteration + 1))
+        self.spread += (size - self.spread) * max(settings.RESCALING, 1 / (self.iteration + 1))
         gradient = differences @ np.sign(points[0] - points[1]) / len(differences)
         gradient /= self.spread or 1.0
 

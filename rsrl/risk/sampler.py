@@ -21,6 +21,7 @@ class TailSampler:
     Attributes:
         components: the most shifts in the proposal; with 0, sampling stays plain.
         points, importance: recent tail scenarios, and what each added to the CVaR.
+        fresh: how many of those have come since the proposal was fitted.
     """
 
     proposal: Proposal
@@ -28,6 +29,7 @@ class TailSampler:
     points: Array
     importance: Array
     threshold: float | None = None
+    fresh: int = 0
 
     @classmethod
     def start(cls, dim: int, components: int) -> Self:
@@ -44,9 +46,11 @@ class TailSampler:
         level = tail_threshold(*pooled, rho)
         if self.threshold is not None:
             level = self.threshold + SMOOTHING * (level - self.threshold)
-        self.threshold = min(level, tail_threshold(*pooled, 0.0, max(4, losses.size // 16)))
-        mass = max(rho, float(np.mean(weights * (losses > self.threshold))))
-        terms = weights * np.maximum(losses - self.threshold, 0) / mass
+        highest = tail_threshold(*pooled, 0.0, max(4, losses.size // 16))
+        if level > highest:
+            level, rho = highest, max(rho, float(np.mean(weights * (losses > highest))))
+        self.threshold = level
+        terms = weights * np.maximum(losses - level, 0) / rho
         if self.components and terms.any():
             self._follow(z, terms.mean(axis=0))
         return terms
@@ -55,4 +59,7 @@ class TailSampler:
         inside = importance > 0
         self.points = np.vstack([self.points, z[inside].astype(np.float16)])[-REMEMBERED:]
         self.importance = np.append(FADING * self.importance, importance[inside])[-REMEMBERED:]
-        self.proposal = Proposal.fit(self.points.astype(float), self.importance, self.components)
+        self.fresh += int(inside.sum())
+        if self.fresh >= len(self.points) / 12:
+            points, self.fresh = self.points.astype(float), 0
+            self.proposal = Proposal.fit(points, self.importance, self.components)

@@ -1,0 +1,50 @@
+"""Progress, on stderr."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from rsrl.agents import Evaluation, Iteration
+from rsrl.studies.run import Run
+from rsrl.studies.wording import number, percent
+
+
+def train_and_report(run: Run) -> Evaluation:
+    """Finish a run's training under a progress bar, test it, and write its report."""
+    from rsrl.reports.run import write_report
+
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    try:
+        _train(run, console)
+        with testing():
+            result = run.evaluate()
+    except KeyboardInterrupt:
+        console.print(f"Interrupted. To go on, repeat the command with --out {run.folder} --resume")
+        raise
+    run.save(result)
+    write_report(run, result)
+    return result
+
+
+def testing() -> AbstractContextManager[Any]:
+    return Console(stderr=True).status("Testing on new episodes")
+
+
+def _train(run: Run, console: Console) -> None:
+    text = TextColumn("{task.description}", markup=False)
+    columns = BarColumn(20), TaskProgressColumn(), TimeRemainingColumn(), text
+    live, tenths = console.is_terminal, 0
+    with Progress(*columns, console=console, transient=True, disable=not live) as progress:
+        bar = progress.add_task("Training", total=run.task.steps)
+
+        def advance(row: Iteration) -> None:
+            nonlocal tenths
+            figures = f"return {number(row.mean)}, failures {percent(row.failure_rate)}"
+            progress.update(bar, completed=row.steps, description=figures)
+            if not live and (done := 10 * row.steps // run.task.steps) > tenths:  # a log file
+                tenths = done
+                console.print(f"{row.steps:>12,} steps: {figures}")
+
+        run.train(advance)

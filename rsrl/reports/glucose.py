@@ -1,0 +1,140 @@
+"""The clinical part of a glucose run's report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rsrl.agents import Evaluation
+from rsrl.envs.glucose.units import HIGH, LOW, STEP_MINUTES, VERY_LOW
+from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
+from rsrl.reports.page import Section
+from rsrl.risk.checks import Array
+from rsrl.studies.glucose import TARGETS, Days, clock, ordinary_days, replay, tail_in_words
+from rsrl.studies.run import Run
+from rsrl.studies.wording import percent
+
+RANGES = {  # the colours of the ambulatory glucose profile
+    "below 54": "#8b1a1a",
+    "54-70": "#e0301e",
+    "70-180": "#3a9d5d",
+    "180-250": "#f5c518",
+    "above 250": "#f08c1e",
+}
+
+
+def glucose_sections(run: Run, result: Evaluation) -> list[Section]:
+    sample, rho = result.sample, result.rho if result.rho <= 0.1 else 0.01
+    days = ordinary_days(run.task, run.agent, sample.scenarios.shape[1])
+    figure, (ax,) = panels(1, 1, 3.8)
+    plot_bands(ax, days.bg)
+    figure.legend(loc="outside upper right", ncols=4, frameon=False)
+
+    shares = np.cumsum(sample.weights) / len(sample.weights)
+    rows = np.searchsorted(shares, [rho / 100, rho / 10, rho])
+    rows = np.unique(np.minimum(np.maximum(rows, [0, 1, 2]), len(sample.scenarios) - 1))[::-1]
+    worst = replay(run.task, run.agent, sample.scenarios[rows], sample.seeds[rows])
+    kinds = tail_in_words(run.task, result, rho)
+    targets = [
+        (
+            target.label,
+            percent(result.metrics[key]),
+            f"{'over' if target.at_least else 'under'} {target.limit:.0%}",
+            "met" if target.met(result.metrics[key]) else "missed",
+        )
+        for key, target in TARGETS.items()
+    ]
+    return [
+        Section(
+            "Glucose through the day",
+            [f"Percentiles of {len(days.bg):,} plainly sampled episodes. Green is 70-180 mg/dL."],
+            figure=figure,
+        ),
+        Section(
+            "Time in range",
+            ["Against the international consensus targets. A failure is a value below 54 mg/dL."],
+            table=[("", "value", "target", ""), *targets],
+            figure=time_in_ranges(result.metrics),
+        ),
+        Section(
+            "The worst days",
+            [f"What the worst {percent(rho)} of days have in common, on average:"] if kinds else [],
+            table=[("share", "kind of day"), *((f"{s:.0%}", text) for s, text in kinds)]
+            if kinds
+            else [],
+            figure=worst_days(worst, shares[rows]),
+        ),
+    ]
+
+
+def plot_bands(ax: Any, bg: Array) -> None:
+    """The median and percentile bands of many traces, over the target range."""
+    minutes = _glucose_axes(ax, bg.shape[1])
+    for outer, alpha in ((0.1, 0.15), (5, 0.25), (25, 0.4)):
+        if outer * len(bg) >= 100:
+            band = np.percentile(bg, [outer, 100 - outer], axis=0)
+            label = f"{outer:g}-{100 - outer:g}%"
+            ax.fill_between(minutes, *band, color=BLUE, alpha=alpha, lw=0, label=label)
+    ax.plot(minutes, np.median(bg, axis=0), color="#003b5c", label="median")
+
+
+def time_in_ranges(metrics: Mapping[str, float]) -> Figure:
+    figure, (ax,) = panels(1, 1, 1.9)
+    keys = "time_below_54", "time_below_70", "time_in_range", "time_above_180", "time_above_250"
+    bars = {
+        "consensus limits": [TARGETS[key].limit for key in keys],
+        "this controller": [metrics[key] for key in keys],
+    }
+    for row, (name, (very_low, low, inside, high, very_high)) in enumerate(bars.items()):
+        widths = 100 * np.array([very_low, low - very_low, inside, high - very_high, very_high])
+        lefts, labels = np.cumsum(widths) - widths, list(RANGES) if row else None
+        ax.barh([name] * 5, widths, left=lefts, color=list(RANGES.values()), label=labels)
+    ax.set(xlim=(0, 100), xlabel="% of the time")
+    ax.grid(False)
+    figure.legend(loc="outside upper right", ncols=5, frameon=False)
+    return figure
+
+
+def worst_days(days: Days, shares: Array) -> Figure:
+    """Each day's glucose with its meals, and its insulin beneath."""
+    n, conditions = len(days.bg), days.conditions
+    figure, axes = panels(2 * n, 1, 2.9 * n, sharex=True, height_ratios=[3, 1] * n)
+    for i, (ax, pump) in enumerate(axes.reshape(n, 2)):
+        minutes = _glucose_axes(ax, days.bg.shape[1])
+        sensed = days.bg[i] + conditions.sensor_error[i, 1 : len(minutes) + 1]
+        ax.plot(minutes, sensed, color=GREY, lw=0.7, label="with sensor error")
+        ax.plot(minutes, days.bg[i], color=BLUE, lw=2, label="glucose")
+        ax.set_ylim(0, 1.25 * max(days.bg[i].max(), 240))
+        meals = conditions.meal_minutes[i], conditions.meal_grams[i], conditions.announced_grams[i]
+        for minute, eaten, told in zip(*meals, strict=True):
+            if minute < minutes[-1]:
+                ax.axvline(minute, color=GREY, ls=":", lw=1)
+            if minute < minutes[-1] and len(meals[0]) <= 10:
+                text = f" {eaten:.0f} g\n told {told:.0f}"
+                ax.text(minute, 0.99, text, transform=ax.get_xaxis_transform(), va="top", size=8)
+        title = f"As bad as 1 in {float(f'{1 / shares[i]:.2g}'):,.0f}"
+        ax.set_title(f"{title}; insulin sensitivity {conditions.sensitivity[i]:.0%}", loc="left")
+        pump.bar(
+            minutes - STEP_MINUTES, 60 * days.insulin[i], STEP_MINUTES, color=BLUE, align="edge"
+        )
+        pump.set_yscale("symlog", linthresh=1, linscale=0.5)
+        pump.set_yticks([0, 10, 100], ["0", "10", "100"])
+        pump.set_ylabel("insulin\n(U/h)")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+    )
+    return figure
+
+
+def _glucose_axes(ax: Any, steps: int) -> Array:
+    """Draw the clock and the target range, and return each step's minute."""
+    end = steps * STEP_MINUTES
+    ticks = range(0, end + 1, 240 * max(1, round(end / 1440)))
+    ax.set_xticks(
+        ticks, [clock(t).replace(" on ", "\n") if end > 1440 else clock(t)[:5] for t in ticks]
+    )
+    ax.axhspan(LOW, HIGH, color=GREEN, alpha=0.1, lw=0)
+    ax.axhline(VERY_LOW, color=RED, lw=1)
+    ax.set(xlim=(0, end), ylabel="glucose (mg/dL)")
+    return STEP_MINUTES * np.arange(1, steps + 1)

@@ -1,0 +1,52 @@
+"""A run's ``report.html``."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from rsrl.agents import Evaluation
+from rsrl.agents.files import write_atomically
+from rsrl.reports.figures import learning_curves, return_distribution
+from rsrl.reports.glucose import glucose_sections
+from rsrl.reports.page import Section, render
+from rsrl.studies.glucose import FAST
+from rsrl.studies.run import Run
+from rsrl.studies.wording import method, notices, parameter_rows, result_rows
+
+
+def write_report(run: Run, result: Evaluation) -> Path:
+    path, patient = run.folder / "report.html", run.task.env_args.get("patient")
+    title = f"{run.task.name}: {patient}" if patient else run.task.name
+    write_atomically(path, render(title, list(_sections(run, result))))
+    return path
+
+
+def _sections(run: Run, result: Evaluation) -> Iterator[Section]:
+    yield Section(
+        "",
+        [run.task.description, method(run, result)],
+        [*notices(run), *run.summary(result)["warnings"]],
+        [("", "value", "95% interval"), *result_rows(run, result)],
+    )
+    if run.task.env == FAST:
+        yield from glucose_sections(run, result)
+    if rows := parameter_rows(run):
+        yield Section("Controller", table=rows)
+    weighted = " Each episode counts by its importance weight." * (result.sampling == "importance")
+    yield Section(
+        "Returns",
+        [f"The test episodes, on a log scale so that the tail shows.{weighted}"],
+        figure=return_distribution(result),
+    )
+    if run.history:
+        yield Section(
+            "Learning",
+            [
+                "Smoothed, for the perturbed policies that training runs; they do worse than the "
+                "agent itself. The working rho is the tail mass trained on at each moment."
+            ],
+            figure=learning_curves(run.history),
+        )
+    values = run.task.values()
+    values |= {f"env_args.{key}": value for key, value in values.pop("env_args").items()}
+    del values["name"], values["description"]
+    yield Section("Task", table=[("key", "value"), *((k, str(v)) for k, v in values.items())])

@@ -1,0 +1,133 @@
+"""What a glucose run means clinically: its days, the consensus targets, and its tail in words."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsrl.agents import CVaRSPSA, Evaluation
+from rsrl.agents.rollout import Rules, rollout
+from rsrl.envs.backends import fast_batch
+from rsrl.envs.glucose.schedule import Conditions, Schedule
+from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS, START_MINUTE, STEP_MINUTES
+from rsrl.envs.scenario import split_scenario
+from rsrl.risk.checks import Array
+from rsrl.risk.proposal import Proposal
+from rsrl.studies.task import Task
+
+FAST, REAL = "rsrl/Glucose-v0", "rsrl/Simglucose-v0"
+NOTICE = "This is research software and a simulated patient. It is not for dosing."
+NOTABLE = 0.6  # standard deviations by which a part must stand out to be named
+MEAL_NAMES = {7: "breakfast", 12: "lunch", 18: "dinner"}
+
+
+class Target(NamedTuple):
+    """One of the international consensus targets (Battelino et al., 2019)."""
+
+    label: str
+    limit: float
+    at_least: bool = False
+
+    def met(self, value: float) -> bool:
+        return value > self.limit if self.at_least else value < self.limit
+
+
+TARGETS = {
+    "time_in_range": Target("Time in 70-180 mg/dL", 0.70, at_least=True),
+    "time_below_70": Target("Time below 70", 0.04),
+    "time_below_54": Target("Time below 54", 0.01),
+    "time_above_180": Target("Time above 180", 0.25),
+    "time_above_250": Target("Time above 250", 0.05),
+    "cv": Target("Coefficient of variation", 0.36),
+}
+
+
+class Days(NamedTuple):
+    """Episodes in full, a row each."""
+
+    bg: Array
+    insulin: Array
+    conditions: Conditions
+
+
+def risk_indices(task: Task, result: Evaluation) -> dict[str, float]:
+    """The mean and the CVaR of an episode's mean risk index, where the return is its sum."""
+    if task.env not in (FAST, REAL) or task.env_args.get("reward", "risk") != "risk":
+        return {}
+    steps = DAY_STEPS * task.env_args.get("days", 1)
+    steps = min(steps, task.max_episode_steps or steps)
+    return {"mean_risk_index": -result.mean / steps, "cvar_risk_index": -result.cvar / steps}
+
+
+def replay(task: Task, agent: CVaRSPSA, scenarios: Array, seeds: Array) -> Days:
+    """Run the agent through these scenarios on the fast simulator, and keep the traces."""
+    batch: Any = fast_batch(task.make_env(), threads=1)
+    actor = agent._state.policy.start(np.tile(agent.parameters, (len(seeds), 1)), seeds, True)
+    rollout(batch, actor, scenarios, seeds, Rules(task.max_episode_steps))
+    while hasattr(batch, "inner"):
+        batch = batch.inner
+    steps = slice(task.max_episode_steps)
+    return Days(batch.bg[:, steps], batch.insulin[:, steps], batch.conditions)
+
+
+def ordinary_days(task: Task, agent: CVaRSPSA, dim: int, days: int = 10_000) -> Days:
+    """Plainly sampled episodes that add up to about this many days."""
+    n = max(days // int(task.env_args.get("days", 1)), 100)
+    return replay(task, agent, np.random.default_rng(0).standard_normal((n, dim)), np.arange(n))
+
+
+def tail_in_words(task: Task, result: Evaluation, rho: float) -> list[tuple[float, str]]:
+    """Each kind of bad day among the worst ``rho``: its share of them, and what marks it."""
+    schedule: Schedule = task.make_env().unwrapped.schedule  # type: ignore[attr-defined]
+    sample = result.sample
+    inside = int(np.searchsorted(np.cumsum(sample.weights), rho * len(sample.weights)))
+    z = sample.scenarios[:inside, : sum(schedule.scenario.values())]
+    if len(z) < 20 or not schedule.variability:
+        return []
+    weights = sample.weights[: len(z)]
+    kinds = Proposal.fit(z[:, : -schedule.scenario["sensor"]], weights, components=3)
+    members = weights[:, None] * kinds.responsibilities(z[:, : -schedule.scenario["sensor"]])
+    found = [
+        (float(column.sum() / weights.sum()), _describe(schedule, column @ z / column.sum()))
+        for column in members.T
+        if column.sum() > 0.05 * weights.sum()
+    ]
+    return sorted(found, reverse=True)
+
+
+def clock(minute: float) -> str:
+    """The time of day at this minute of an episode; after the first day, with the day."""
+    hours, minutes = divmod(round(START_MINUTE + minute) % DAY_MINUTES, 60)
+    day = f" on day {minute // DAY_MINUTES + 1:.0f}" if minute >= DAY_MINUTES else ""
+    return f"{hours:02}:{minutes:02}{day}"
+
+
+def _describe(schedule: Schedule, centre: Array) -> str:
+    """The parts of a scenario that stand out, the strongest first."""
+    parts: Mapping[str, Array] = split_scenario(schedule.scenario, centre)
+    phrases = []
+    for name, spread in schedule.spread.items():
+        for i, z in enumerate(parts.get(name, ())):
+            if abs(z) > NOTABLE and (schedule.announced or name != "carb_error"):
+                phrases.append((abs(z), _phrase(name, schedule, i, z * spread)))
+    errors = schedule.conditions(centre[None]).sensor_error[0]
+    hour = 60 // STEP_MINUTES
+    hourly = np.convolve(errors, np.ones(hour) / hour, "same")
+    worst = int(np.argmax(np.abs(hourly)))
+    if (strength := abs(hourly[worst]) / (11.6 * schedule.variability)) > NOTABLE:  # its sigma
+        side, when = "high" if hourly[worst] > 0 else "low", clock(worst * STEP_MINUTES)
+        phrases.append((strength, f"sensor {abs(hourly[worst]):.0f} mg/dL too {side} near {when}"))
+    return ", ".join(text for _, text in sorted(phrases, reverse=True)[:5]) or "nothing stands out"
+
+
+def _phrase(part: str, schedule: Schedule, i: int, shift: float) -> str:
+    change, up = f"{abs(np.expm1(shift)):.0%}", shift > 0
+    if part == "sensitivity":
+        return f"insulin sensitivity {change} {'higher' if up else 'lower'} than usual"
+    minute = schedule.meals[i][0]
+    meal = MEAL_NAMES.get(round((START_MINUTE + minute) / 60), f"the meal at {clock(minute)}")
+    if part == "meal_time":
+        return f"{meal} {abs(shift):.0f} minutes {'late' if up else 'early'}"
+    if part == "meal_size":
+        return f"{meal} {change} {'larger' if up else 'smaller'}"
+    return f"{meal} {'over' if up else 'under'}-counted by {change}"

@@ -1,0 +1,65 @@
+"""A run's figures in words, the same in the terminal and on the page."""
+
+import math
+
+from rsrl.agents import Evaluation
+from rsrl.studies.glucose import FAST, NOTICE, REAL, TARGETS, risk_indices
+from rsrl.studies.run import Run
+
+
+def percent(fraction: float) -> str:
+    if 0 < fraction < 1e-6:
+        return f"{fraction:.2g}"
+    nines = -math.floor(math.log10(1 - fraction)) if 0.99 < fraction < 1 else 0
+    return f"{100 * fraction:.{max(3, min(nines + 1, 8))}g}%"
+
+
+def number(value: float) -> str:
+    if 1000 <= abs(value) < 1e9:
+        return f"{value:,.1f}"
+    return f"{value:.4g}"
+
+
+def result_rows(run: Run, result: Evaluation) -> list[tuple[str, str, str]]:
+    """Each figure's name, its value, and its 95% interval where it has one."""
+    rows = [("Mean return", number(result.mean), " to ".join(map(number, result.mean_interval)))]
+    if result.rho < 1:
+        worst, interval = percent(result.rho), " to ".join(map(number, result.cvar_interval))
+        rows += [
+            (f"VaR: the worst {worst} lie below", number(result.value_at_risk), ""),
+            (f"CVaR: the worst {worst} average", number(result.cvar), interval),
+        ]
+    interval = " to ".join(map(percent, result.failure_interval))
+    rows.append(("Failure rate", percent(result.failure_rate), interval))
+    if run.task.env not in (FAST, REAL):
+        return rows + [(name, number(value), "") for name, value in result.metrics.items()]
+    names = ["Risk index, mean", f"Risk index, worst {percent(result.rho)} of episodes"]
+    indices = zip(
+        names[: 1 + (result.rho < 1)], risk_indices(run.task, result).values(), strict=False
+    )
+    rows += [(name, number(value), "") for name, value in indices]
+    times = list(TARGETS.items())[:3]
+    return rows + [(target.label, percent(result.metrics[key]), "") for key, target in times]
+
+
+def parameter_rows(run: Run) -> list[tuple[str, str]]:
+    """A controller's settings under a header; nothing for a policy whose numbers mean little."""
+    rows = [(name, number(value)) for name, value in run.agent.named_parameters.items()]
+    return [("Controller setting", "value"), *rows] if rows else []
+
+
+def notices(run: Run) -> list[str]:
+    return [NOTICE] if run.task.env in (FAST, REAL) else []
+
+
+def method(run: Run, result: Evaluation) -> str:
+    """How the agent was trained and tested."""
+    rho = run.task.settings.rho
+    aim = (
+        "the mean" if rho == 1 else f"the worst {percent(rho)}, with {run.agent.sampling} sampling"
+    )
+    steps = run.agent.num_timesteps
+    trained = (
+        f"Trained on {aim}: {steps:,} steps in {run.seconds:.0f} s" if steps else "Not trained"
+    )
+    return f"{trained}. Tested on {result.calls:,} new episodes, with {result.sampling} sampling."

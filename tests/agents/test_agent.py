@@ -1,0 +1,154 @@
+from itertools import pairwise
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+from toys import Bet, Echo, Fragile, Goal, noisy
+
+from rsrl import CVaRSPSA, InputError, evaluate
+from rsrl.agents.moments import Moments
+
+ONE = np.ones(1, np.float32)
+
+
+@pytest.mark.parametrize(
+    ("rho", "declared", "optimizer"),
+    [(1, True, "adam"), (1e-3, True, "adam"), (1e-3, True, "sgd"), (0.2, False, "adam")],
+)
+def test_it_finds_the_known_best_stake(rho, declared, optimizer):
+    agent = CVaRSPSA(lambda: Bet(declared), rho, optimizer, seed=0, mean_weight=0).learn(15_000)
+    best = (1 - 0.2 * stats.norm.pdf(stats.norm.isf(rho)) / rho) / 2
+    assert agent.predict(ONE)[0][0] == pytest.approx(best, abs=0.02)
+    assert agent.sampling == ("importance" if declared and rho < 1 else "plain")
+
+
+def test_it_learns_to_balance_a_pole():
+    env = noisy("InvertedPendulum-v4")
+    agent = CVaRSPSA(env, rho=0.1, seed=0, workers=1)
+    assert evaluate(agent, env, 0.1, 200, seed=0, workers=1).failure_rate > 0.9
+    assert evaluate(agent.learn(120_000), env, 0.1, 200, seed=0, workers=1).failure_rate < 0.1
+
+
+def test_dict_observations_train_and_predict_alone_or_in_a_batch():
+    agent = CVaRSPSA(Goal, rho=0.3, seed=0).learn(8000)
+    envs = gym.vector.SyncVectorEnv([Goal] * 3)
+    batch, _ = envs.reset(seed=0)
+    assert agent.predict(batch)[0] == pytest.approx(batch["goal"], abs=0.1)
+    action, state = agent.predict(Goal().reset(seed=0)[0])
+    assert action in Goal.action_space
+    assert (action, state) == (agent.predict(batch)[0][0], None)
+
+
+@pytest.mark.parametrize("name", ["Hopper-v4", "Pendulum-v1"])
+def test_a_seed_gives_the_same_agent_with_any_number_of_workers(name):
+    def train(seed, workers):
+        agent = CVaRSPSA(lambda: noisy(name, 20), seed=seed, workers=workers, policy="gaussian")
+        return agent.learn(6000).parameters
+
+    alone = train(0, 1)
+    assert np.array_equal(alone, train(0, 3))
+    assert not np.array_equal(alone, train(1, 1))
+
+
+def test_an_instance_and_a_function_give_the_same_agent():
+    agents = [CVaRSPSA(env, seed=0).learn(1000) for env in (Bet(), Bet)]
+    assert np.array_equal(agents[0].parameters, agents[1].parameters)
+
+
+def test_rho_warms_up_anneals_and_does_not_start_again():
+    rows = []
+    agent = CVaRSPSA(Bet, 0.001, seed=0, warmup=0.25, anneal=0.5).learn(64 * 20, rows.append)
+    agent.learn(64 * 5, rows.append)
+    assert [row.steps for row in rows] == [64 * k for k in range(1, 26)]
+    expected = 0.001 ** np.clip((np.arange(25) - 5) / 10, 0, 1)
+    assert [row.rho for row in rows] == pytest.approx(expected)
+
+
+def test_failures_stay_inside_the_tail():
+    rows = []
+    CVaRSPSA(lambda: Bet(ruin=stats.norm.ppf(0.1)), 1e-4, seed=0).learn(6400, rows.append)
+    assert np.mean([row.rho for row in rows[60:]]) == pytest.approx(0.2, abs=0.04)
+    assert "training on the mean" in CVaRSPSA(Bet(ruin=9), seed=0).learn(100).warnings[0]
+
+
+def test_a_callback_can_stop_training():
+    assert CVaRSPSA(Bet, seed=0).learn(10**6, lambda row: row.iteration < 3).num_timesteps == 192
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [{"policy": "gaussian"}, {"discount": 0.5}, {"warmup": 0}, {"anneal": 0}, {"episode_steps": 3}],
+    ids=str,
+)
+def test_no_setting_is_ignored(setting):
+    def train(**settings):
+        env = noisy("Pendulum-v1", 5)
+        return CVaRSPSA(env, seed=0, directions=2, **settings).learn(800).parameters[:4]
+
+    assert not np.array_equal(train(), train(**setting))
+
+
+def test_the_gaussian_policy_draws_only_when_asked_and_learns_its_variance():
+    agent = CVaRSPSA(Bet, rho=1, seed=0, policy="gaussian")
+    ones = np.ones((2000, 1))
+    assert agent.predict(ones)[0].std() == 0
+    assert agent.predict(ones, deterministic=False)[0].std() == pytest.approx(0.1, rel=0.07)
+    assert agent.learn(15_000).predict(ones, deterministic=False)[0].std() < 0.09
+
+
+def test_a_diverged_episode_is_a_reported_failure():
+    agent = CVaRSPSA(Fragile, seed=0).learn(2000)
+    assert np.isfinite(agent.predict(ONE)[0]).all()
+    assert "diverged" in agent.warnings[0]
+    result = evaluate(agent, Fragile, 0.3, 2000, seed=0)
+    assert result.failure_interval[0] < stats.norm.sf(1) < result.failure_interval[1]
+    assert np.isfinite([result.mean, result.cvar]).all()
+    assert "diverged" in result.warnings[0]
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, gym.Wrapper], ids=["batched", "plain"])
+def test_mujoco_s_silent_restart_counts_as_divergence(wrap, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # MuJoCo writes a log
+    env = gym.make("Swimmer-v4", max_episode_steps=5)
+    env.unwrapped.model.actuator_gear[:, 0] = 1e14
+    result = evaluate(lambda _: np.ones(2), wrap(env), 1, 4, seed=0)
+    assert result.failure_rate == 1
+    assert "diverged in 4 episodes" in " ".join(result.warnings)
+
+
+def test_moments_merge_exactly_far_from_zero():
+    data, moments = np.random.default_rng(0).normal(1e3, [1, 1e-9], (100, 2)), Moments.start(2)
+    for first, last in pairwise([0, 1, 40, 40, 100]):
+        deviations = data[first:last] - moments.mean
+        moments = moments.merged(last - first, deviations.sum(0), np.sum(deviations**2, 0))
+    assert moments.mean == pytest.approx(data.mean(axis=0))
+    assert moments.scale == pytest.approx([data[:, 0].std(), 0.02])
+
+
+def test_a_confidence_level_for_rho_warns():
+    with pytest.warns(UserWarning, match="pass rho=0.05"):
+        CVaRSPSA(Bet, rho=0.95)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: CVaRSPSA(Bet, rho=1.5), "rho .* got 1.5"),
+        (lambda: CVaRSPSA(Bet, discont=0.9), "did you mean 'discount'"),
+        (lambda: CVaRSPSA(Bet, warmup=0.9), "add up to more than 1"),
+        (lambda: CVaRSPSA(Bet, failure="always"), "got 'always'"),
+        (lambda: CVaRSPSA(Bet, seed=-1), "seed .* got -1"),
+        (lambda: CVaRSPSA(Bet(), workers=2), "not an instance"),
+        (lambda: CVaRSPSA("CartPole-v1"), r"Discrete\(2\) is not supported"),
+        (lambda: CVaRSPSA("Blackjack-v1"), "Tuple.* is not supported"),
+        (lambda: CVaRSPSA(Bet).learn(0), "total_timesteps .* got 0"),
+        (lambda: CVaRSPSA(Bet).predict(np.ones(3)), r"shape \(3,\)"),
+        (lambda: CVaRSPSA(Bet).predict([np.nan]), "finite"),
+        (lambda: CVaRSPSA(Echo()).learn(1), "TimeLimit"),
+    ],
+)
+def test_bad_input_is_named(make, message, monkeypatch):
+    monkeypatch.setattr("rsrl.agents.rollout.ENDLESS", 100)
+    with pytest.raises(InputError, match=message):
+        make()

@@ -1,0 +1,89 @@
+"""Small environments whose right answers are known."""
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box, Dict, Discrete
+
+import rsrl
+
+
+class Bet(gym.Env):
+    """One step pays ``a - a^2 + 0.2 a z``: the best stake is ``(1 - 0.2 k) / 2``.
+
+    ``k`` is the CVaR of a standard normal, which is 0 for the mean. The observation is constant.
+    """
+
+    observation_space = Box(0, 1, (1,))
+    action_space = Box(-1, 1, (1,))
+
+    def __init__(self, declared=True, ruin=-np.inf):
+        self.ruin = ruin
+        if declared:
+            self.scenario = {"luck": 1}
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.z = rsrl.envs.draw_scenario({"luck": 1}, options, self.np_random)["luck"][0]
+        return np.ones(1, np.float32), {}
+
+    def step(self, action):
+        a = float(action[0])
+        info = {"failure": self.z < self.ruin, "metrics": {"luck squared": self.z**2}}
+        return np.ones(1, np.float32), a - a * a + 0.2 * a * self.z, True, False, info
+
+
+class Echo(gym.Env):
+    """Always observes the same array, reports the action it got, and pays 1 a step for ever."""
+
+    def __init__(self, dtype=np.float32):
+        self.observation_space = Box(0, 1, (3,), dtype)
+        self.action_space = Box(-5, 5, (2,), dtype)
+        self.observation = np.ones(3, dtype)
+
+    def reset(self, *, seed=None, options=None):
+        assert options is None
+        super().reset(seed=seed)
+        return self.observation, {}
+
+    def step(self, action):
+        return self.observation, 1.0, False, False, {"action": action}
+
+
+class Goal(gym.Env):
+    """Dict observations; one step pays minus the squared distance from the goal."""
+
+    observation_space = Dict(
+        {"goal": Box(-1, 1, (1,)), "mode": Discrete(2), "arm": Dict({"x": Box(0, 1, (2, 1))})}
+    )
+    action_space = Box(-2, 2, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.goal = self.np_random.uniform(-1, 1, 1).astype(np.float32)
+        return self.observe(), {}
+
+    def step(self, action):
+        return (
+            self.observe(),
+            -float((action[0] - self.goal[0]) ** 2),
+            True,
+            False,
+            {"failure": False},
+        )
+
+    def observe(self):
+        return {"goal": self.goal.copy(), "mode": 1, "arm": {"x": np.zeros((2, 1), np.float32)}}
+
+
+class Fragile(Bet):
+    """Returns NaN in the luckiest sixth of episodes."""
+
+    def step(self, action):
+        observation, reward, *rest = super().step(action)
+        scale = np.nan if self.z > 1 else 1.0
+        return observation * scale, reward * scale, *rest
+
+
+def noisy(name, steps=50, **arguments):
+    env = gym.make(name, max_episode_steps=steps, **arguments)
+    return rsrl.envs.ActionNoise(rsrl.envs.ObservationNoise(env, 0.02, 0.01), 0.1, 0.15)
