@@ -18,7 +18,7 @@ from rsrl.risk.checks import (
     check_rho,
     make_rng,
 )
-from rsrl.risk.inputs import resolve_inputs
+from rsrl.risk.inputs import input_warnings, resolve_inputs
 from rsrl.risk.proposal import Proposal
 from rsrl.risk.result import Exceedance, TailEstimate
 from rsrl.risk.sample import tail_threshold
@@ -58,7 +58,7 @@ def estimate_tail(
     >>> abs(estimate.cvar - 4.948) < 0.01  # the closed form
     True
     """
-    warnings = check_rho(rho)
+    warnings = check_rho(rho) + input_warnings(inputs)
 
     def target(batch: Batch) -> float:
         return tail_threshold(batch.losses, batch.weights, rho)
@@ -90,7 +90,8 @@ def estimate_exceedance(
     """
     threshold = check_number("threshold", threshold, -math.inf)
     search = _search(loss, dim, inputs, budget, seed, lambda _: threshold, by_excess=False)
-    return _run(search, partial(ExceedanceTally, threshold), tolerance, callback)
+    estimate: Exceedance = _run(search, partial(ExceedanceTally, threshold), tolerance, callback)
+    return replace(estimate, warnings=input_warnings(inputs) + estimate.warnings)
 
 
 def _search(
@@ -132,7 +133,7 @@ def _run(
         tally.add(batch.losses, batch.weights)
         if callback is not None:
             callback(tally.estimate(search.calls), search.proposal)
-        if tolerance is not None and search.settled:
+        if tolerance is not None and search.settled and search.lowest < search.highest:
             estimate = tally.estimate(search.calls)
             if _precision(estimate) <= tolerance and not estimate.warnings:
                 return estimate

@@ -1,5 +1,6 @@
 """Random inputs, as functions of standard normals."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
@@ -34,7 +35,7 @@ def resolve_inputs(dim: int | None, inputs: Any) -> tuple[int, Transform]:
         )
     if inputs is None:
         return check_count("dim", dim), np.copy  # the loss may write to its argument
-    laws = inputs if isinstance(inputs, Sequence) and not isinstance(inputs, str) else [inputs]
+    laws = _listed(inputs)
     if not laws:
         raise InputError("inputs is empty; pass at least one distribution")
     parts = [_resolve(law, f"inputs[{i}]") for i, law in enumerate(laws)]
@@ -45,6 +46,15 @@ def resolve_inputs(dim: int | None, inputs: Any) -> tuple[int, Transform]:
         return np.hstack([part(block) for (_, part), block in zip(parts, columns, strict=True)])
 
     return int(ends[-1]), transform
+
+
+def input_warnings(inputs: Any) -> tuple[str, ...]:
+    """The warnings of the fitted models among the inputs: what follows from them inherits those."""
+    return tuple(warning for law in _listed(inputs) for warning in getattr(law, "warnings", ()))
+
+
+def _listed(inputs: Any) -> Sequence[Any]:
+    return inputs if isinstance(inputs, Sequence) and not isinstance(inputs, str) else [inputs]
 
 
 def _resolve(law: Any, name: str) -> tuple[int, Transform]:
@@ -74,15 +84,46 @@ def matrix_root(covariance: Array) -> Array:
 
 def quantile_map(law: Any) -> Transform:
     """Map standard normals to a SciPy law, each tail through its own small probability."""
-    if hasattr(law, "iccdf"):  # SciPy's newer random variables
-        lower, upper = law.icdf, law.iccdf
-    else:
-        lower, upper = law.ppf, law.isf
+    newer = hasattr(law, "iccdf")  # SciPy's random variables, as against its frozen distributions
+    lower = _deep(law.icdf if newer else law.ppf, law.cdf, law.support()[0])
+    upper = _deep(*((law.iccdf, law.ccdf) if newer else (law.isf, law.sf)), law.support()[1])
 
     def transform(z: Array) -> Array:
         mass, high = np.maximum(ndtr(-np.abs(z)), 1e-300), z > 0
         values = np.empty(z.shape)
-        values[high], values[~high] = upper(mass[high]), lower(mass[~high])
+        with np.errstate(all="ignore"):
+            values[high], values[~high] = upper(mass[high]), lower(mass[~high])
         return values
 
     return transform
+
+
+def _deep(quantile: Transform, tail_mass: Transform, end: float) -> Transform:
+    """Repair a quantile function that SciPy computes from ``1 - mass``, and so loses by 1e-16."""
+
+    def saturating(mass: Array) -> Array:
+        values = np.array(quantile(mass), float)
+        lost = ~np.isfinite(values)
+        if lost.any():
+            values[lost] = quantile(np.maximum(mass[lost], 2e-16))
+        return values
+
+    def bisecting(mass: Array) -> Array:
+        values, deep = np.empty(mass.shape), mass < 1e-9
+        values[~deep] = quantile(mass[~deep])
+        if deep.any():
+            inner, outer = np.arcsinh(quantile(np.array([1e-8]))), np.copysign(230.0, end)
+            for _ in range(55):
+                middle = (inner + outer) / 2
+                short = tail_mass(np.sinh(middle)) > mass[deep]
+                inner, outer = np.where(short, middle, inner), np.where(short, outer, middle)
+            values[deep] = np.sinh(outer)
+        return values
+
+    def inverts(candidate: Transform) -> bool:
+        masses = np.array([1e-12, 1e-20, 1e-30])
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            return np.allclose(tail_mass(candidate(masses)), masses, rtol=1e-6, atol=0)
+
+    repair = np.isinf(end) and not inverts(quantile) and inverts(bisecting)
+    return bisecting if repair else saturating

@@ -1,9 +1,7 @@
 """The adaptive sampler behind ``estimate_tail`` and ``estimate_exceedance``.
 
-It climbs to the tail by levels, refitting the proposal to the worst points so far. A climb only
-finds the modes that lead at low levels, so it also sends out *scouts*: points from a much wider
-normal. Scouts that land in the tail where the proposal does not go are *strays*, and the next
-batch probes where they lie. Scouts steer the proposal, and never enter an estimate.
+It climbs to the tail by levels, refitting the proposal to the worst points so far. Once it arrives
+or stalls, scouts look for what it missed. Refits then grow rarer as the draws add up.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,12 +12,14 @@ from scipy.special import ndtri
 
 from rsrl.risk.checks import Array
 from rsrl.risk.modes import fit_modes
-from rsrl.risk.proposal import Proposal, Spread
+from rsrl.risk.proposal import Proposal
 from rsrl.risk.sample import effective_size
+from rsrl.risk.scouts import Scouts
 
 LARGEST_BATCH = 2000
 POOL = 1500  # points kept for fitting
 FEWEST = 10  # points above a plateau that are enough to leave it
+COMMON = 0.4  # a tail of more mass gains nothing from a shift
 MOST_PROBES = 3  # in a row that find nothing
 
 
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
     losses: Array
     weights: Array
 
-    def where(self, rows: Array | slice) -> "Batch":
+    def where(self, rows: Array) -> "Batch":
         return Batch(self.z[rows], self.losses[rows], self.weights[rows])
 
 
@@ -57,9 +57,8 @@ class Search:
         self.kept = 0  # draws since the estimate last started again, from the proposal `first`
         self.arrived = self.settled = False
         self.pool: list[Batch] = []  # the worst points of recent batches, newest first
-        self.scouts = Batch(np.empty((0, dim)), np.empty(0), np.empty(0))
-        self.scouted = self.probes = 0
-        self.reach = 0.0  # the scouts' standard deviation
+        self.scouts, self.probes = Scouts(dim, rng), 0
+        self.lowest, self.highest = np.inf, -np.inf  # of all the losses
 
     def __iter__(self) -> Iterator[tuple[Batch, bool]]:
         """Yield each batch, and whether the estimate does better without the earlier ones."""
@@ -80,13 +79,17 @@ class Search:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons not to trust the draws, once the budget is spent."""
+        if self.lowest == self.highest:
+            return (f"every call of the loss gave {self.lowest:g}; a rarer value may exist",)
         if self.kept < self.budget / 4:
             return ("the search for the tail was still moving near the end; raise the budget",)
         return ()
 
     def _call(self, z: Array) -> Array:
         self.calls += len(z)
-        return self.loss(z)
+        losses = self.loss(z)
+        self.lowest, self.highest = min(self.lowest, losses.min()), max(self.highest, losses.max())
+        return losses
 
     def _outdone(self, batch: Batch, level: float) -> bool:
         """Whether the draws kept so far would add more variance than they remove.
@@ -112,12 +115,13 @@ class Search:
         on_plateau = above < FEWEST
         tail = batch.where(batch.losses >= level)
         mass = tail.weights[on_plateau | (tail.losses > level)].sum() / len(batch.z)
-        if mass > 0.4:  # too common for a shift to help
+        if mass > COMMON:
             self.fitted = Proposal.nominal(self.dim)
         elif len(tail.z) or above:
             self._refit([tail] if on_plateau and len(tail.z) else self.pool, level)
         self.proposal = self.fitted
-        if (self.arrived or self.kept > self.size) and self.probes < MOST_PROBES:
+        halted = self.arrived or self.kept > self.size
+        if halted and (on_plateau or mass <= COMMON) and self.probes < MOST_PROBES:
             self._scout(level, 0.0 if on_plateau else mass)
         self.settled = self.arrived and self.kept > self.size and self.proposal is self.fitted
 
@@ -155,46 +159,13 @@ class Search:
 
     def _scout(self, level: float, mass: float) -> None:
         """Look for tail where the proposal does not go, and give the next batch a probe there."""
-        radius = -float(ndtri(mass)) if mass else 5.0
-        wanted = self.budget // 4 if mass == 0 else min(self.budget // 16, 2 * LARGEST_BATCH)
-        n = min(wanted - self.scouted, 2 * self.size, self.budget - self.calls - self.size)
+        # With no tail in sight (a mass of 0), the scouts are the only guide, and get more calls.
+        radius = -float(ndtri(min(mass, 0.5))) if mass else 5.0
+        wanted = min(self.budget // 16, 2 * LARGEST_BATCH) if mass else self.budget // 4
+        n = min(wanted - self.scouts.sent, 2 * self.size, self.budget - self.calls - self.size)
         if n > 0:
-            self.reach = self.reach or float(np.clip(radius / 1.5, 2, 4))
-            limit = max(8, radius + 2)
-            z = np.clip(self.reach * self.rng.standard_normal((n, self.dim)), -limit, limit)
-            found = Batch(z, self._call(z), np.ones(n))
-            self.scouted += n
-            both = zip(found.where(found.losses > level), self.scouts, strict=True)
-            self.scouts = Batch(*map(np.concatenate, both)).where(slice(POOL))
-        hits = self.scouts.z[self.scouts.losses > level]
-        # Wide components are left out: they reach the scouts, but not the tail's near edge.
-        shifts = Proposal(self.fitted.means, self.fitted.shares)
-        strays = hits[shifts.weights(hits) >= min(1, 1000 * mass)]
-        if len(strays):
-            shape = fit_modes(strays / self.reach, np.ones(len(strays)), self.rng)
-            probe = _probe(shape, self.reach, self.fitted.means, radius)
-            if probe is not None:
-                self.proposal = self.fitted.blend(probe, 0.3 if mass else 0.75)
-                self.probes += 1
-
-
-def _probe(shape: Proposal, factor: float, known: Array, radius: float) -> Proposal | None:
-    """Magnify how a fit departs from N(0, I), leaving out what points towards known modes."""
-    means = factor * shape.means
-    spread = shape.spread and Spread(
-        1 + factor**2 * (shape.spread.variances - 1), factor * shape.spread.axes
-    )
-    probe = Proposal(means, shape.shares, spread=spread)
-    # A mean that falls short of the tail averages several modes, and often each has one input.
-    short = means[np.linalg.norm(means, axis=1) < radius].sum(axis=0)
-    inputs = [i for i in np.argsort(-np.abs(short))[:12] if abs(short[i]) > 0.4]
-    if inputs:
-        corners = np.zeros((len(inputs), len(short)))
-        corners[range(len(inputs)), inputs] = radius * np.sign(short[inputs])
-        probe = probe.blend(Proposal(corners, np.full(len(inputs), 1 / len(inputs))), 0.5)
-    lengths = np.sum(known**2, axis=1)
-    new = ~np.any((probe.means @ known.T > 0.6 * lengths) & (lengths > 4), axis=1)
-    if not new.any() or (spread is None and not probe.means[new].any()):
-        return None
-    spread = probe.spread and Spread(*(part[new] for part in probe.spread))
-    return Proposal(probe.means[new], probe.shares[new] / probe.shares[new].sum(), spread=spread)
+            self.scouts.send(n, self._call, level, radius)
+        probe = self.scouts.probe(self.fitted, level, mass, radius)
+        if probe is not None:
+            self.proposal = self.fitted.blend(probe, 0.3 if mass else 0.75)
+            self.probes += 1

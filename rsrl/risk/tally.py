@@ -10,7 +10,7 @@ from rsrl.risk.checks import Array
 from rsrl.risk.result import Z95, Exceedance, TailEstimate
 from rsrl.risk.sample import effective_size, tail_threshold
 
-BLOCK = 20_000  # values held at once
+BLOCK = 20_000  # values folded into the sums at once
 FEWEST_EFFECTIVE = 50
 HEAVIEST = 0.8  # a tail exponent of 1 or more makes CVaR infinite
 
@@ -118,13 +118,10 @@ def _exponent(losses: Array, weights: Array, rho: float) -> float:
     step = 10
     rho = min(rho, 0.5)
     low, middle, high = (tail_threshold(losses, weights, rho / step**k) for k in range(3))
-    if (
-        np.count_nonzero(losses > high) < 10
-        or np.count_nonzero(losses == low) > 1
-        or middle == high
-    ):
+    atom = np.count_nonzero(losses == low) > 1
+    if atom or not low < middle < high or np.count_nonzero(losses > high) < 10:
         return 0.0
-    return float(np.log((high - middle) / (middle - low)) / np.log(step)) if middle > low else 0.0
+    return float(np.log((high - middle) / (middle - low)) / np.log(step))
 
 
 class ExceedanceTally:
@@ -143,9 +140,14 @@ class ExceedanceTally:
         """The interval is Fay and Feuer's for a weighted count: its top allows one more hit."""
         hits = self.hits
         mean, error, extra = hits.mean, hits.error, (hits.unit or self.heaviest) / hits.n
-        low = min(_gamma_quantile(mean, error, 0.025), max(mean - 3.7 * extra * (error == 0), 0))
-        high = _gamma_quantile(mean + extra, float(np.hypot(error, extra)), 0.975)
-        warnings = hits.doubts()
+        widened = float(np.hypot(error, extra))
+        low, high = (
+            _gamma_quantile(mean, error, 0.025),
+            _gamma_quantile(mean + extra, widened, 0.975),
+        )
+        if mean > 0.5:  # then it is the misses that are few
+            low = max(1 - _gamma_quantile(max(1 - mean, 0) + extra, widened, 0.975), 0)
+        warnings = hits.doubts() if mean < 0.5 else ()
         if mean == 0:
             warnings = (
                 f"no sampled loss passed {self.threshold:g}, so only the top of the interval "
