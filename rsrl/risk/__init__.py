@@ -1,15 +1,23 @@
 """Tails of numbers."""
 
+from rsrl.risk.bregman import bregman_superquantile
 from rsrl.risk.checks import InputError
 from rsrl.risk.estimate import estimate_exceedance, estimate_tail
+from rsrl.risk.fit import OnlineFit, fit_model, fit_tail
 from rsrl.risk.result import Exceedance, TailEstimate
 from rsrl.risk.sample import sample_tail
+from rsrl.risk.tracker import TailTracker
 
 __all__ = [
     "Exceedance",
     "InputError",
+    "OnlineFit",
     "TailEstimate",
+    "TailTracker",
+    "bregman_superquantile",
     "estimate_exceedance",
     "estimate_tail",
+    "fit_model",
+    "fit_tail",
     "sample_tail",
 ]
