@@ -55,6 +55,7 @@ class Search:
         self.calls = 0
         self.proposal = self.fitted = self.first = Proposal.nominal(dim)
         self.kept = 0  # draws since the estimate last started again, from the proposal `first`
+        self.stalls = 0  # batches since then that fell short of the target
         self.arrived = self.settled = False
         self.pool: list[Batch] = []  # the worst points of recent batches, newest first
         self.scouts, self.probes = Scouts(dim, rng), 0
@@ -69,7 +70,7 @@ class Search:
             eager = not self.settled and self.calls < 30 * self.size
             level = self._raise_level(batch) if eager or self.kept >= due else None
             if level is not None and self._outdone(batch, level):
-                self.first, self.kept, self.probes = self.proposal, 0, 0
+                self.first, self.kept, self.probes, self.stalls = self.proposal, 0, 0, 1
             self.kept += len(z)
             yield batch, self.kept == len(z)
             if level is not None and self.budget - self.calls >= self.size:
@@ -130,9 +131,10 @@ class Search:
         parts = [batch, *self.pool]
         losses = np.sort(np.concatenate([part.losses for part in parts]))
         # While the climb stalls, both the level and the number of points above it grow.
-        elite = self.size / 5 * np.sqrt(max(self.kept / self.size, 1))
+        elite = self.size / 5 * np.sqrt(np.clip(self.stalls, 1, 16))
         highest, target = losses[-min(int(elite) + 1, len(losses))], self.target(batch)
         self.arrived = bool(highest >= target)
+        self.stalls += not self.arrived
         level = min(float(highest), target)
         self.pool, room = [], POOL
         for part in parts:
