@@ -146,12 +146,18 @@ class TailTracker:
         return self.steps or (self._warm_up ** (-1 / 3) / self.rho, 2 / 3, 1.0, 1.0)
 
     def _variance(self) -> float:
-        _, a, b1, b = self._schedule()
+        a1, a, b1, b = self._schedule()
         state, odds = self._state, (1 - self.rho) / self.rho
         quantile, gap = state.average, state.cvar - state.average
         variance = state.square - state.excess**2  # of (x - quantile)+ / rho
-        if self.method == "averaged" or (self.method == "standard" and b <= a):
-            variance += odds * quantile * (quantile + 2 * gap)  # of x 1(x > quantile) / rho
+        more = odds * quantile * (quantile + 2 * gap)  # what x 1(x > quantile) / rho has besides
+        if self.method == "averaged":
+            variance += more
+        elif self.method == "standard":
+            # The limit has all of it if b < a, and none if b > a, but is reached slowly. So weigh
+            # it by the two recursions' rates, with rho / (CVaR - VaR) for the density.
+            lag = b1 / a1 * self._n ** (a - b) * (state.excess if self.steps else 1) / self.rho
+            variance += more * lag / (1 + lag)
         if b < 1:
             return variance * b1 / 2 / self._n**b
         offset = 2 * odds * quantile * gap if self.method == "averaged" else 0
