@@ -56,7 +56,7 @@ class Terms:
                 f"the estimate rests on about {self.ess:.3g} effective points in the tail, and "
                 f"{FEWEST_EFFECTIVE} are needed; raise the budget",
             )
-        if self.squares < 5:
+        if self.squares < 5 and self.total < 50:  # one term is 20% of the variance, 2% of the sum
             return (
                 f"one point carries {1 / self.squares:.0%} of the variance, so the sampler may "
                 "cover part of the tail poorly; raise the budget",
