@@ -1,7 +1,8 @@
 """Tune the double pendulum for the mean and for the tail, with the same search for each.
 
 Both try the same 20 random settings on 3 seeds of the stand-in model. Each one's best 4 then get
-9 more seeds. A setting scores the geometric mean of its fall rates.
+9 more seeds. A setting scores the geometric mean of its fall rates. The mean's best settings lie
+at the edge of the choices, so it alone also tries 6 beyond that edge.
 
     python benchmarks/pendulum_tuning.py
 """
@@ -28,6 +29,15 @@ CHOICES = {
     "scenarios": [1, 2],
     "episode_steps": [60, 80, 100],
 }
+BEYOND = [
+    {"lr": lr, "lr_decay": 0.602, "perturbation_decay": 0.55, "difference_power": 0.5} | more
+    for lr in (0.015, 0.025)
+    for more in (
+        {"directions": 8, "scenarios": 4, "episode_steps": 60},
+        {"directions": 16, "scenarios": 4, "episode_steps": 60},
+        {"directions": 16, "scenarios": 2, "episode_steps": 50},
+    )
+]
 
 
 def fall_rate(seed: int, steps: int, settings: dict) -> float:
@@ -58,5 +68,6 @@ if __name__ == "__main__":
     rng = np.random.default_rng(0)
     drawn = [{key: v[rng.integers(len(v))] for key, v in CHOICES.items()} for _ in range(20)]
     for aim in ({"rho": 0.001, "warmup": 0.15, "anneal": 0.1}, {"rho": 1}):
-        finalists = sorted((aim | s for s in drawn), key=lambda s: score(s, range(100, 103)))[:4]
+        tried = drawn + BEYOND if aim["rho"] == 1 else drawn
+        finalists = sorted((aim | s for s in tried), key=lambda s: score(s, range(100, 103)))[:4]
         print("best:", min(finalists, key=lambda s: score(s, range(100, 112))))

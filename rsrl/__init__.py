@@ -6,9 +6,14 @@ from rsrl.optimize import Minimum, minimize_cvar
 from rsrl.risk import (
     Exceedance,
     InputError,
+    OnlineFit,
     TailEstimate,
+    TailTracker,
+    bregman_superquantile,
     estimate_exceedance,
     estimate_tail,
+    fit_model,
+    fit_tail,
     sample_tail,
 )
 
@@ -20,11 +25,16 @@ __all__ = [
     "InputError",
     "Iteration",
     "Minimum",
+    "OnlineFit",
     "TailEstimate",
+    "TailTracker",
+    "bregman_superquantile",
     "envs",
     "estimate_exceedance",
     "estimate_tail",
     "evaluate",
+    "fit_model",
+    "fit_tail",
     "minimize_cvar",
     "sample_tail",
 ]

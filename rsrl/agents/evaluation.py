@@ -6,14 +6,13 @@ import numpy as np
 
 from rsrl.agents import spaces
 from rsrl.agents.agent import CVaRSPSA
+from rsrl.agents.audit import Audit
 from rsrl.agents.foreign import Foreign
 from rsrl.agents.policies import Startable
-from rsrl.agents.rollout import Episodes, Rules, at_worst
-from rsrl.agents.simulator import SEEDS, Simulator
+from rsrl.agents.rollout import Episodes, Rules
+from rsrl.agents.simulator import Simulator
 from rsrl.agents.summary import (
     Evaluation,
-    Interval,
-    Sample,
     normal_interval,
     weighted_mean,
     weighted_rate,
@@ -21,14 +20,11 @@ from rsrl.agents.summary import (
 from rsrl.envs.backends import EnvLike
 from rsrl.envs.gymnasium_batch import Failure
 from rsrl.risk.checks import Array, InputError, Seed, check_count, check_rho, make_rng
-from rsrl.risk.estimate import estimate_exceedance, estimate_tail
-from rsrl.risk.proposal import Proposal
-from rsrl.risk.result import TailEstimate
-from rsrl.risk.sample import FEWEST_IN_TAIL, effective_size, mirrored, weighted_tail
+from rsrl.risk.sample import effective_size, mirrored, weighted_tail
 
 FEWEST_TO_ADAPT = 1000  # with fewer episodes, a proposal cannot be fitted well enough to pay
-KEPT_SCENARIOS = 20_000
-CHUNK = 8192  # plain episodes drawn at a time
+ENOUGH_FAILURES = 50  # effective ones; fewer get a search of their own
+FEWEST_FAILURES = 10  # fewer get a warning
 
 
 def evaluate(
@@ -61,14 +57,36 @@ def evaluate(
     simulator = Simulator(env, workers, failure)
     adaptive = importance_sampling and simulator.dim > 0 and count >= FEWEST_TO_ADAPT
     weighted = adaptive and rho <= 0.1
+    own, parameters = _startable(policy, simulator, deterministic)
+    audit = Audit(simulator, own, parameters, Rules(deterministic=deterministic), rng)
     try:
-        audit = _Audit(policy, simulator, deterministic, rng)
-        tail = audit.search_tail(rho, count) if weighted else audit.sample_plainly(rho, count)
-        rate, interval, doubts = audit.failures(weighted, count // 2 if adaptive else 0)
+        tail, draws = (audit.towards_tail if weighted else audit.plainly)(rho, count)
+        done, weights, late = draws.episodes, draws.weights, draws.settled
+        seen = effective_size(weights * (done.failed & late))
+        guided = adaptive and simulator.can_fail and not np.isnan(done.danger).any()
+        rare = audit.towards_failure(count // 2) if guided and seen < ENOUGH_FAILURES else None
     finally:
         simulator.rest()
 
-    done, weights = Episodes.join(audit.batches), np.concatenate(audit.weights)
+    parts = [(draws, weights * late / late.sum())]
+    if rare and (rare[0].ess > seen or not seen):
+        found, falls = rare
+        rate, interval = found.probability, found.interval
+        doubts = tuple(f"failure rate: {warning}" for warning in found.warnings)
+        fatal = falls.episodes.fatal
+        if weighted and fatal.any() and np.array_equal(fatal, falls.episodes.failed):
+            # The return gives no hint of a fall until it happens, so the search for the tail
+            # meets few. The falls come from their own search, and the rest from that one.
+            mass = falls.weights * (fatal & falls.settled) / falls.settled.sum()
+            parts = [(draws, parts[0][1] * ~done.failed), (falls, mass)]
+    else:
+        rate, interval = weighted_rate(done.failed[late], weights[late])
+        few = f"the failure rate rests on about {seen:.2g} failures; go by its interval"
+        doubts = (few,) if 0 < seen < FEWEST_FAILURES and rate < 0.5 else ()
+    sample = audit.sample(*parts)
+    if len(parts) > 1:
+        tail = weighted_tail(-sample.returns, sample.weights, rho)
+
     mean, error = weighted_mean(done.returns, weights)
     figures: dict[str, Any] = vars(mirrored(tail)) | {"calls": audit.calls}
     figures["warnings"] += doubts + _suspicions(done, weights)
@@ -81,93 +99,8 @@ def evaluate(
         steps=audit.steps,
         sampling="importance" if weighted else "plain",
         metrics={name: weighted_mean(v, weights)[0] for name, v in done.metrics.items()},
-        sample=audit.sample(done, weights),
+        sample=sample,
     )
-
-
-class _Audit:
-    """Runs one policy's episodes, and keeps those that have a weight."""
-
-    def __init__(
-        self, policy: Any, simulator: Simulator, deterministic: bool, rng: np.random.Generator
-    ) -> None:
-        self.simulator, self.rng, self.rules = simulator, rng, Rules(deterministic=deterministic)
-        self.policy, self.parameters = _startable(policy, simulator, deterministic)
-        self.batches: list[Episodes] = []
-        self.weights: list[Array] = []
-        self.seeds: list[Array] = []
-        self.worst = np.zeros((0, simulator.dim)), np.zeros(0)  # scenarios, and their returns
-        self.calls = self.steps = 0
-
-    def run(self, z: Array) -> Episodes:
-        seeds = SEEDS + self.rng.integers(SEEDS, size=len(z))
-        parameters = np.tile(self.parameters, (len(z), 1))
-        done = self.simulator.run(self.policy, parameters, z, seeds, self.rules)
-        done.returns = at_worst(done.returns, done.diverged)
-        self.calls += len(z)
-        self.steps += int(done.steps.sum())
-        self.last = z, seeds, done
-        return done
-
-    def keep_last(self, proposal: Proposal) -> None:
-        z, seeds, done = self.last
-        self.batches.append(done)
-        self.weights.append(proposal.weights(z))
-        self.seeds.append(seeds)
-        returns = np.append(self.worst[1], done.returns)
-        order = np.argsort(returns, kind="stable")[:KEPT_SCENARIOS]
-        self.worst = np.vstack([self.worst[0], z])[order], returns[order]
-
-    def search_tail(self, rho: float, count: int) -> TailEstimate:
-        return estimate_tail(
-            lambda z: -self.run(z).returns,
-            self.simulator.dim,
-            rho,
-            count,
-            self.rng,
-            callback=lambda _, proposal: self.keep_last(proposal),
-        )
-
-    def sample_plainly(self, rho: float, count: int) -> TailEstimate:
-        dim = self.simulator.dim
-        for first in range(0, count, CHUNK):
-            self.run(self.rng.standard_normal((min(CHUNK, count - first), dim)))
-            self.keep_last(Proposal.nominal(dim))
-        returns = np.concatenate([batch.returns for batch in self.batches])
-        return weighted_tail(-returns, np.ones(count), rho, self_normalised=True)
-
-    def failures(self, weighted: bool, spare: int) -> tuple[float, Interval, tuple[str, ...]]:
-        """The failure rate, its interval, and any reason to doubt it."""
-        first = len(self.batches) // 4 if weighted else 0  # the climb's batches only add noise
-        done, weights = Episodes.join(self.batches[first:]), np.concatenate(self.weights[first:])
-        seen = effective_size(weights * done.failed)
-        guided = self.simulator.can_fail and not np.isnan(done.danger).any()
-        if seen < FEWEST_IN_TAIL and spare and guided:
-            rare = estimate_exceedance(self._danger, 0.0, self.simulator.dim, spare, self.rng)
-            if rare.ess > seen or not seen:
-                doubts = tuple(f"failure rate: {warning}" for warning in rare.warnings)
-                return rare.probability, rare.interval, doubts
-        rate, interval = weighted_rate(done.failed, weights)
-        if 0 < seen < FEWEST_IN_TAIL / 2 and rate < 0.5:
-            return (
-                rate,
-                interval,
-                (
-                    f"the failure rate rests on about {seen:.2g} failures; "
-                    "go by its interval, or run more episodes",
-                ),
-            )
-        return rate, interval, ()
-
-    def sample(self, done: Episodes, weights: Array) -> Sample:
-        order = np.argsort(done.returns, kind="stable")
-        columns = done.returns, weights / weights.mean(), done.failed, np.concatenate(self.seeds)
-        return Sample._make([*(column[order] for column in columns), self.worst[0]])
-
-    def _danger(self, z: Array) -> Array:
-        done = self.run(z)
-        danger = np.nan_to_num(done.danger, nan=0.0, posinf=1.0, neginf=0.0)
-        return np.where(done.failed, np.maximum(danger, 1e-9), np.minimum(danger, 0))
 
 
 def _startable(policy: Any, simulator: Simulator, deterministic: bool) -> tuple[Startable, Array]:

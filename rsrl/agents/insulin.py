@@ -114,13 +114,13 @@ class PID(Controller):
 
     def first_settings(self, basal: float, carb_ratio: float, correction_factor: float) -> Array:
         hourly = 60 * basal
-        gains = hourly / 60, hourly / 400, hourly
-        meals = 1.5 * carb_ratio, 10 * correction_factor, 0.2 / carb_ratio
-        return np.array([hourly, 130, *gains, 0.4, *meals])
+        gains = hourly / 10, hourly / 100, hourly
+        meals = 1.5 * carb_ratio, 4 * correction_factor, 1.5 / carb_ratio
+        return np.array([hourly, 130, *gains, 2.5, *meals])
 
     def hourly_rate(self, settings: Array, seen: Array) -> Array:
         basal, target, proportional, integral, derivative, feedback = settings[:6]
-        carb_ratio, correction_factor, extended = settings[6:]
+        carb_ratio, correction_factor, extended = settings[6:9]
         glucose, carbs = seen[column.CGM], seen[column.CARBS]
         trend = (glucose - seen[column.CGM + TREND_STEPS]) / (TREND_STEPS * STEP_MINUTES)
         rate = (
@@ -134,4 +134,20 @@ class PID(Controller):
         if not carbs.any():
             return rate
         bolus = carbs / carb_ratio + (carbs > 0) * (glucose - target) / correction_factor
-        return rate + STEPS_PER_HOUR * np.maximum(bolus, 0)
+        return rate + STEPS_PER_HOUR * np.clip(bolus, 0, self.largest_bolus(settings))
+
+    def largest_bolus(self, settings: Array) -> Array | float:
+        return np.inf
+
+
+class CappedPID(PID):
+    """The PID with a learnt limit on the bolus. The limit fits the meals that it trained on."""
+
+    PACE: ClassVar = {**PID.PACE, "largest bolus (U)": 0.5}
+
+    def first_settings(self, basal: float, carb_ratio: float, correction_factor: float) -> Array:
+        settings = super().first_settings(basal, carb_ratio, correction_factor)
+        return np.append(settings, 70 / carb_ratio)
+
+    def largest_bolus(self, settings: Array) -> Array | float:
+        return settings[-1]

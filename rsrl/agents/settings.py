@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rsrl.agents.insulin import PID, BasalBolus
+from rsrl.agents.insulin import PID, BasalBolus, CappedPID
 from rsrl.agents.policies import Gaussian, Linear, Policy
 from rsrl.optimize.settings import DescentSettings
 from rsrl.risk.checks import InputError, check_choice
@@ -12,6 +12,7 @@ POLICIES: dict[str, type[Policy]] = {
     "linear": Linear,
     "gaussian": Gaussian,
     "pid": PID,
+    "capped-pid": CappedPID,
     "basal-bolus": BasalBolus,
 }
 

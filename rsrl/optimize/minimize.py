@@ -20,7 +20,7 @@ from rsrl.risk.checks import (
     make_rng,
 )
 from rsrl.risk.estimate import estimate_tail
-from rsrl.risk.inputs import resolve_inputs
+from rsrl.risk.inputs import input_warnings, resolve_inputs
 from rsrl.risk.result import TailEstimate
 
 FEWEST_ITERATIONS = 10
@@ -88,7 +88,7 @@ def minimize_cvar(
     tail = estimate_tail(
         lambda z: call(np.tile(best, (len(z), 1)), z), dim, rho, budget - iterations * rows, rng
     )
-    warnings = tail.warnings + _still_moving(descent.spsa, late, chosen)
+    warnings = input_warnings(inputs) + tail.warnings + _still_moving(descent.spsa, late, chosen)
     return Minimum(best, replace(tail, warnings=warnings), iterations)
 
 

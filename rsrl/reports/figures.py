@@ -58,7 +58,9 @@ def return_distribution(result: Evaluation) -> Figure:
     returns, shares = result.sample.returns, result.sample.weights / len(result.sample.weights)
     inside = (returns < result.value_at_risk) & (result.rho < 1)
     reach = max(1e-6 * float(np.abs(returns).max()), 1e-12)
-    edges = np.linspace(returns[0] - reach, returns[-1] + reach, 61)
+    floor = max(min(float(shares[0]), result.rho / 10), result.rho / 1e3)  # the rarest share drawn
+    lowest = min(returns[np.searchsorted(np.cumsum(shares), floor)], result.cvar)
+    edges = np.linspace(lowest - reach, returns[-1] + reach, 61)
     parts = [returns[inside], returns[~inside]], [shares[inside], shares[~inside]]
     histogram.hist(parts[0], edges, weights=parts[1], stacked=True, log=True, color=[RED, BLUE])
     histogram.set_ylabel("share of episodes")
@@ -70,7 +72,9 @@ def return_distribution(result: Evaluation) -> Figure:
         cumulative.axhspan(1e-300, result.rho, color=RED, alpha=0.1, label=f"worst {worst}")
     for value, name, colour, style in marks:
         cumulative.axvline(value, color=colour, ls=style, lw=1.2, label=f"{name} {number(value)}")
-    floor = max(min(float(shares[0]), result.rho / 10), result.rho / 1e4)
+    margin = 0.03 * (edges[-1] - edges[0])
+    cumulative.set_xlim(edges[0] - margin, edges[-1] + margin)
+    cumulative.locator_params("x", nbins=6)
     cumulative.set_ylim(floor, 1.5)
     histogram.set_ylim(floor, 1.5)
     histogram.set_xlabel("return")

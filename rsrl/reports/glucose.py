@@ -113,7 +113,7 @@ def worst_days(days: Days, shares: Array) -> Figure:
             if minute < minutes[-1] and len(meals[0]) <= 10:
                 text = f" {eaten:.0f} g\n told {told:.0f}"
                 ax.text(minute, 0.99, text, transform=ax.get_xaxis_transform(), va="top", size=8)
-        title = f"As bad as 1 in {float(f'{1 / shares[i]:.2g}'):,.0f}"
+        title = f"As bad as about 1 in {float(f'{1 / shares[i]:.1g}'):,.0f}"
         ax.set_title(f"{title}; insulin sensitivity {conditions.sensitivity[i]:.0%}", loc="left")
         pump.bar(
             minutes - STEP_MINUTES, 60 * days.insulin[i], STEP_MINUTES, color=BLUE, align="edge"

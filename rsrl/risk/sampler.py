@@ -10,8 +10,9 @@ from rsrl.risk.proposal import Proposal
 from rsrl.risk.sample import tail_threshold
 
 SMOOTHING = 0.3  # a new batch's share in the threshold
-FADING = 0.97  # what is left of a tail point's importance after each batch
+FADING = 0.995  # what is left of a tail point's importance after each batch
 REMEMBERED = 1024  # tail points
+MIRRORED = 0.15  # the share of shifted draws that go the opposite way
 
 
 @dataclass
@@ -19,7 +20,7 @@ class TailSampler:
     """The fast time scale of CVaR-SPSA: it carries over from batch to batch.
 
     Attributes:
-        components: the most shifts in the proposal; with 0, sampling stays plain.
+        components: the most shifts that are fitted; with 0, sampling stays plain.
         points, importance: recent tail scenarios, and what each added to the CVaR.
         fresh: how many of those have come since the proposal was fitted.
     """
@@ -61,5 +62,11 @@ class TailSampler:
         self.importance = np.append(FADING * self.importance, importance[inside])[-REMEMBERED:]
         self.fresh += int(inside.sum())
         if self.fresh >= len(self.points) / 12:
-            points, self.fresh = self.points.astype(float), 0
-            self.proposal = Proposal.fit(points, self.importance, self.components)
+            self._refit()
+
+    def _refit(self) -> None:
+        # The root tempers the few points that would rule the fit, and make it lose a mode.
+        fit = Proposal.fit(self.points.astype(float), np.sqrt(self.importance), self.components)
+        # Curing one way to fail tends to open its opposite, so watch the mirror image too.
+        shares = np.outer([1 - MIRRORED, MIRRORED], fit.shares).ravel()
+        self.proposal, self.fresh = Proposal(np.vstack([fit.means, -fit.means]), shares), 0

@@ -6,6 +6,7 @@ from toys import Bet, Echo, noisy
 
 from rsrl import CVaRSPSA, InputError, TailEstimate, evaluate
 from rsrl.agents.summary import weighted_rate
+from rsrl.envs.batch import BatchEnv, Step
 
 
 def near(truth, estimate, interval):
@@ -136,3 +137,40 @@ def test_the_rate_s_interval_is_clopper_pearson_s_for_equal_weights():
 def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message):
         evaluate(**{"policy": stake, "env": Bet, **change})
+
+
+class Cliff(BatchEnv):
+    """One step pays ``-z[0]``, less 1,000 if ``z[1]`` passes 4: the pay gives no hint of that."""
+
+    capacity = 10_000
+
+    def __init__(self):
+        self.scenario = {"z": 2}
+
+    def reset(self, scenarios, seeds):
+        self.z = scenarios
+        return np.ones((len(seeds), 1))
+
+    def step(self, ids, actions):
+        fell, ended = self.danger() > 0, np.ones(len(ids), bool)
+        return Step(actions, -self.z[:, 0] - 1000 * fell, ended, ~ended, fell, ~ended)
+
+    def danger(self):
+        return self.z[:, 1] - 4
+
+
+class Cliffs(Bet):
+    def make_batch(self, threads):
+        return Cliff()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_falls_that_the_return_does_not_foretell_are_in_the_cvar(seed):
+    rho, fall = 1e-3, stats.norm.sf(4)
+    truth = -(1000 * fall + (1 - fall) * stats.norm.pdf(stats.norm.isf((rho - fall) / (1 - fall))))
+    result = evaluate(stake, Cliffs, rho, 4000, seed=seed)
+    assert near(truth / rho, result.cvar, result.cvar_interval)
+    plain_error = 1000 * np.sqrt(fall / result.calls) / rho
+    assert np.ptp(result.cvar_interval) / 4 < plain_error / 10
+    z = result.sample.scenarios
+    assert result.sample.returns == pytest.approx(-z[:, 0] - 1000 * (z[:, 1] > 4))

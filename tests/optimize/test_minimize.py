@@ -35,9 +35,13 @@ def test_rho_one_is_the_mean_and_the_mean_weight_lies_between():
     assert true_cvar(mixed, 0.5) < 1.01 * optimize.minimize(true_cvar, TARGET, (0.5,)).fun
 
 
-def test_a_two_sided_tail_keeps_both_sides():
-    result = minimize_cvar(lambda x, z: np.abs(z - x)[:, 0], [2.0], 1, RHO, 60_000, seed=0)
-    assert abs(result.x[0]) < 0.05
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("other", [[-1, 0], [0, 1]], ids=["opposite", "apart"])
+def test_curing_one_way_to_fail_does_not_hide_another(other, seed):
+    def either(x, z):
+        return np.maximum(z[:, 0] - x[:, 0], z @ other + x[:, 0])
+
+    assert abs(minimize_cvar(either, [2.0], 2, RHO, 60_000, seed=seed).x[0]) < 0.04
 
 
 def test_bounds_and_budget_are_never_passed():

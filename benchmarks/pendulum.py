@@ -1,0 +1,66 @@
+"""The double pendulum in MuJoCo: tail training against mean training, on five seeds.
+
+One agent's fall rate is then checked by plain sampling in stock Gymnasium. Resumable.
+
+    python benchmarks/pendulum.py
+"""
+
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from memo import remembered, trained
+from scipy import stats
+
+import rsrl
+
+FOLDER = Path("runs/pendulum-study")
+ARMS = {"tail": "double-pendulum", "mean": "examples/double-pendulum-mean.toml"}
+SEEDS, CHUNKS, CHUNK = range(5), 24, 1000
+
+
+def train(arm: str, seed: int) -> dict:
+    run = trained(FOLDER / f"{arm}-{seed}", ARMS[arm], seed=seed)
+    return run.summary(run.evaluate())
+
+
+def stock_falls(first_seed: int) -> int:
+    agent = rsrl.CVaRSPSA.load(FOLDER / "tail-0")
+    env = gym.make("InvertedDoublePendulum-v5", max_episode_steps=200)
+    env = rsrl.envs.ActionNoise(rsrl.envs.ObservationNoise(env, sigma=0.005), sigma=0.03, gain=0.2)
+    falls = 0
+    for seed in range(first_seed, first_seed + CHUNK):
+        (observation, _), fell, truncated = env.reset(seed=seed), False, False
+        while not (fell or truncated):
+            observation, _, fell, truncated, _ = env.step(agent.predict(observation)[0])
+        falls += fell
+    return falls
+
+
+def chunk(k: int) -> int:
+    return remembered(FOLDER, stock_falls, first_seed=2**31 + k * CHUNK)
+
+
+def study(arm: str, seed: int) -> dict:
+    return remembered(FOLDER, train, arm=arm, seed=seed)
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        for arm in ARMS:
+            results = list(pool.map(partial(study, arm), SEEDS))
+            for seed, r in zip(SEEDS, results, strict=True):
+                low, high = r["failure_interval"]
+                falls = f"{r['failure_rate']:.3%} ({low:.3%} to {high:.3%})"
+                print(
+                    f"{arm} {seed}: falls {falls}, mean {r['mean']:.1f}", *r["warnings"], flush=True
+                )
+            falls, mean = (np.median([r[key] for r in results]) for key in ("failure_rate", "mean"))
+            print(f"{arm}, median: falls {falls:.3%}, mean {mean:.1f}", flush=True)
+        falls = sum(pool.map(chunk, range(CHUNKS)))
+    low, high = stats.binomtest(falls, CHUNKS * CHUNK).proportion_ci()
+    print(
+        f"tail 0 in stock Gymnasium: {falls} falls in {CHUNKS * CHUNK:,} ({low:.3%} to {high:.3%})"
+    )

@@ -1,0 +1,113 @@
+"""One policy's test episodes: drawn plainly, towards the tail, or towards failure."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rsrl.agents.policies import Startable
+from rsrl.agents.rollout import Episodes, Rules, at_worst
+from rsrl.agents.simulator import SEEDS, Simulator
+from rsrl.agents.summary import Sample
+from rsrl.risk.checks import Array
+from rsrl.risk.estimate import estimate_exceedance, estimate_tail
+from rsrl.risk.proposal import Proposal
+from rsrl.risk.result import Exceedance, TailEstimate
+from rsrl.risk.sample import weighted_tail
+
+KEPT_SCENARIOS = 20_000  # of the worst episodes
+CHUNK = 8192  # plain episodes drawn at a time
+
+
+class Draws(NamedTuple):
+    """The episodes of one search, a row each."""
+
+    episodes: Episodes
+    weights: Array
+    seeds: Array
+    numbers: Array  # in the order that the audit ran them
+    settled: Array  # false while the proposal may still have been climbing
+
+
+class Audit:
+    """Runs the searches, and counts all their episodes and steps."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        policy: Startable,
+        parameters: Array,
+        rules: Rules,
+        rng: np.random.Generator,
+    ) -> None:
+        self._simulator, self._policy, self._parameters = simulator, policy, parameters
+        self._rules, self._rng, self._dim = rules, rng, simulator.dim
+        self._batches: list[tuple[Episodes, Array, Array, Array]] = []
+        self._worst = np.zeros(0), np.zeros(0, int), np.zeros((0, self._dim))
+        self.calls = self.steps = 0
+
+    def plainly(self, rho: float, count: int) -> tuple[TailEstimate, Draws]:
+        """The upper tail of minus the return, from unweighted episodes."""
+        for first in range(0, count, CHUNK):
+            self._run(self._rng.standard_normal((min(CHUNK, count - first), self._dim)))
+            self._keep(None, Proposal.nominal(self._dim))
+        draws = self._collect(climbing=0)
+        tail = weighted_tail(-draws.episodes.returns, draws.weights, rho, self_normalised=True)
+        return tail, draws
+
+    def towards_tail(self, rho: float, count: int) -> tuple[TailEstimate, Draws]:
+        """The upper tail of minus the return, by importance sampling."""
+        tail = estimate_tail(
+            lambda z: -self._run(z).returns, self._dim, rho, count, self._rng, callback=self._keep
+        )
+        return tail, self._collect(climbing=len(self._batches) // 4)
+
+    def towards_failure(self, count: int) -> tuple[Exceedance, Draws]:
+        """The failure rate, by a search that follows how near each episode came to failing."""
+
+        def danger(z: Array) -> Array:
+            done = self._run(z)
+            near = np.nan_to_num(done.danger, nan=0.0, posinf=1.0, neginf=0.0)
+            return np.where(done.failed, np.maximum(near, 1e-9), np.minimum(near, 0))
+
+        rate = estimate_exceedance(danger, 0.0, self._dim, count, self._rng, callback=self._keep)
+        return rate, self._collect(climbing=len(self._batches) // 4)
+
+    def sample(self, *parts: tuple[Draws, Array]) -> Sample:
+        """One sample, worst first, from draws with a probability for each row; 0 leaves it out."""
+        columns = [
+            [x[mass > 0] for x in (d.episodes.returns, mass, d.episodes.failed, d.seeds, d.numbers)]
+            for d, mass in parts
+        ]
+        returns, mass, failed, seeds, numbers = map(np.concatenate, zip(*columns, strict=True))
+        order = np.argsort(returns, kind="stable")
+        _, kept, scenarios = self._worst
+        scenarios = scenarios[np.isin(kept, numbers)]
+        return Sample(
+            returns[order], len(mass) * mass[order], failed[order], seeds[order], scenarios
+        )
+
+    def _run(self, z: Array) -> Episodes:
+        seeds = SEEDS + self._rng.integers(SEEDS, size=len(z))
+        parameters = np.tile(self._parameters, (len(z), 1))
+        done = self._simulator.run(self._policy, parameters, z, seeds, self._rules)
+        done.returns = at_worst(done.returns, done.diverged)
+        self._last = done, z, seeds, self.calls + np.arange(len(z))
+        self.calls += len(z)
+        self.steps += int(done.steps.sum())
+        return done
+
+    def _keep(self, estimate: object, proposal: Proposal) -> None:
+        """Keep the last batch. The estimator's scouts have no weight, and never come here."""
+        done, z, seeds, numbers = self._last
+        self._batches.append((done, proposal.weights(z), seeds, numbers))
+        both = zip(self._worst, (done.returns, numbers, z), strict=True)
+        returns, numbers, z = map(np.concatenate, both)
+        order = np.argsort(returns, kind="stable")[:KEPT_SCENARIOS]
+        self._worst = returns[order], numbers[order], z[order]
+
+    def _collect(self, climbing: int) -> Draws:
+        episodes, *columns = zip(*self._batches, strict=True)
+        self._batches = []
+        weights, seeds, numbers = map(np.concatenate, columns)
+        settled = np.arange(len(seeds)) >= sum(len(part.returns) for part in episodes[:climbing])
+        return Draws(Episodes.join(episodes), weights, seeds, numbers, settled)
