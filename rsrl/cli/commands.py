@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs as it runs, so that ``--help`` is quick."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -81,6 +82,8 @@ def evaluate(
 
 def main() -> None:
     sys.path.append(os.getcwd())  # so that module:Id-v0 finds a file beside the user
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="rsrl")
     except InputError as error:

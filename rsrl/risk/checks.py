@@ -58,7 +58,7 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     choices = list(choices)
     if isinstance(value, str) and value in choices:
         return
-    nearest = difflib.get_close_matches(str(value), choices, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1, cutoff=0.5)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
     raise InputError(f"unknown {name} {value!r}{hint}; choose from {', '.join(choices)}")
 

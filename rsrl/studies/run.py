@@ -16,7 +16,7 @@ from typing import Any, Self
 from rsrl.agents import CVaRSPSA, Evaluation, Iteration, evaluate
 from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.agents.files import write_atomically
-from rsrl.risk.checks import InputError
+from rsrl.risk.checks import InputError, check_number
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.task import Task, load_task
 
@@ -61,7 +61,7 @@ class Run:
                 "if you trust it, add --allow-import"
             )
         agent = CVaRSPSA.load(folder)
-        history = [row for row in _read_history(folder) if row.steps <= agent.num_timesteps]
+        history = _read_history(folder, agent.num_timesteps)
         return cls(folder, task, agent, workers, history, seconds)
 
     @classmethod
@@ -183,7 +183,7 @@ def _read_record(folder: Path) -> float:
     try:
         record = json.loads(path.read_bytes())
         if record["format"] <= FORMAT:
-            return float(record["seconds"])
+            return check_number("seconds", record["seconds"])
     except (ValueError, LookupError, TypeError):
         raise InputError(f"{path} is damaged; CVaRSPSA.load may still open the agent") from None
     raise InputError(
@@ -191,13 +191,17 @@ def _read_record(folder: Path) -> float:
     )
 
 
-def _read_history(folder: Path) -> list[Iteration]:
+def _read_history(folder: Path, steps: int) -> list[Iteration]:
+    """The iterations up to the checkpoint, which has made this many steps."""
     path = folder / "progress.csv"
     try:
         header, *rows = filter(None, csv.reader(path.read_text("utf-8-sig").splitlines()))
         if header != [column.name for column in fields(Iteration)]:
             raise ValueError(header)
-        return [Iteration(int(i), int(steps), *map(float, rest)) for i, steps, *rest in rows]
+        history = [Iteration(int(i), int(n), *map(float, rest)) for i, n, *rest in rows]
+        if steps and steps not in (row.steps for row in history):
+            raise ValueError("it ends before the checkpoint")
+        return [row for row in history if row.steps <= steps]
     except (OSError, ValueError, TypeError, csv.Error):
         raise InputError(
             f"{path} is missing or was changed; restore it as rsrl wrote it, "

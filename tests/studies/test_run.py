@@ -61,7 +61,9 @@ def test_format_1_opens_whole_and_trains_on(tmp_path):
     [
         ("run.json", '{"format": 99}', "format 99"),
         ("run.json", "[", "damaged"),
+        ("run.json", '{"format": 1, "seconds": NaN}', "damaged"),
         ("progress.csv", "a;b", "was changed"),
+        ("progress.csv", "iteration,steps,rho,mean,cvar,failure_rate,movement", "was changed"),
         ("task.toml", 'env = "this:Zen-v0"', "--allow-import"),
     ],
 )
