@@ -1,15 +1,17 @@
 """All 30 patients: basal-bolus, and the PID trained on the mean and on the worst 0.1% of days.
 
-Prints the table of docs/glucose.md. Resumable.
+Prints the tables of docs/glucose.md. Resumable.
 
     python benchmarks/glucose_cohort.py
 """
 
+from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from memo import remembered, trained
 
+import rsrl
 from rsrl.envs.glucose.patients import PATIENTS
 from rsrl.studies.glucose import TARGETS
 
@@ -19,7 +21,8 @@ ARMS = {
     "mean": {"rho": 1, "eval_rho": 0.001},
     "tail": {},
 }
-TIMES = ("time_in_range", "time_below_70", "time_below_54")
+TIMES = {"time_in_range": "in range", "time_below_70": "below 70", "time_below_54": "below 54"}
+HEAVIER = (0.7, 0.9)  # mean weights to try where the default misses a target
 
 
 def train(patient: str, arm: str) -> dict:
@@ -27,8 +30,33 @@ def train(patient: str, arm: str) -> dict:
     return run.summary(run.evaluate())
 
 
+def retrain(patient: str) -> dict | None:
+    """The first heavier mean weight that meets the targets on validation days, tested afresh."""
+    for weight in HEAVIER:
+        folder = FOLDER / f"{patient}-tail-{weight}"
+        run = trained(folder, "glucose", patient=patient, mean_weight=weight)
+        validation = rsrl.evaluate(run.agent, run.task.make_env, 1, 10_000, 2, workers=1)
+        if not missed_times(validation.metrics):
+            return run.summary(run.evaluate()) | {"mean_weight": weight}
+    return None
+
+
 def study(patient: str) -> dict[str, dict]:
     return {arm: remembered(FOLDER, train, patient=patient, arm=arm) for arm in ARMS}
+
+
+def second_try(patient: str) -> dict | None:
+    missed = missed_times(study(patient)["tail"])
+    return remembered(FOLDER, retrain, patient=patient) if missed else None
+
+
+def missed_times(figures: Mapping[str, float]) -> list[str]:
+    return [words for key, words in TIMES.items() if not TARGETS[key].met(figures[key])]
+
+
+def misses(results: dict[str, dict]) -> list[str]:
+    best = all(results["tail"]["cvar"] > results[arm]["cvar"] for arm in ("basal-bolus", "mean"))
+    return missed_times(results["tail"]) + ["CVaR"] * (not best)
 
 
 def cvar_cell(result: dict) -> str:
@@ -37,26 +65,24 @@ def cvar_cell(result: dict) -> str:
     return f"{result['cvar_risk_index']:.1f} ± {(high - low) / 2 / 288:.1f}{mark}"
 
 
+def print_table(rows: dict[str, dict[str, dict]]) -> None:
+    names = "Basal-bolus | Mean-trained | Tail-trained | In range | Below 70 | Below 54 | Misses"
+    print(f"| Patient | {names} |\n|" + " --- |" * 8)
+    for name, results in rows.items():
+        times = [
+            " / ".join(f"{100 * result[key]:.{digits}f}" for result in results.values())
+            for key, digits in zip(TIMES, (1, 2, 2), strict=True)
+        ]
+        cells = [name, *map(cvar_cell, results.values()), *times, ", ".join(misses(results))]
+        print("| " + " | ".join(cells) + " |")
+    print(f"\n{sum(not misses(results) for results in rows.values())} of {len(rows)} pass.\n")
+
+
 if __name__ == "__main__":
-    print(
-        "| Patient | Basal-bolus | Mean-trained | Tail-trained | In range, % | <70, % | <54, % | |"
-    )
-    print("|" + " --- |" * 8)
-    beats = passes = 0
     with ProcessPoolExecutor() as pool:
-        for patient, results in zip(PATIENTS, pool.map(study, PATIENTS), strict=True):
-            tail = results["tail"]
-            misses = [
-                TARGETS[key].label.lower() for key in TIMES if not TARGETS[key].met(tail[key])
-            ]
-            best = all(tail["cvar"] > results[arm]["cvar"] for arm in ("basal-bolus", "mean"))
-            misses += [] if best else ["CVaR"]
-            beats, passes = beats + best, passes + (not misses)
-            times = [
-                " / ".join(f"{100 * result[key]:.{digits}f}" for result in results.values())
-                for key, digits in zip(TIMES, (1, 1, 2), strict=True)
-            ]
-            note = "misses " + ", ".join(misses) if misses else ""
-            cells = [patient, *map(cvar_cell, results.values()), *times, note]
-            print("| " + " | ".join(cells) + " |", flush=True)
-    print(f"\n{beats} of 30 beat both baselines on CVaR, and {passes} also meet the three targets.")
+        cohort = dict(zip(PATIENTS, pool.map(study, PATIENTS), strict=True))
+        print_table(cohort)
+        again = zip(PATIENTS, pool.map(second_try, PATIENTS), strict=True)
+        print_table(
+            {f"{p}, weight {r['mean_weight']}": cohort[p] | {"tail": r} for p, r in again if r}
+        )

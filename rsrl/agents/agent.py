@@ -141,7 +141,7 @@ class CVaRSPSA:
         if policy.stochastic and not deterministic:
             noise = self._state.action_rng.standard_normal((len(rows), len(policy.low)))
         actions = policy.act(np.tile(self.parameters, (len(rows), 1)), rows, noise)
-        actions = actions.reshape(len(rows), *policy.action_space.shape)
+        actions = actions.reshape(len(rows), *policy.action_space.shape or ())
         return (actions[0] if single else actions), None
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -60,7 +60,7 @@ class Controller(Policy):
 
         def actor(ids: Array, observations: Array) -> Array:
             own = settings if len(ids) == len(parameters) else settings[:, ids]
-            return self.clipped(self.hourly_rate(own, observations.T)[:, None] / 60)
+            return self.allowed(self.hourly_rate(own, observations.T)[:, None] / 60)
 
         return actor
 

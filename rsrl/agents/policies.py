@@ -1,4 +1,4 @@
-"""Policies: pure functions of parameters and observations, with a row of each per episode."""
+"""A policy is a pure function of parameters and observations, with a row of each per episode."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -34,13 +34,18 @@ class Policy(ABC):
     def __init__(
         self, observations: gym.Space, actions: gym.Space, constants: Mapping[str, float]
     ) -> None:
-        if not isinstance(actions, gym.spaces.Box) or actions.low.dtype.kind != "f":
+        if isinstance(actions, gym.spaces.Discrete) and not self.stochastic:
+            self.high = np.full(actions.n, np.inf)  # the policy scores each choice
+            self.low = -self.high
+        elif isinstance(actions, gym.spaces.Box) and actions.low.dtype.kind == "f":
+            self.low, self.high = actions.low.ravel(), actions.high.ravel()
+        else:
             raise InputError(
-                f"the action space {actions} is not supported; the agent needs a float Box"
+                f"the action space {actions} is not supported; the agent needs a float Box, "
+                "or a Discrete space and a policy other than 'gaussian'"
             )
         self.observation_space, self.action_space = observations, actions
         self.constants = dict(constants)
-        self.low, self.high = actions.low.ravel(), actions.high.ravel()
 
     @classmethod
     def constants_of(cls, env: gym.Env) -> dict[str, float]:
@@ -52,17 +57,20 @@ class Policy(ABC):
 
     @abstractmethod
     def command(self, parameters: Array, observations: Array, noise: Array | None) -> Array:
-        """Flat actions before clipping. ``noise`` is standard normal; None gives the mean."""
+        """Flat actions, or scores of choices. ``noise`` is standard normal, or None."""
 
     def readable(self, parameters: Array) -> dict[str, float]:
         """The parameters by name and unit, where they mean something to a reader."""
         return {}
 
     def act(self, parameters: Array, observations: Array, noise: Array | None = None) -> Array:
-        return self.clipped(self.command(parameters, observations, noise))
+        return self.allowed(self.command(parameters, observations, noise))
 
-    def clipped(self, actions: Array) -> Array:
-        return np.minimum(np.maximum(actions, self.low), self.high).astype(self.low.dtype)
+    def allowed(self, commands: Array) -> Array:
+        """The best-scored choice, or the nearest action within the bounds."""
+        if isinstance(self.action_space, gym.spaces.Discrete):
+            return self.action_space.start + commands.argmax(axis=1)
+        return np.minimum(np.maximum(commands, self.low), self.high).astype(self.low.dtype)
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
         white = None
@@ -74,38 +82,3 @@ class Policy(ABC):
             return self.act(own, observations, white.next(ids) if white else None)
 
         return actor
-
-
-class Linear(Policy):
-    """``W x + b`` of the normalised observation, where -1 and 1 are the action's bounds."""
-
-    moments: Moments
-
-    def __init__(
-        self, observations: gym.Space, actions: gym.Space, constants: Mapping[str, float]
-    ) -> None:
-        super().__init__(observations, actions, constants)
-        self.moments = Moments.start(gym.spaces.flatdim(observations))
-        bounded = np.maximum(np.abs(self.low), np.abs(self.high)) < 1e30
-        low, high = np.where(bounded, self.low, -1.0), np.where(bounded, self.high, 1.0)
-        self._centre, self._reach = (high + low) / 2, (high - low) / 2
-        self._shape = (-1, len(low), len(self.moments.mean) + 1)
-        self._size = self._shape[1] * self._shape[2]
-
-    def domain(self) -> tuple[Array, Array, Array]:
-        size = self._size + self.stochastic * len(self.low)
-        return np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf)
-
-    def command(self, parameters: Array, observations: Array, noise: Array | None) -> Array:
-        matrix = parameters[:, : self._size].reshape(self._shape)
-        features = (observations - self.moments.mean) / self.moments.scale
-        unit = np.einsum("naf,nf->na", matrix[:, :, :-1], features) + matrix[:, :, -1]
-        if self.stochastic and noise is not None:
-            unit = unit + 0.1 * np.exp(parameters[:, self._size :] / 2) * noise
-        return self._centre + self._reach * unit
-
-
-class Gaussian(Linear):
-    """The paper's policy: a linear mean and a learnt log variance, which starts at ``0.1 ** 2``."""
-
-    stochastic = True

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from rsrl.agents.insulin import PID, BasalBolus, CappedPID
-from rsrl.agents.policies import Gaussian, Linear, Policy
+from rsrl.agents.networks import Gaussian, Linear, Neural
+from rsrl.agents.policies import Policy
 from rsrl.optimize.settings import DescentSettings
 from rsrl.risk.checks import InputError, check_choice
 
 POLICIES: dict[str, type[Policy]] = {
     "linear": Linear,
     "gaussian": Gaussian,
+    "mlp": Neural,
     "pid": PID,
     "capped-pid": CappedPID,
     "basal-bolus": BasalBolus,

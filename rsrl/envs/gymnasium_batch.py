@@ -11,6 +11,10 @@ from rsrl.envs.scenario import declared_scenario, split_scenario
 from rsrl.risk.checks import Array
 
 Failure = Callable[[Any, bool, dict[str, Any]], bool]  # of observation, terminated and info
+_ENDS_IN_SUCCESS = {
+    f"gymnasium.envs.classic_control.{name}"
+    for name in ("acrobot", "mountain_car", "continuous_mountain_car")
+}
 
 
 class GymnasiumBatch(BatchEnv):
@@ -22,7 +26,8 @@ class GymnasiumBatch(BatchEnv):
     def __init__(
         self, env: gym.Env, make: Callable[[], gym.Env] | None, failure: Failure | None
     ) -> None:
-        self._envs, self._make, self._failure = [env], make, failure or _default_failure
+        self._envs, self._make, self._failure = [env], make, failure or self._default_failure
+        self._goal = type(env.unwrapped).__module__ in _ENDS_IN_SUCCESS
         self._observations, self._actions = env.observation_space, env.action_space
         self._mujoco = type(getattr(env.unwrapped, "data", None)).__name__ == "MjData"
         self.scenario = declared_scenario(env)
@@ -71,9 +76,8 @@ class GymnasiumBatch(BatchEnv):
             return np.array(observation).ravel()
         return np.asarray(gym.spaces.flatten(self._observations, observation))
 
-
-def _default_failure(observation: Any, terminated: bool, info: dict[str, Any]) -> bool:
-    return bool(info.get("failure", terminated))
+    def _default_failure(self, observation: Any, terminated: bool, info: dict[str, Any]) -> bool:
+        return bool(info.get("failure", terminated and not self._goal))
 
 
 def _blew_up(env: Any) -> bool:

@@ -79,43 +79,56 @@ class InvertedDoublePendulum(Robot):
 class Runner(Robot):
     """A robot that is paid for its speed along x, less the cost of its actions."""
 
-    def position(self, state: State, hidden: int) -> Array:
-        exclude = self.env._exclude_current_positions_from_observation
-        return state["qpos"][:, hidden if exclude else 0 :]
+    hidden = 1  # the leading positions that it does not see
 
-    def progress(self, state: State, actions: Array, previous_x: Array) -> Array:
-        speed = (state["qpos"][:, 0] - previous_x) / self.env.dt
-        cost = self.env._ctrl_cost_weight * np.square(actions).sum(axis=1)
-        return self.env._forward_reward_weight * speed - cost
-
-
-class Swimmer(Runner):
     def observe(self, state: State) -> Array:
-        return np.concatenate([self.position(state, 2), state["qvel"]], axis=1)
+        hidden = self.hidden * self.env._exclude_current_positions_from_observation
+        return np.concatenate([state["qpos"][:, hidden:], state["qvel"]], axis=1)
 
     def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        rewards = self.progress(state, actions, previous_x)
+        speed = (state["qpos"][:, 0] - previous_x) / self.env.dt
+        cost = self.env._ctrl_cost_weight * np.square(actions).sum(axis=1)
+        rewards = self.env._forward_reward_weight * speed - cost
         return Outcome(rewards, np.zeros(len(rewards), bool), None)
 
 
-class Hopper(Runner):
+class Swimmer(Runner):
+    hidden = 2
+
+
+class HalfCheetah(Runner):
+    normal_velocity = True
+
+
+class Walker(Runner):
+    """A runner that is paid for staying upright, and may fall."""
+
     def __init__(self, env: Any, version: int) -> None:
         super().__init__(env, version)
         self.survival_bonus = env._healthy_reward
-        others = [env._healthy_state_range] * (env.model.nq + env.model.nv - 3)
-        angle = np.clip(env._healthy_angle_range, *env._healthy_state_range)
-        self._low, self._high = np.array([env._healthy_z_range, angle, *others]).T
+        self._low, self._high = np.array(self.healthy_ranges()).T
+
+    def healthy_ranges(self) -> list[Any]:
+        """The open ranges of the height, the angle, and any further values of the state."""
+        return [self.env._healthy_z_range, self.env._healthy_angle_range]
 
     def observe(self, state: State) -> Array:
-        return np.concatenate([self.position(state, 1), state["qvel"].clip(-10, 10)], axis=1)
+        return super().observe(state | {"qvel": state["qvel"].clip(-10, 10)})
 
     def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        values = np.concatenate([state["qpos"][:, 1:], state["qvel"]], axis=1)
+        values = np.concatenate([state["qpos"][:, 1:], state["qvel"]], axis=1)[:, : len(self._low)]
         danger = np.maximum(self._low - values, values - self._high).max(axis=1)
         healthy, ends = danger < 0, bool(self.env._terminate_when_unhealthy)
         bonus = self.survival_bonus * (healthy | (ends and self.version == 4))
-        rewards = self.progress(state, actions, previous_x) + bonus
+        rewards = super().judge(state, actions, previous_x).rewards + bonus
         return Outcome(rewards, ~healthy & ends, danger if ends else None)
+
+
+class Hopper(Walker):
+    def healthy_ranges(self) -> list[Any]:
+        (height, angle), any_value = super().healthy_ranges(), self.env._healthy_state_range
+        others = self.env.model.nq + self.env.model.nv - 3
+        return [height, np.clip(angle, *any_value), *[any_value] * others]
 
 
 _ROBOTS: dict[str, type[Robot]] = {
@@ -123,6 +136,8 @@ _ROBOTS: dict[str, type[Robot]] = {
     "inverted_double_pendulum": InvertedDoublePendulum,
     "swimmer": Swimmer,
     "hopper": Hopper,
+    "half_cheetah": HalfCheetah,
+    "walker2d": Walker,
 }
 _UNDERSTOOD = {
     *("xml_file", "frame_skip", "reset_noise_scale", "exclude_current_positions_from_observation"),

@@ -30,6 +30,30 @@ def test_it_learns_to_balance_a_pole():
     assert evaluate(agent.learn(120_000), env, 0.1, 200, seed=0, workers=1).failure_rate < 0.1
 
 
+@pytest.mark.parametrize(("name", "good"), [("CartPole-v1", 95), ("Acrobot-v1", -99)])
+def test_discrete_actions_train(name, good, tmp_path):
+    def make():
+        return gym.make(name, max_episode_steps=100)
+
+    CVaRSPSA(make, rho=0.2, seed=0, scenarios=1).learn(50_000).save(tmp_path / "a")
+    agent, env = CVaRSPSA.load(tmp_path / "a"), make()
+    assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space
+    result = evaluate(agent, make, 1, 50, seed=0)
+    assert result.mean > good
+    assert result.failure_rate < 0.2
+
+
+def test_the_neural_policy_learns_what_no_linear_one_can():
+    class Fold(Goal):
+        def step(self, action):
+            observation, _, *rest = super().step(action)
+            return observation, -float((action[0] - abs(self.goal[0])) ** 2), *rest
+
+    agent = CVaRSPSA(Fold, rho=1, seed=0, policy="mlp", directions=16, scenarios=2).learn(40_000)
+    best_linear = -1 / 12  # minus the variance of a uniform |goal|
+    assert evaluate(agent, Fold, 1, 500, seed=0).mean > best_linear / 2
+
+
 def test_dict_observations_train_and_predict_alone_or_in_a_batch():
     agent = CVaRSPSA(Goal, rho=0.3, seed=0).learn(8000)
     envs = gym.vector.SyncVectorEnv([Goal] * 3)
@@ -140,7 +164,7 @@ def test_a_confidence_level_for_rho_warns():
         (lambda: CVaRSPSA(Bet, failure="always"), "got 'always'"),
         (lambda: CVaRSPSA(Bet, seed=-1), "seed .* got -1"),
         (lambda: CVaRSPSA(Bet(), workers=2), "not an instance"),
-        (lambda: CVaRSPSA("CartPole-v1"), r"Discrete\(2\) is not supported"),
+        (lambda: CVaRSPSA("CartPole-v1", policy="gaussian"), r"Discrete\(2\) is not supported"),
         (lambda: CVaRSPSA("Blackjack-v1"), "Tuple.* is not supported"),
         (lambda: CVaRSPSA(Bet).learn(0), "total_timesteps .* got 0"),
         (lambda: CVaRSPSA(Bet).predict(np.ones(3)), r"shape \(3,\)"),

@@ -96,7 +96,9 @@ def test_the_user_defines_failure():
 
 def test_termination_that_looks_like_success_is_questioned():
     env = gym.make("MountainCar-v0", max_episode_steps=118)
-    result = evaluate(lambda seen: 2 * int(seen[1] > 0), env, 1, 60, seed=0)
+    result = evaluate(
+        lambda seen: 2 * int(seen[1] > 0), env, 1, 60, 0, failure=lambda _, ended, __: ended
+    )
     assert "termination is success" in result.warnings[-1]
 
 

@@ -10,7 +10,14 @@ from rsrl.envs.backends import fast_batch, make_env
 from rsrl.envs.scenario import split_scenario
 
 VERSIONS = (4, 5) if "Hopper-v5" in gym.registry else (4,)
-ROBOTS = ("InvertedPendulum", "InvertedDoublePendulum", "Swimmer", "Hopper")
+ROBOTS = (
+    "InvertedPendulum",
+    "InvertedDoublePendulum",
+    "Swimmer",
+    "Hopper",
+    "HalfCheetah",
+    "Walker2d",
+)
 CASES = [(f"{name}-v{version}", {}) for name in ROBOTS for version in VERSIONS]
 CASES += [
     (f"Hopper-v{version}", arguments)
@@ -36,7 +43,7 @@ def initial_scenario(env):
     scale = getattr(core, "_reset_noise_scale", 0.1 if double else 0.01)
     position = (core.data.qpos - core.init_qpos) / scale
     velocity = (core.data.qvel - core.init_qvel) / scale
-    velocity = velocity if double else np.sqrt(2) * erfinv(velocity)
+    velocity = velocity if double or "Cheetah" in env.spec.id else np.sqrt(2) * erfinv(velocity)
     return np.append(np.sqrt(2) * erfinv(position), velocity)
 
 
@@ -55,18 +62,23 @@ def test_the_batch_matches_gymnasium_step_for_step(name, arguments):
     batch.reset(-z, seeds + 9)  # an earlier episode must leave no trace
     batch.step(seeds, np.ones((len(seeds), *envs[0].action_space.shape)))
     np.testing.assert_allclose(batch.reset(z, seeds), first, atol=1e-12)
+    fields = batch.inner.inner._fields
+    for i, env in enumerate(envs):  # equal to the last bit, or chaos would part them
+        env.unwrapped.set_state(fields["qpos"][i], fields["qvel"][i])
 
     ids = seeds
     for _ in range(80):
         actions = rng.uniform(-1, 1, (len(ids), *envs[0].action_space.shape)).astype(np.float32)
         step = batch.step(ids, actions)
         truth = [envs[i].step(action) for i, action in zip(ids, actions, strict=True)]
-        np.testing.assert_allclose(step.observations, [t[0] for t in truth], atol=1e-7)
+        np.testing.assert_allclose(step.observations, [t[0] for t in truth], atol=1e-12)
         np.testing.assert_allclose(step.rewards, [t[1] for t in truth], atol=1e-6)
         assert step.terminated.tolist() == [t[2] for t in truth]
         if not len(ids := ids[~step.terminated]):
             break
-    ends = "Swimmer" not in name and arguments.get("terminate_when_unhealthy", True)
+    ends = not name.startswith(("Swimmer", "Half")) and arguments.get(
+        "terminate_when_unhealthy", True
+    )
     assert (len(ids) < len(seeds)) == ends
     if ends:
         assert np.array_equal(batch.danger() > 0, ~np.isin(seeds, ids))
