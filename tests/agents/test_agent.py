@@ -134,9 +134,9 @@ def test_a_diverged_episode_is_a_reported_failure():
 @pytest.mark.parametrize("wrap", [lambda env: env, gym.Wrapper], ids=["batched", "plain"])
 def test_mujoco_s_silent_restart_counts_as_divergence(wrap, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # MuJoCo writes a log
-    env = gym.make("Swimmer-v4", max_episode_steps=5)
+    env = gym.make("HalfCheetah-v4", max_episode_steps=5)
     env.unwrapped.model.actuator_gear[:, 0] = 1e14
-    result = evaluate(lambda _: np.ones(2), wrap(env), 1, 4, seed=0)
+    result = evaluate(lambda _: np.ones(6), wrap(env), 1, 4, seed=0)
     assert result.failure_rate == 1
     assert "diverged in 4 episodes" in " ".join(result.warnings)
 

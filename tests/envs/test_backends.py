@@ -10,14 +10,8 @@ from rsrl.envs.backends import fast_batch, make_env
 from rsrl.envs.scenario import split_scenario
 
 VERSIONS = (4, 5) if "Hopper-v5" in gym.registry else (4,)
-ROBOTS = (
-    "InvertedPendulum",
-    "InvertedDoublePendulum",
-    "Swimmer",
-    "Hopper",
-    "HalfCheetah",
-    "Walker2d",
-)
+ROBOTS = ["InvertedPendulum", "InvertedDoublePendulum", "Hopper", "HalfCheetah", "Walker2d"]
+ROBOTS += ["Swimmer"] * (5 in VERSIONS)  # Gymnasium 0.29's model does not load in this MuJoCo
 CASES = [(f"{name}-v{version}", {}) for name in ROBOTS for version in VERSIONS]
 CASES += [
     (f"Hopper-v{version}", arguments)
