@@ -5,13 +5,11 @@ Prints the tables of docs/glucose.md. Resumable.
     python benchmarks/glucose_cohort.py
 """
 
-from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from memo import remembered, trained
 
-import rsrl
 from rsrl.envs.glucose.patients import PATIENTS
 from rsrl.studies.glucose import TARGETS
 
@@ -31,13 +29,12 @@ def train(patient: str, arm: str) -> dict:
 
 
 def retrain(patient: str) -> dict | None:
-    """The first heavier mean weight that meets the targets on validation days, tested afresh."""
+    """The first heavier mean weight that passes on validation days, tested on others again."""
     for weight in HEAVIER:
         folder = FOLDER / f"{patient}-tail-{weight}"
         run = trained(folder, "glucose", patient=patient, mean_weight=weight)
-        validation = rsrl.evaluate(run.agent, run.task.make_env, 1, 10_000, 2, workers=1)
-        if not missed_times(validation.metrics):
-            return run.summary(run.evaluate()) | {"mean_weight": weight}
+        if not misses(study(patient) | {"tail": run.summary(run.evaluate(seed=2))}):
+            return run.summary(run.evaluate(seed=3)) | {"mean_weight": weight}
     return None
 
 
@@ -46,17 +43,13 @@ def study(patient: str) -> dict[str, dict]:
 
 
 def second_try(patient: str) -> dict | None:
-    missed = missed_times(study(patient)["tail"])
-    return remembered(FOLDER, retrain, patient=patient) if missed else None
-
-
-def missed_times(figures: Mapping[str, float]) -> list[str]:
-    return [words for key, words in TIMES.items() if not TARGETS[key].met(figures[key])]
+    return remembered(FOLDER, retrain, patient=patient) if misses(study(patient)) else None
 
 
 def misses(results: dict[str, dict]) -> list[str]:
     best = all(results["tail"]["cvar"] > results[arm]["cvar"] for arm in ("basal-bolus", "mean"))
-    return missed_times(results["tail"]) + ["CVaR"] * (not best)
+    missed = [words for key, words in TIMES.items() if not TARGETS[key].met(results["tail"][key])]
+    return missed + ["CVaR"] * (not best)
 
 
 def cvar_cell(result: dict) -> str:

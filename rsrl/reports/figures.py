@@ -75,8 +75,8 @@ def return_distribution(result: Evaluation) -> Figure:
     margin = 0.03 * (edges[-1] - edges[0])
     cumulative.set_xlim(edges[0] - margin, edges[-1] + margin)
     cumulative.locator_params("x", nbins=6)
-    cumulative.set_ylim(floor, 1.5)
-    histogram.set_ylim(floor, 1.5)
+    cumulative.set_ylim(floor / 2, 1.5)
+    histogram.set_ylim(floor / 2, 1.5)
     histogram.set_xlabel("return")
     figure.legend(loc="outside upper right", ncols=4, frameon=False)
     return figure
