@@ -15,15 +15,24 @@ from memo import remembered, trained
 from scipy import stats
 
 import rsrl
+from rsrl.agents.audit import Audit
+from rsrl.agents.rollout import Rules
+from rsrl.agents.simulator import Simulator
 
 FOLDER = Path("runs/pendulum-study")
 ARMS = {"tail": "double-pendulum", "mean": "examples/double-pendulum-mean.toml"}
+SEARCH = {"tail": 20_000, "mean": 8000}  # episodes; the rarer falls need more
 SEEDS, CHUNKS, CHUNK = range(5), 24, 1000
 
 
-def train(arm: str, seed: int) -> dict:
+def measure(arm: str, seed: int) -> dict:
+    """The mean return from plain episodes, and the fall rate from the search that evaluate uses."""
     run = trained(FOLDER / f"{arm}-{seed}", ARMS[arm], seed=seed)
-    return run.summary(run.evaluate())
+    policy, simulator = run.agent._state.policy, Simulator(run.task.make_env, 1, None)
+    audit = Audit(simulator, policy, run.agent.parameters, Rules(), np.random.default_rng(seed))
+    falls, _ = audit.towards_failure(SEARCH[arm])
+    _, draws = audit.plainly(1, 1000)
+    return vars(falls) | {"mean": draws.episodes.returns.mean()}
 
 
 def stock_falls(first_seed: int) -> int:
@@ -44,7 +53,7 @@ def chunk(k: int) -> int:
 
 
 def study(arm: str, seed: int) -> dict:
-    return remembered(FOLDER, train, arm=arm, seed=seed)
+    return remembered(FOLDER, measure, arm=arm, seed=seed)
 
 
 if __name__ == "__main__":
@@ -52,12 +61,12 @@ if __name__ == "__main__":
         for arm in ARMS:
             results = list(pool.map(partial(study, arm), SEEDS))
             for seed, r in zip(SEEDS, results, strict=True):
-                low, high = r["failure_interval"]
-                falls = f"{r['failure_rate']:.3%} ({low:.3%} to {high:.3%})"
+                low, high = r["interval"]
+                falls = f"{r['probability']:.3%} ({low:.3%} to {high:.3%})"
                 print(
                     f"{arm} {seed}: falls {falls}, mean {r['mean']:.1f}", *r["warnings"], flush=True
                 )
-            falls, mean = (np.median([r[key] for r in results]) for key in ("failure_rate", "mean"))
+            falls, mean = (np.median([r[key] for r in results]) for key in ("probability", "mean"))
             print(f"{arm}, median: falls {falls:.3%}, mean {mean:.1f}", flush=True)
         falls = sum(pool.map(chunk, range(CHUNKS)))
     low, high = stats.binomtest(falls, CHUNKS * CHUNK).proportion_ci()

@@ -15,14 +15,15 @@ from rsrl.studies.task import load_task
 
 PAGE = Path("runs/demo.html")
 MEAN_PENDULUM = Path(__file__).with_name("double-pendulum-mean.toml")  # tuned for the mean
+SHORTER = {"steps": 1_200_000, "eval_episodes": 2000}  # than the task, to end within minutes
 PAIRS = {
     "Insulin for adult#001": (
         load_task("glucose", {"rho": 1, "eval_rho": 0.001}),
         load_task("glucose"),
     ),
     "A double pendulum": (
-        load_task(MEAN_PENDULUM, {"eval_episodes": 3000}),
-        load_task("double-pendulum", {"eval_episodes": 3000}),
+        load_task(MEAN_PENDULUM, SHORTER),
+        load_task("double-pendulum", SHORTER),
     ),
 }
 

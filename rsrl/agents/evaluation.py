@@ -23,7 +23,9 @@ from rsrl.risk.checks import Array, InputError, Seed, check_count, check_rho, ma
 from rsrl.risk.sample import effective_size, mirrored, weighted_tail
 
 FEWEST_TO_ADAPT = 1000  # with fewer episodes, a proposal cannot be fitted well enough to pay
-ENOUGH_FAILURES = 50  # effective ones; fewer get a search of their own
+# Effective ones. Fewer get a search of their own, and a warning if it finds no more: a robot has
+# many ways to fall, and a search that misses some looks more precise than it is.
+ENOUGH_FAILURES = 100
 FEWEST_FAILURES = 10  # fewer get a warning
 
 
@@ -43,7 +45,7 @@ def evaluate(
 
     Where the environment has a scenario, ``rho`` is at most 0.1 and there are 1,000 episodes or
     more, episodes are drawn towards the tail and every figure is weighted. On a batched back end,
-    failures too rare to count get a search of their own, with half as many episodes again.
+    failures too rare to count get a search of their own, with as many episodes again.
 
     Args:
         policy: an rsrl agent, anything with ``predict``, or a function of one observation.
@@ -64,7 +66,7 @@ def evaluate(
         done, weights, late = draws.episodes, draws.weights, draws.settled
         seen = effective_size(weights * (done.failed & late))
         guided = adaptive and simulator.can_fail and not np.isnan(done.danger).any()
-        rare = audit.towards_failure(count // 2) if guided and seen < ENOUGH_FAILURES else None
+        rare = audit.towards_failure(count) if guided and seen < ENOUGH_FAILURES else None
     finally:
         simulator.rest()
 
@@ -73,6 +75,11 @@ def evaluate(
         found, falls = rare
         rate, interval = found.probability, found.interval
         doubts = tuple(f"failure rate: {warning}" for warning in found.warnings)
+        if not doubts and found.ess < ENOUGH_FAILURES:
+            doubts = (
+                f"failure rate: it rests on about {found.ess:.0f} effective failures, and may be "
+                "too low; run more episodes",
+            )
         fatal = falls.episodes.fatal
         if weighted and fatal.any() and np.array_equal(fatal, falls.episodes.failed):
             # The return gives no hint of a fall until it happens, so the search for the tail

@@ -74,10 +74,10 @@ def test_a_failure_too_rare_to_count_gets_its_own_search():
     plain = evaluate(agent, env, 1, 100_000, seed=0, importance_sampling=False, workers=1)
     result = evaluate(agent, env, 1, 2000, seed=0, workers=1)
     assert 0 < plain.failure_rate < 0.005
-    assert result.calls == 3000
+    assert result.calls == 4000
     widths = [np.ptp(found.failure_interval) for found in (plain, result)]
     assert abs(result.failure_rate - plain.failure_rate) < np.hypot(*widths)
-    assert widths[1] < widths[0] * np.sqrt(100_000 / 3000) / 2
+    assert widths[1] < widths[0] * np.sqrt(100_000 / 4000) / 2
 
 
 def test_truncation_is_no_failure_and_the_last_reward_counts():

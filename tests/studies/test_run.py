@@ -72,3 +72,11 @@ def test_a_changed_run_is_refused(name, content, message, tmp_path):
     (folder / name).write_text(content)
     with pytest.raises(InputError, match=message):
         Run.open(folder)
+
+
+@pytest.mark.parametrize("patient", ["adolescent-001", "adult-001", "adult-002"])
+def test_an_example_agent_still_does_what_its_record_says(patient):
+    folder = FIXTURES.parents[1] / "examples" / "agents" / f"glucose-{patient}"
+    recorded = json.loads((folder / "run.json").read_text())["result"]
+    result = Run.open(folder, workers=1).evaluate(rho=0.5, episodes=900)
+    assert result.mean == pytest.approx(recorded["mean"], abs=np.ptp(result.mean_interval))
