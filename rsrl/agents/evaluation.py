@@ -26,7 +26,7 @@ FEWEST_TO_ADAPT = 1000  # with fewer episodes, a proposal cannot be fitted well 
 # Effective ones. Fewer get a search of their own, and a warning if it finds no more: a robot has
 # many ways to fall, and a search that misses some looks more precise than it is.
 ENOUGH_FAILURES = 100
-FEWEST_FAILURES = 10  # fewer get a warning
+FEWEST_FAILURES = 10  # in a plain sample; fewer get a warning
 
 
 def evaluate(
@@ -88,8 +88,9 @@ def evaluate(
             parts = [(draws, parts[0][1] * ~done.failed), (falls, mass)]
     else:
         rate, interval = weighted_rate(done.failed[late], weights[late])
-        few = f"the failure rate rests on about {seen:.2g} failures; go by its interval"
-        doubts = (few,) if 0 < seen < FEWEST_FAILURES and rate < 0.5 else ()
+        few = f"the failure rate rests on about {seen:.2g} failures; run more episodes"
+        needed = ENOUGH_FAILURES if weighted else FEWEST_FAILURES
+        doubts = (few,) if 0 < seen < needed and rate < 0.5 else ()
     sample = audit.sample(*parts)
     if len(parts) > 1:
         tail = weighted_tail(-sample.returns, sample.weights, rho)

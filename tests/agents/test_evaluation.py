@@ -176,3 +176,9 @@ def test_falls_that_the_return_does_not_foretell_are_in_the_cvar(seed):
     assert np.ptp(result.cvar_interval) / 4 < plain_error / 10
     z = result.sample.scenarios
     assert result.sample.returns == pytest.approx(-z[:, 0] - 1000 * (z[:, 1] > 4))
+
+
+def test_a_weighted_failure_rate_from_few_failures_warns():
+    result = evaluate(stake, lambda: Bet(ruin=-4), 0.01, 1000, seed=0)
+    assert 0 < result.sample.failed.sum() < 100
+    assert "failure rate rests on" in result.warnings[-1]
