@@ -32,6 +32,9 @@ def test_it_learns_to_balance_a_pole():
 
 @pytest.mark.parametrize(("name", "good"), [("CartPole-v1", 95), ("Acrobot-v1", -99)])
 def test_discrete_actions_train(name, good, tmp_path):
+    if name == "Acrobot-v1" and gym.__version__ < "1":
+        pytest.skip("Gymnasium 0.29's Acrobot does not run on NumPy 2")
+
     def make():
         return gym.make(name, max_episode_steps=100)
 
