@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from rsrl.risk.checks import InputError
+import rsrl
 
 app = typer.Typer(
     help="Risk-sensitive RL: measure the tail of the return, and train it away.",
@@ -86,7 +86,9 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="rsrl")
-    except InputError as error:
+    except Exception as error:  # naming InputError here would load NumPy on every exit
+        if not isinstance(error, rsrl.InputError):
+            raise
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
 
@@ -98,9 +100,9 @@ def _changes(assignments: list[str], **flags: Any) -> dict[str, Any]:
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals:
-            raise InputError(f"--set takes KEY=VALUE, as in --set lr=0.01, got {assignment!r}")
+            raise rsrl.InputError(f"--set takes KEY=VALUE, as in --set lr=0.01, got {assignment!r}")
         if key in changes:
-            raise InputError(f"{key} is given twice, as {changes[key]!r} and {text}; keep one")
+            raise rsrl.InputError(f"{key} is given twice, as {changes[key]!r} and {text}; keep one")
         changes[key] = parse_value(text)
     return changes
 
