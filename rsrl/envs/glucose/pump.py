@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from rsrl.envs.glucose import observation as obs
-from rsrl.envs.glucose.jit import Record, arithmetic
 from rsrl.envs.glucose.units import PMOL_PER_UNIT, STEP_MINUTES
+from rsrl.envs.jit import Record, arithmetic
 
 INCREMENTS = 20 * PMOL_PER_UNIT  # per U/min: simglucose's pumps move in steps of 0.05 pmol/min
 

@@ -3,9 +3,9 @@
 import math
 
 from rsrl.envs.glucose import metrics
-from rsrl.envs.glucose.jit import arithmetic
 from rsrl.envs.glucose.observation import CGM_MAX
 from rsrl.envs.glucose.units import FATAL_LOW, HIGH, LOW, STEP_MINUTES
+from rsrl.envs.jit import arithmetic
 
 RISK, ZONES, THREE_PART = range(3)  # positions in base.REWARDS
 LARGEST_SQUARE = float(metrics.risk_index(CGM_MAX)) ** 2
