@@ -1,0 +1,71 @@
+"""Runs what a sweep's folder lacks, and keeps ``results.csv`` up with it."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import islice
+from pathlib import Path
+
+import gymnasium as gym
+
+import rsrl
+from rsrl.studies.sweeps.engines import Engine
+from rsrl.studies.sweeps.folder import Folder, finished, prepare, store
+from rsrl.studies.sweeps.job import Job, Outcome, failure
+from rsrl.studies.sweeps.plan import Cell, Plan
+from rsrl.studies.sweeps.results import Row, Sweep, write_table
+
+Watcher = Callable[[int, Row | None, str], object]  # runs done, the newest row, the engine's status
+WRITE_EVERY = 10.0  # seconds, and a hundredth more for each row
+
+
+def complete(plan: Plan, folder: Folder, engine: Engine, watch: Watcher) -> Sweep:
+    rows = [finished(folder.place(cell), cell) for cell in plan.cells()]
+    done, written = sum(row is not None for row in rows), time.monotonic()
+    missing = ((i, cell) for i, cell in enumerate(plan.cells()) if rows[i] is None)
+    running: dict[Future[Outcome], tuple[int, Cell, Path]] = {}
+    watch(done, None, "")
+    try:
+        while done < len(rows):
+            for i, cell in islice(missing, engine.window - len(running)):
+                prepare(run := folder.place(cell))
+                running[engine.submit(_job(plan, cell, run, engine))] = i, cell, run
+            ready, _ = wait(running, timeout=2, return_when=FIRST_COMPLETED)
+            if not ready:
+                watch(done, None, engine.status())
+            for future in ready:
+                i, cell, run = running.pop(future)
+                rows[i], done = store(run, cell, _outcome(future, engine)), done + 1
+                watch(done, rows[i], "")
+            if ready and time.monotonic() - written > WRITE_EVERY + done / 100:
+                write_table(_sweep(plan, folder, rows))
+                written = time.monotonic()
+    finally:
+        write_table(sweep := _sweep(plan, folder, rows))
+    return sweep
+
+
+def _job(plan: Plan, cell: Cell, run: Path, engine: Engine) -> Job:
+    folder, spec = run.absolute() if engine.shares_files else None, gym.registry.get(cell.task.env)
+    return Job(cell.task, plan.agent, folder, engine.threads, spec, rsrl.__version__)
+
+
+def _outcome(future: Future[Outcome], engine: Engine) -> Outcome:
+    try:
+        return future.result()
+    except Exception as error:
+        engine.status()  # raises if the cluster is lost, which is no fault of this run
+        return failure(error)
+
+
+def _sweep(plan: Plan, folder: Folder, rows: list[Row | None]) -> Sweep:
+    """The rows in the grid's order, with each setting's seeds together."""
+    settings = len(plan.tasks)
+    ordered = [row for first in range(settings) for row in rows[first::settings] if row]
+    warnings = []
+    if others := folder.left_out():
+        warnings.append(
+            f"the folder holds {others:,} finished run{'s' * (others > 1)} outside this grid and "
+            "these seeds; they are kept, and left out of the results"
+        )
+    return Sweep(folder.path, plan.keys, ordered, tuple(warnings))

@@ -1,0 +1,121 @@
+"""Where jobs run: in local processes or on a Dask cluster, both as ``concurrent.futures``."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
+from multiprocessing import Pipe
+from typing import Any, NamedTuple
+
+import loky
+
+from rsrl.risk.checks import InputError, check_count
+from rsrl.studies.sweeps.job import Job, Outcome, work
+
+ATTEMPTS = 3  # deaths of its worker, after which a run counts as failed
+CONNECT_SECONDS = 8
+_ONE_THREAD = {f"{x}_NUM_THREADS": "1" for x in ("OMP", "OPENBLAS", "MKL")}
+
+
+class Engine(NamedTuple):
+    """``window`` is how many jobs to hand over at a time. ``status`` says why none runs."""
+
+    submit: Callable[[Job], Future[Outcome]]
+    window: int
+    threads: int
+    shares_files: bool
+    status: Callable[[], str] = str
+
+
+def open_engine(workers: int | None, cluster: Any, runs: int) -> AbstractContextManager[Engine]:
+    if cluster is None:
+        wanted = loky.cpu_count() if workers is None else check_count("workers", workers)
+        return _local(min(wanted, runs))
+    if workers is not None:
+        raise InputError("--workers cannot apply to a cluster, which has its own; leave it out")
+    return _dask(cluster)
+
+
+def threads_each(workers: int) -> int:
+    """The cores, shared out. ``OMP_NUM_THREADS`` caps a worker's share."""
+    share, cap = loky.cpu_count() // workers, os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(share, int(cap)) if cap.isdecimal() else share)
+
+
+@contextmanager
+def _local(workers: int) -> Iterator[Engine]:
+    """Each worker is a pool of one, so that its death breaks no other's run."""
+    lifeline, holder = Pipe(duplex=False)
+    pools: dict[int, Any] = {}
+
+    def attempt(job: Job) -> Outcome:
+        slot = threading.get_ident()
+        for _ in range(ATTEMPTS):
+            if holder.closed:
+                break
+            if slot not in pools:
+                pools[slot] = loky.ProcessPoolExecutor(
+                    1, initializer=_follow, initargs=(lifeline,), env=_ONE_THREAD
+                )
+            try:
+                return pools[slot].submit(work, job).result()
+            except BrokenExecutor:
+                pools.pop(slot).shutdown()
+        raise RuntimeError(
+            f"its worker died {ATTEMPTS} times; the environment may crash, or memory run out"
+        )
+
+    threads = ThreadPoolExecutor(workers)
+    try:
+        yield Engine(partial(threads.submit, attempt), 2 * workers, threads_each(workers), True)
+    finally:
+        holder.close()
+        threads.shutdown(cancel_futures=True)
+        for pool in pools.values():
+            pool.shutdown(kill_workers=True)
+        lifeline.close()
+
+
+def _follow(lifeline: Any) -> None:
+    """End this worker when the sweep closes the pipe, as it does even if it is killed."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the sweep's to handle
+    os.dup2(2, 1)  # what an environment prints stays out of the sweep's JSON
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _dask(address: Any) -> Iterator[Engine]:
+    if not isinstance(address, str) or not address.strip():
+        raise InputError(f"cluster must be an address like tcp://host:8786, got {address!r}")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('a cluster needs Dask; run pip install "rsrl[dask]"') from None
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except Exception as error:
+        reason = "nothing answers" if isinstance(error, OSError) else str(error)
+        raise InputError(
+            f"cannot reach a Dask scheduler at {address}: {reason}; "
+            "start one with `dask scheduler`, and pass the address that it prints"
+        ) from None
+
+    def status() -> str:
+        with suppress(OSError):
+            if client.status == "running":
+                return "" if client.nthreads() else "the cluster has no workers yet"
+        raise ConnectionError(
+            f"lost the Dask scheduler at {address}; repeat the command to run what is missing"
+        )
+
+    with client:
+        yield Engine(partial(client.get_executor(pure=False).submit, work), 1000, 1, False, status)

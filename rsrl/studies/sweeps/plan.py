@@ -1,0 +1,152 @@
+"""Every setting of a sweep as a task, all checked before any run starts."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rsrl.agents import CVaRSPSA, spaces
+from rsrl.agents.checkpoint import FILE_NAME
+from rsrl.agents.settings import Settings
+from rsrl.risk.checks import InputError
+from rsrl.studies.run import Run
+from rsrl.studies.sweeps.request import COMMON, Request
+from rsrl.studies.sweeps.results import COLUMNS, label
+from rsrl.studies.task import Task, load_task
+
+PLAIN_TAIL = 100  # with this many test episodes in the tail, plain sampling is enough
+_TRAINING = {*asdict(Settings()), "steps", "iterations", "seed"}
+_WORDS = {"name", "description"}
+_HELD = "An agent that was trained under another task, and only tested under this one."
+
+
+class Cell(NamedTuple):
+    """One run: its value of each of the grid's keys, its seed, and the task that they make."""
+
+    setting: dict[str, Any]
+    seed: int
+    task: Task
+
+
+@dataclass(frozen=True)
+class Plan:
+    """``agent`` holds the files of the run whose agent is held fixed; else it is empty."""
+
+    keys: tuple[str, ...]
+    tasks: list[Task]
+    seeds: list[int]
+    agent: dict[str, bytes]
+
+    @property
+    def seed_key(self) -> str:
+        return "eval_seed" if self.agent else "seed"
+
+    def __len__(self) -> int:
+        return len(self.tasks) * len(self.seeds)
+
+    def cells(self) -> Iterator[Cell]:
+        """Seed by seed, so that a sweep cut short has something of every setting."""
+        for seed, task in product(self.seeds, self.tasks):
+            values, change = flat(task), dict[str, Any]({self.seed_key: seed})
+            setting = {key: values[full_key(key, values)] for key in self.keys}
+            yield Cell(setting, seed, replace(task, **change))
+
+
+def make_plan(request: Request, allow_import: bool) -> Plan:
+    source, changes, agent, files = request.source, dict(request.changes), None, {}
+    if request.held:
+        folder = Path(source)
+        agent = Run.open(folder, allow_import=allow_import).agent
+        files = {x: (folder / x).read_bytes() for x in ("progress.csv", FILE_NAME, "run.json")}
+        source, changes = str(folder / "task.toml"), {"description": _HELD} | changes
+        for key in sorted(_TRAINING & {*request.grid, *request.changes}):
+            raise InputError(
+                f"{key} cannot apply to the trained agent in {folder}; vary its environment, "
+                f"or train anew with `rsrl sweep {source}`"
+            )
+    elif allow_import:
+        raise InputError("--allow-import applies only to a run's folder; leave it out")
+
+    grid = request.grid
+    first = {key: values[0] for key, values in grid.items()}
+    base = load_task(source, changes | {key: first[key] for key in first if key != "rho"})
+    changes = _common_test(base) | changes
+    _check_keys(list(grid), changes, flat(base))
+    checked: set[str] = set()
+
+    def task_of(setting: Mapping[str, Any]) -> Task:
+        task = load_task(source, {**changes, **setting})
+        _check_environment(task, setting, agent, checked)
+        return task
+
+    for key, values in grid.items():  # value by value first: that finds most mistakes at once
+        seen = set()
+        for value in values:
+            if (task := canonical(flat(task_of(first | {key: value})))) in seen:
+                raise InputError(f"the grid has {label({key: value})} twice; keep one")
+            seen.add(task)
+    tasks = [task_of(dict(zip(grid, values, strict=True))) for values in product(*grid.values())]
+    start, seeds = base.eval_seed if agent else base.seed, request.seeds
+    seeds = list(range(start, start + seeds)) if isinstance(seeds, int) else seeds
+    return Plan(tuple(grid), tasks, seeds, files)
+
+
+def flat(task: Task) -> dict[str, Any]:
+    """A task's values, with the environment's as ``env_args.NAME``."""
+    values = task.values()
+    arguments = values.pop("env_args")
+    return values | {f"env_args.{key}": value for key, value in arguments.items()}
+
+
+def full_key(key: str, values: Mapping[str, Any]) -> str:
+    """``patient`` is short for ``env_args.patient``."""
+    return f"env_args.{key}" if key not in values and f"env_args.{key}" in values else key
+
+
+def canonical(value: Any) -> str:
+    """Text that is equal for equal values: 1 and 1.0 are, and 1 and true are not."""
+
+    def number(text: str) -> float:
+        return int(real) if (real := float(text)).is_integer() else real
+
+    return json.dumps(
+        json.loads(json.dumps(value, default=str), parse_float=number), sort_keys=True
+    )
+
+
+def _common_test(base: Task) -> dict[str, Any]:
+    """One rho for all runs, and the very same episodes unless the tail is too rare for that."""
+    rho = base.eval_rho or base.settings.rho
+    plain = rho * base.eval_episodes >= PLAIN_TAIL and "eval_importance_sampling" in base.values()
+    return {"eval_rho": rho} | ({"eval_importance_sampling": False} if plain else {})
+
+
+def _check_keys(keys: list[str], changes: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+    names = [full_key(key, values) for key in (*keys, *changes)]
+    for key, name in zip(keys, names, strict=False):
+        if names.count(name) > 1:
+            raise InputError(f"{name} is given twice, under two names; keep one")
+        if key in COLUMNS:
+            raise InputError(f"{key} is also a column of the results; write env_args.{key}")
+
+
+def _check_environment(
+    task: Task, setting: Mapping[str, Any], agent: CVaRSPSA | None, checked: set[str]
+) -> None:
+    """Make each distinct environment once, and see that the policy fits it."""
+    others = {*_TRAINING, *_WORDS, *COMMON} - {"policy"}
+    if (name := canonical({k: v for k, v in flat(task).items() if k not in others})) in checked:
+        return
+    checked.add(name)
+    try:
+        with task.make_env() as env:
+            if agent:
+                spaces.check_fit(agent._state.policy, env)
+            else:
+                CVaRSPSA(env, seed=0, workers=1, policy=task.settings.policy)
+    except Exception as error:
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        where = f"with {label(setting)}: " if setting else ""
+        raise InputError(f"{where}{kind}{error}") from error
