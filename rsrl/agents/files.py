@@ -2,18 +2,40 @@
 
 import os
 import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+PARTIAL = ".*.partial"  # what a killed write leaves beside its file
 
-def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
+
+def write_atomically(path: str | os.PathLike[str], content: bytes | str | Iterable[str]) -> None:
+    """Replace the file with the content, which may come as pieces of text."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = path.with_name(PARTIAL.replace("*", f"{path.name}.{uuid.uuid4().hex[:8]}"))
     try:
-        with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+        with writing(path), partial.open("wb") as file:
+            for piece in [content] if isinstance(content, bytes | str) else content:
+                file.write(piece.encode() if isinstance(piece, str) else piece)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    with suppress(OSError):  # so that renames reach the disk in order, where a folder can be synced
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name the file in any error of the system; that of a full disk names none."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = str(path)
+        raise

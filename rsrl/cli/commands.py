@@ -1,17 +1,40 @@
 """The commands. Each imports what it needs as it runs, so that ``--help`` is quick."""
 
 import io
-import os
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperGroup
 
 import rsrl
 
+
+class _Explaining(TyperGroup):
+    """Explains errors before Typer sees them: it takes a user's EOFError for Ctrl-D."""
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt as stop:
+            print("Interrupted.", *getattr(stop, "__notes__", ()), file=sys.stderr)
+            sys.exit(130)
+        except Exception as error:
+            if type(error).__module__.startswith(("typer", "click")):
+                raise
+            from rsrl.cli.errors import explain
+
+            if not (explained := explain(error)):
+                raise
+            print(explained[0], file=sys.stderr)
+            sys.exit(explained[1])
+
+
 app = typer.Typer(
+    cls=_Explaining,
     help="Risk-sensitive RL: measure the tail of the return, and train it away.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -22,6 +45,28 @@ Rho = Annotated[float | None, Option(help="Tail mass: 0.01 is the worst 1%, and 
 Seed = Annotated[int | None, Option(help="Fixes every random draw.")]
 Workers = Annotated[int | None, Option(help="Threads or processes. Default: every core.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"rsrl {rsrl.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def _task_names() -> list[str]:
+    """For shell completion, which has no time to import the tasks' module."""
+    built_in = Path(rsrl.__file__).with_name("studies").glob("tasks/*.toml")
+    return sorted(path.stem for path in built_in) + sorted(map(str, Path().glob("*.toml")))
 
 
 @app.command()
@@ -35,26 +80,39 @@ def tasks(as_json: Json = False) -> None:
 
 @app.command()
 def train(
-    task: Annotated[str, Argument(help="A built-in task, a TOML file, or a Gymnasium id.")],
+    task: Annotated[
+        str,
+        Argument(
+            help="A built-in task, a TOML file, or a Gymnasium id.", autocompletion=_task_names
+        ),
+    ],
     rho: Rho = None,
     seed: Seed = None,
     out: Annotated[Path | None, Option(help="The run's folder. Default: one under runs/.")] = None,
     changes: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the task.")
     ] = None,
-    resume: Annotated[bool, Option("--resume", help="Continue from the last checkpoint.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Continue from the last checkpoint, if there is one.")
+    ] = False,
     workers: Workers = None,
     as_json: Json = False,
 ) -> None:
     """Train an agent, test it, and write a run folder with a report."""
-    from rsrl.cli.printing import show_result
+    from rsrl.cli.printing import only_results_on_stdout, show_result
     from rsrl.cli.progress import train_and_report
     from rsrl.studies.run import Run
     from rsrl.studies.task import load_task
 
     chosen = load_task(task, _changes(changes or [], rho=rho, seed=seed))
-    run = (Run.resume if resume else Run.start)(chosen, out, _cores(workers))
-    show_result(run, train_and_report(run), as_json, report=run.folder / "report.html")
+    with only_results_on_stdout():
+        run = (Run.resume if resume else Run.start)(chosen, out, _cores(workers))
+        if resume:
+            steps = run.agent.num_timesteps
+            where = f"Resuming at {steps:,} steps" if steps else "Nothing to resume: starting"
+            print(f"{where} in {run.folder}", file=sys.stderr)
+        result = train_and_report(run)
+    show_result(run, result, as_json, report=run.folder / "report.html")
 
 
 @app.command()
@@ -70,27 +128,24 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Measure a trained agent's tail on new episodes. The run's folder is not changed."""
-    from rsrl.cli.printing import show_result
+    from rsrl.cli.printing import only_results_on_stdout, show_result
     from rsrl.cli.progress import testing
     from rsrl.studies.run import Run
 
     run = Run.open(folder, _cores(workers), allow_import)
-    with testing():
+    with only_results_on_stdout(), testing():
         result = run.evaluate(rho, episodes, seed)
     show_result(run, result, as_json)
 
 
 def main() -> None:
-    sys.path.append(os.getcwd())  # so that module:Id-v0 finds a file beside the user
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="replace")
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C
     try:
         app(prog_name="rsrl")
-    except Exception as error:  # naming InputError here would load NumPy on every exit
-        if not isinstance(error, rsrl.InputError):
-            raise
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _changes(assignments: list[str], **flags: Any) -> dict[str, Any]:

@@ -1,7 +1,10 @@
 """Results on stdout: a table for people, or one JSON object."""
 
 import json
-from collections.abc import Sequence
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
 from rich import box
@@ -12,6 +15,20 @@ from rsrl.agents import Evaluation
 from rsrl.studies.run import Run
 from rsrl.studies.task import Task
 from rsrl.studies.wording import method, notices, parameter_rows, result_rows
+
+
+@contextmanager
+def only_results_on_stdout() -> Iterator[None]:
+    """Send what an environment prints to stderr, also from worker processes."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def show_tasks(tasks: Sequence[Task], as_json: bool) -> None:

@@ -1,5 +1,6 @@
 """Progress, on stderr."""
 
+import shlex
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -7,6 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from rsrl.agents import Evaluation, Iteration
+from rsrl.risk.checks import InputError
 from rsrl.studies.run import Run
 from rsrl.studies.wording import number, percent
 
@@ -16,15 +18,20 @@ def train_and_report(run: Run) -> Evaluation:
     from rsrl.reports.run import write_report
 
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    try:
-        _train(run, console)
-        with testing():
-            result = run.evaluate()
-    except KeyboardInterrupt:
-        console.print(f"Interrupted. To go on, repeat the command with --out {run.folder} --resume")
-        raise
-    run.save(result)
-    write_report(run, result)
+    with run.locked():
+        try:
+            _train(run, console)
+            with testing():
+                result = run.evaluate()
+            run.save(result)
+            write_report(run, result)
+        except BaseException as error:
+            if run.iterations or not isinstance(error, InputError):
+                error.add_note(
+                    f"The run is saved at {run.agent.num_timesteps:,} steps. To go on, repeat the "
+                    f"command with --out {shlex.quote(str(run.folder))} --resume"
+                )
+            raise
     return result
 
 
@@ -35,15 +42,15 @@ def testing() -> AbstractContextManager[Any]:
 def _train(run: Run, console: Console) -> None:
     text = TextColumn("{task.description}", markup=False)
     columns = BarColumn(20), TaskProgressColumn(), TimeRemainingColumn(), text
-    live, tenths = console.is_terminal, 0
+    live, tenths = console.is_terminal, int(10 * run.share_done)
     with Progress(*columns, console=console, transient=True, disable=not live) as progress:
-        bar = progress.add_task("Training", total=run.task.steps)
+        bar = progress.add_task("Training", total=1, completed=run.share_done)
 
         def advance(row: Iteration) -> None:
             nonlocal tenths
             figures = f"return {number(row.mean)}, failures {percent(row.failure_rate)}"
-            progress.update(bar, completed=row.steps, description=figures)
-            if not live and (done := 10 * row.steps // run.task.steps) > tenths:  # a log file
+            progress.update(bar, completed=run.share_done, description=figures)
+            if not live and (done := int(10 * run.share_done)) > tenths:  # a log file
                 tenths = done
                 console.print(f"{row.steps:>12,} steps: {figures}")
 

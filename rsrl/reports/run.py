@@ -1,9 +1,13 @@
 """A run's ``report.html``."""
 
 from collections.abc import Iterator
+from dataclasses import astuple
+from itertools import islice
 from pathlib import Path
 
-from rsrl.agents import Evaluation
+import numpy as np
+
+from rsrl.agents import Evaluation, Iteration
 from rsrl.agents.files import write_atomically
 from rsrl.reports.figures import learning_curves, return_distribution
 from rsrl.reports.glucose import glucose_sections
@@ -11,6 +15,8 @@ from rsrl.reports.page import Section, render
 from rsrl.studies.glucose import FAST
 from rsrl.studies.run import Run
 from rsrl.studies.wording import method, notices, parameter_rows, result_rows
+
+POINTS = 1000  # at most, on a learning curve
 
 
 def write_report(run: Run, result: Evaluation) -> Path:
@@ -37,16 +43,23 @@ def _sections(run: Run, result: Evaluation) -> Iterator[Section]:
         [f"The test episodes, on a log scale so that the tail shows.{weighted}"],
         figure=return_distribution(result),
     )
-    if run.history:
+    if run.iterations:
         yield Section(
             "Learning",
             [
                 "Smoothed, for the perturbed policies that training runs; they do worse than the "
                 "agent itself. The working rho is the tail mass trained on at each moment."
             ],
-            figure=learning_curves(run.history),
+            figure=learning_curves(list(_thinned(run))),
         )
     values = run.task.values()
     values |= {f"env_args.{key}": value for key, value in values.pop("env_args").items()}
     del values["name"], values["description"]
     yield Section("Task", table=[("key", "value"), *((k, str(v)) for k, v in values.items())])
+
+
+def _thinned(run: Run) -> Iterator[Iteration]:
+    """The history in blocks, each as its last counts and its mean figures."""
+    rows, size = run.iterate_history(), -(-run.iterations // POINTS)
+    while block := [astuple(row) for row in islice(rows, size)]:
+        yield Iteration(*block[-1][:2], *np.mean(block, axis=0)[2:].tolist())

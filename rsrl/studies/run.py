@@ -1,103 +1,131 @@
 """A run: one task trained into one folder. ``docs/formats.md`` describes its files."""
 
-import csv
-import io
-import json
-import platform
-import re
 import time
-from collections.abc import Callable
-from dataclasses import asdict, astuple, dataclass, field, fields
-from importlib.metadata import version
-from itertools import count
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from rsrl.agents import CVaRSPSA, Evaluation, Iteration, evaluate
 from rsrl.agents.checkpoint import FILE_NAME
-from rsrl.agents.files import write_atomically
-from rsrl.risk.checks import InputError, check_number
+from rsrl.agents.files import PARTIAL, write_atomically
+from rsrl.risk.checks import InputError
+from rsrl.studies import folder as folders
 from rsrl.studies.glucose import risk_indices
+from rsrl.studies.history import History
+from rsrl.studies.interrupts import Interrupts
 from rsrl.studies.task import Task, load_task
 
-FORMAT = 1
 SAVE_EVERY = 10.0  # seconds
-_PACKAGES = ("rsrl", "gymnasium", "mujoco", "numba", "numpy", "scipy")
 
 
 @dataclass
 class Run:
-    """A task, its agent and its history. ``seconds`` is the time spent training."""
+    """A task and its agent, after ``iterations`` of training that took ``seconds``.
+
+    The agent's file is the checkpoint. The history is written before it and the record after it,
+    so that a process may die between any two writes.
+    """
 
     folder: Path
     task: Task
     agent: CVaRSPSA
     workers: int | None = None
-    history: list[Iteration] = field(default_factory=list)
-    seconds: float = 0.0
+    iterations: int = field(default=0, init=False)
+    seconds: float = field(default=0.0, init=False)
+
+    def __post_init__(self) -> None:
+        self.folder = Path(self.folder)
+        self._history = History(self.folder / "progress.csv")
+        self._lock = folders.new_lock(self.folder)
 
     @classmethod
     def start(cls, task: Task, folder: Path | None = None, workers: int | None = None) -> Self:
         """Claim an empty folder; by default a new one under ``runs``."""
-        options = {"workers": workers, "failure": _failure(task), **asdict(task.settings)}
-        agent = CVaRSPSA(task.make_env, seed=task.seed, **options)
-        if folder is None:
-            first = default_folder(task)
-            names = (first if n == 1 else Path(f"{first}-{n}") for n in count(1))
-            folder = next(name for name in names if not name.exists())
-        _claim(folder, task)
-        run = cls(folder, task, agent, workers)
-        run.save()
+        agent, text = _new_agent(task, workers), task.to_toml()
+        run = cls(folder or folders.new_folder(task), task, agent, workers)
+        folders.check_unused(run.folder)
+        with run.locked():
+            folders.check_unused(run.folder)  # another process may have been quicker
+            write_atomically(run.folder / folders.TASK, text)
+            run._begin()
         return run
 
     @classmethod
     def open(cls, folder: Path, workers: int | None = None, allow_import: bool = False) -> Self:
         """Read a run. One whose environment is ``module:Id`` needs ``allow_import``."""
-        seconds = _read_record(folder)
-        task = load_task(folder / "task.toml")
+        folders.read_record(folder := Path(folder))
+        task = load_task(folder / folders.TASK)
         if ":" in task.env and not allow_import:
             raise InputError(
                 f"this run's environment, {task.env!r}, imports and runs a module; "
                 "if you trust it, add --allow-import"
             )
-        agent = CVaRSPSA.load(folder)
-        history = _read_history(folder, agent.num_timesteps)
-        return cls(folder, task, agent, workers, history, seconds)
+        run = cls(folder, task, CVaRSPSA.load(folder), workers)
+        run._recall()
+        return run
 
     @classmethod
     def resume(cls, task: Task, folder: Path | None = None, workers: int | None = None) -> Self:
-        """Open a run of this very task, to train on from its last checkpoint."""
-        run = cls.open(folder or default_folder(task), workers, allow_import=True)
-        saved, asked = run.task.values(), task.values()
-        for key in sorted(saved.keys() | asked.keys()):
-            if saved.get(key) != asked.get(key) and key not in ("name", "description"):
-                raise InputError(
-                    f"{run.folder} holds a run with {key}={saved.get(key)!r}, not "
-                    f"{asked.get(key)!r}; resume with the same options, or choose another --out"
-                )
-        run.agent = CVaRSPSA.load(
-            run.folder, task.make_env, workers=workers, failure=_failure(task)
-        )
-        return run
+        """Open a run of this very task at its last checkpoint, or start it if it has none."""
+        folder = Path(folder or folders.latest_folder(task))
+        if not (folder / folders.TASK).exists():
+            return cls.start(task, folder, workers)
+        if (folder / folders.RECORD).exists():
+            folders.read_record(folder)  # a newer format explains a task that cannot be read
+        folders.check_same_task(folder, task)
+        with folders.holding(folders.new_lock(folder), folder):
+            if not (folder / folders.RECORD).exists() and not _saved_steps(folder):
+                cls(folder, task, _new_agent(task, workers))._begin()
+            return cls.open(folder, workers, allow_import=True)
+
+    @property
+    def share_done(self) -> float:
+        """The share of the task's budget that is spent, from 0 to 1."""
+        done, budget = self.agent.num_timesteps, self.task.steps
+        if self.task.iterations is not None:
+            done, budget = self.iterations, self.task.iterations
+        return done / budget if done < budget else 1.0
+
+    @property
+    def finished(self) -> bool:
+        return self.share_done == 1
+
+    @property
+    def history(self) -> list[Iteration]:
+        """Every iteration so far, read from the folder."""
+        return list(self.iterate_history())
+
+    def iterate_history(self) -> Iterator[Iteration]:
+        return self._history.rows(self.agent.num_timesteps)
+
+    def locked(self) -> AbstractContextManager[None]:
+        """Keep other processes from writing in the folder, as ``train`` and ``save`` do."""
+        return folders.holding(self._lock, self.folder)
 
     def train(self, callback: Callable[[Iteration], object] | None = None) -> None:
-        """Train for what is left of the task's steps, saving as it goes."""
-        last = saved = time.perf_counter()
+        """Train from the folder's checkpoint to the end of the task's budget, saving as it goes.
 
-        def record(iteration: Iteration) -> None:
-            nonlocal last, saved
-            now = time.perf_counter()
-            self.history.append(iteration)
-            self.seconds, last = self.seconds + now - last, now
-            if now - saved >= SAVE_EVERY:
-                self.save()
-                saved = now
-            if callback:
-                callback(iteration)
-
-        if (left := self.task.steps - self.agent.num_timesteps) > 0:
-            self.agent.learn(left, record)
-            self.save()
+        Ctrl-C and SIGTERM take effect once the iteration under way is saved. After any error,
+        the run is back at its checkpoint.
+        """
+        if self.finished:
+            return
+        with self.locked():
+            for leftover in self.folder.glob(PARTIAL):
+                leftover.unlink()
+            options: dict[str, Any] = {"workers": self.workers, "failure": _failure(self.task)}
+            self.agent = CVaRSPSA.load(self.folder, self.task.make_env, **options)
+            self._recall()
+            self._history.rewind(self.agent.num_timesteps)
+            try:
+                self._learn(callback)
+            except BaseException:  # the agent may be half way through an iteration
+                self.agent = CVaRSPSA.load(self.folder)
+                self._recall()
+                raise
 
     def evaluate(
         self, rho: float | None = None, episodes: int | None = None, seed: int | None = None
@@ -117,9 +145,8 @@ class Run:
     def summary(self, evaluation: Evaluation) -> dict[str, Any]:
         """The run's figures as JSON data. ``steps`` and ``seconds`` are those of training."""
         names = "rho mean value_at_risk cvar cvar_interval failure_rate failure_interval sampling"
-        unfinished = self.agent.num_timesteps < self.task.steps
         warnings = [*self.agent.warnings, *evaluation.warnings]
-        warnings += ["training has not finished; continue it with --resume"] * unfinished
+        warnings += ["training has not finished; continue it with --resume"] * (not self.finished)
         own = {
             "run": str(self.folder),
             **{name: getattr(evaluation, name) for name in names.split()},
@@ -133,77 +160,70 @@ class Run:
         return own | {name: value for name, value in evaluation.metrics.items() if name not in own}
 
     def save(self, evaluation: Evaluation | None = None) -> None:
-        """Write the history before the agent, so that it never lags the checkpoint."""
-        table = io.StringIO()
-        rows = [[column.name for column in fields(Iteration)], *map(astuple, self.history)]
-        csv.writer(table, lineterminator="\n").writerows(rows)
-        write_atomically(self.folder / "progress.csv", table.getvalue())
-        self.agent.save(self.folder / FILE_NAME)
+        """Write a checkpoint, with the closing test's figures if there are any."""
         result = self.summary(evaluation) if evaluation else {}
         result.pop("run", None)  # the folder may move
-        record = {
-            "kind": "rsrl run",
-            "format": FORMAT,
-            "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
-            "seconds": self.seconds,
-            "result": result or None,
-        }
-        write_atomically(self.folder / "run.json", json.dumps(record, indent=2) + "\n")
+        with self.locked():
+            if _saved_steps(self.folder) > self.agent.num_timesteps:
+                raise InputError(f"{self.folder} has trained on since it was opened; open it again")
+            self._write(result or None)
+
+    def _learn(self, callback: Callable[[Iteration], object] | None) -> None:
+        last = saved = time.perf_counter()
+        interrupts = Interrupts(worth_waiting=lambda: saved < last)
+
+        def record(row: Iteration) -> bool:
+            nonlocal last, saved
+            now = time.perf_counter()
+            self.iterations, self.seconds, last = row.iteration, self.seconds + now - last, now
+            self._history.append(row)
+            if self.task.iterations:  # the schedules count steps: make these the same share
+                plan = self.agent._state.progress
+                plan.planned = plan.first_plan = row.steps * self.task.iterations // row.iteration
+            if callback:
+                callback(row)
+            if interrupts.pending or self.finished or now - saved >= SAVE_EVERY:
+                self._write()
+                saved = now
+                interrupts.release()
+            return not self.finished
+
+        with interrupts:
+            while not self.finished:
+                end = (
+                    self.agent._state.progress.planned if self.task.iterations else self.task.steps
+                )
+                self.agent.learn(max(end - self.agent.num_timesteps, 1), record)
+
+    def _begin(self) -> None:
+        self._history.rewind(0)
+        self._write()
+
+    def _write(self, result: dict[str, Any] | None = None) -> None:
+        self._history.sync()
+        self.agent.save(self.folder / FILE_NAME)
+        folders.write_record(self.folder, self.seconds, result)
+
+    def _recall(self) -> None:
+        """Take the counts from the folder, and check that its files belong together."""
+        if self.agent._state.settings != self.task.settings:
+            raise InputError(
+                f"{self.folder / FILE_NAME} has other settings than {folders.TASK} beside it; "
+                "restore the folder as rsrl wrote it, or open the agent alone with CVaRSPSA.load"
+            )
+        last = deque(self.iterate_history(), maxlen=1)
+        self.iterations = last[0].iteration if last else 0
+        self.seconds = folders.read_record(self.folder)
 
 
-def default_folder(task: Task) -> Path:
-    name = re.sub(r"[^\w-]+", "-", task.name)
-    return Path("runs", f"{name}-rho{task.settings.rho:g}-seed{task.seed}")
+def _new_agent(task: Task, workers: int | None) -> CVaRSPSA:
+    options = {"workers": workers, "failure": _failure(task), **asdict(task.settings)}
+    return CVaRSPSA(task.make_env, seed=task.seed, **options)
+
+
+def _saved_steps(folder: Path) -> int:
+    return CVaRSPSA.load(folder).num_timesteps if (folder / FILE_NAME).exists() else 0
 
 
 def _failure(task: Task) -> str | None:
     return None if task.failure == "default" else task.failure
-
-
-def _claim(folder: Path, task: Task) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if (folder / "task.toml").exists():
-            raise InputError(
-                f"{folder} holds a run; choose another --out, or continue it with --resume"
-            )
-        if any(folder.iterdir()):
-            raise InputError(f"{folder} is not empty; choose a new or empty folder for --out")
-        (folder / "task.toml").touch(exist_ok=False)  # of two runs started at once, one fails here
-    except OSError as error:
-        raise InputError(f"cannot use {folder}: {error.strerror}; choose another --out") from None
-    write_atomically(folder / "task.toml", task.to_toml())
-
-
-def _read_record(folder: Path) -> float:
-    """Check the run's format, and return its training time."""
-    path = folder / "run.json"
-    if not path.is_file():
-        raise InputError(f"there is no run in {folder}; pass a folder that `rsrl train` made")
-    try:
-        record = json.loads(path.read_bytes())
-        if record["format"] <= FORMAT:
-            return check_number("seconds", record["seconds"])
-    except (ValueError, LookupError, TypeError):
-        raise InputError(f"{path} is damaged; CVaRSPSA.load may still open the agent") from None
-    raise InputError(
-        f"{path} has format {record['format']}, and this rsrl reads up to {FORMAT}; upgrade rsrl"
-    )
-
-
-def _read_history(folder: Path, steps: int) -> list[Iteration]:
-    """The iterations up to the checkpoint, which has made this many steps."""
-    path = folder / "progress.csv"
-    try:
-        header, *rows = filter(None, csv.reader(path.read_text("utf-8-sig").splitlines()))
-        if header != [column.name for column in fields(Iteration)]:
-            raise ValueError(header)
-        history = [Iteration(int(i), int(n), *map(float, rest)) for i, n, *rest in rows]
-        if steps and steps not in (row.steps for row in history):
-            raise ValueError("it ends before the checkpoint")
-        return [row for row in history if row.steps <= steps]
-    except (OSError, ValueError, TypeError, csv.Error):
-        raise InputError(
-            f"{path} is missing or was changed; restore it as rsrl wrote it, "
-            "or open the agent alone with CVaRSPSA.load"
-        ) from None

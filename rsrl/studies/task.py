@@ -1,6 +1,8 @@
 """A task: an environment, its noise, a budget and the agent's settings."""
 
 import difflib
+import os
+import sys
 import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
@@ -13,10 +15,12 @@ import tomli_w
 from rsrl.agents.settings import Settings
 from rsrl.envs import ActionNoise, ObservationNoise
 from rsrl.envs.backends import make_env
+from rsrl.envs.contract import checked
 from rsrl.risk.checks import InputError, check_choice, check_count, check_rho
 
 BUILT_IN = Path(__file__).with_name("tasks")
 _SETTINGS = [setting.name for setting in fields(Settings)]
+_BUDGETS = {"steps", "iterations"}
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Task:
     max_episode_steps: int | None = None
     failure: str = "default"
     steps: int = 500_000
+    iterations: int | None = None  # if given, the budget in place of steps
     seed: int = 0
     eval_rho: float | None = None
     eval_episodes: int = 2000
@@ -45,7 +50,8 @@ class Task:
             if not isinstance(getattr(self, key), str):
                 raise InputError(f"{key} must be text, got {getattr(self, key)!r}")
         counts = {"steps": 0, "seed": 0, "eval_episodes": 2, "eval_seed": 0}
-        counts |= {} if self.max_episode_steps is None else {"max_episode_steps": 1}
+        optional = {"max_episode_steps": 1, "iterations": 0}
+        counts |= {key: least for key, least in optional.items() if getattr(self, key) is not None}
         for key, least in counts.items():
             object.__setattr__(self, key, check_count(key, getattr(self, key), least))
         check_choice("failure", self.failure, ("default", "never"))
@@ -53,8 +59,10 @@ class Task:
             check_rho(self.eval_rho)
 
     def make_env(self) -> gym.Env:
+        if ":" in self.env and os.getcwd() not in sys.path:  # to find a module beside the user
+            sys.path.append(os.getcwd())
         limit = {"max_episode_steps": self.max_episode_steps} if self.max_episode_steps else {}
-        env = make_env(self.env, **{**self.env_args, **limit})
+        env = checked(self.env, lambda: make_env(self.env, **{**self.env_args, **limit}))
         if self.observation_sigma != 0 or self.observation_bias != 0:
             env = ObservationNoise(env, self.observation_sigma, self.observation_bias)
         if self.action_sigma != 0 or self.action_gain != 0:
@@ -65,10 +73,28 @@ class Task:
         """Every key that has a value, defaults included."""
         values = asdict(self)
         values |= values.pop("settings")
+        if self.iterations is not None:
+            del values["steps"]
         return {key: value for key, value in values.items() if value is not None}
 
     def to_toml(self) -> str:
-        return tomli_w.dumps(self.values())
+        try:
+            return tomli_w.dumps(self.values())
+        except TypeError as error:
+            raise InputError(
+                f"a task holds only numbers, text, lists and tables: {error}"
+            ) from None
+
+    def difference(self, other: "Task") -> str | None:
+        """The first key in which the two would train or test differently, with both values."""
+        ours, theirs = (tomllib.loads(task.to_toml()) for task in (self, other))
+        for values in (ours, theirs):
+            values |= {f"env_args.{key}": value for key, value in values.pop("env_args").items()}
+        for key in sorted((ours.keys() | theirs.keys()) - {"name", "description"}):
+            a, b = ours.get(key), theirs.get(key)
+            if a != b and repr(a) != repr(b):  # NaN is not equal to itself
+                return f"{key}={a!r}, not {b!r}"
+        return None
 
 
 def built_in_names() -> list[str]:
@@ -87,7 +113,12 @@ def load_task(source: str | Path, changes: Mapping[str, Any] | None = None) -> T
     keys += _SETTINGS
     for key in values.keys() - {"env_args"}:
         check_choice("key", key, keys)
-    for key, value in (changes or {}).items():
+    changes = changes or {}
+    if values.keys() >= _BUDGETS or changes.keys() >= _BUDGETS:
+        raise InputError("steps and iterations are both budgets of training; give only one")
+    if _BUDGETS & changes.keys():
+        values = {key: value for key, value in values.items() if key not in _BUDGETS}
+    for key, value in changes.items():
         if key.startswith("env_args.") or (key in arguments and key not in keys):
             arguments[key.removeprefix("env_args.")] = value
         else:

@@ -1,0 +1,142 @@
+"""A run's folder: its name, who may write in it, and its record, ``run.json``."""
+
+import json
+import platform
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from filelock import BaseFileLock, FileLock, Timeout
+
+from rsrl.agents.files import PARTIAL, write_atomically
+from rsrl.risk.checks import InputError, check_number
+from rsrl.studies.task import Task, load_task
+
+FORMAT = 1
+LOCK, TASK, RECORD = ".lock", "task.toml", "run.json"
+_PACKAGES = ("rsrl", "gymnasium", "mujoco", "numba", "numpy", "scipy")
+
+
+def default_folder(task: Task) -> Path:
+    name = re.sub(r"[^\w-]+", "-", task.name)
+    return Path("runs", f"{name}-rho{task.settings.rho:g}-seed{task.seed}")
+
+
+def new_folder(task: Task) -> Path:
+    """Make the default folder, or the first of its numbered namesakes that is free."""
+    first = default_folder(task)
+    with _usable(first):
+        first.parent.mkdir(exist_ok=True)
+        numbers = count(2)
+        folder = first
+        while True:
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                folder = Path(f"{first}-{next(numbers)}")
+            else:
+                return folder
+
+
+def latest_folder(task: Task) -> Path:
+    """The last of those folders that this task may have made; if none, the last of them."""
+    first = default_folder(task)
+    found = {1: first} if first.exists() else {}
+    for folder in first.parent.glob(f"{first.name}-*"):
+        if (number := folder.name.removeprefix(f"{first.name}-")).isdecimal():
+            found[int(number)] = folder
+    folders = [found[number] for number in sorted(found, reverse=True)] or [first]
+    ours = (f for f in folders if not (f / TASK).exists() or not _difference(f, task))
+    return next(ours, folders[0])
+
+
+def new_lock(folder: Path) -> BaseFileLock:
+    return FileLock(folder.absolute() / LOCK, timeout=0)
+
+
+@contextmanager
+def holding(lock: BaseFileLock, folder: Path) -> Iterator[None]:
+    """Be the one writer in the folder. The system ends the lock with its process."""
+    with _usable(folder):
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def check_unused(folder: Path) -> None:
+    """Make the folder, and refuse one that holds more than a killed start leaves."""
+    with _usable(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        names = [path.name for path in folder.iterdir() if not path.match(PARTIAL)]
+    if TASK in names:
+        raise InputError(
+            f"{folder} holds a run; choose another --out, or continue it with --resume"
+        )
+    if set(names) - {LOCK}:
+        raise InputError(f"{folder} is not empty; choose a new or empty folder for --out")
+
+
+def check_same_task(folder: Path, task: Task) -> None:
+    if difference := _difference(folder, task):
+        raise InputError(
+            f"{folder} holds a run with {difference}; "
+            "resume with the same options, or choose another --out"
+        )
+
+
+def write_record(folder: Path, seconds: float, result: dict[str, Any] | None) -> None:
+    record = {
+        "kind": "rsrl run",
+        "format": FORMAT,
+        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+        "seconds": seconds,
+        "result": result,
+    }
+    write_atomically(folder / RECORD, json.dumps(record, indent=2) + "\n")
+
+
+def read_record(folder: Path) -> float:
+    """Check the run's format, and return its training time."""
+    path = folder / RECORD
+    if not path.is_file():
+        if (folder / TASK).is_file():
+            raise InputError(
+                f"{path} is missing; if the run was stopped as it began, repeat its command with "
+                "--resume, or else open the agent alone with CVaRSPSA.load"
+            )
+        raise InputError(f"there is no run in {folder}; pass a folder that `rsrl train` made")
+    try:
+        record = json.loads(path.read_bytes())
+        if record["kind"] != "rsrl run":
+            raise ValueError(record["kind"])
+        if record["format"] <= FORMAT:
+            return check_number("seconds", record["seconds"])
+    except (ValueError, LookupError, TypeError):
+        raise InputError(
+            f"{path} is damaged, or is not an rsrl run's; CVaRSPSA.load may still open the agent"
+        ) from None
+    raise InputError(
+        f"{path} has format {record['format']}, and this rsrl reads up to {FORMAT}; upgrade rsrl"
+    )
+
+
+def _difference(folder: Path, task: Task) -> str | None:
+    return load_task(folder / TASK).difference(task)
+
+
+@contextmanager
+def _usable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except Timeout:
+        raise InputError(
+            f"another process is working on {folder}; let it end, or choose another --out"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot use {folder}: {error.strerror}; choose another --out") from None
