@@ -53,40 +53,44 @@ def rollout(
 ) -> Episodes:
     """Run an episode for each row, and drop each from the batch as it ends."""
     n, width = len(seeds), 0 if rules.centre is None else len(rules.centre)
-    returns, discounted, steps = np.zeros(n), np.zeros(n), np.zeros(n, int)
-    totals, squares, failed = np.zeros((n, width)), np.zeros((n, width)), np.zeros(n, bool)
+    steps, failed = np.zeros(n, int), np.zeros(n, bool)
     observations = batch.reset(scenarios, seeds)
     diverged = _wild(observations)
     fatal, ids = diverged.copy(), np.flatnonzero(~diverged)
     observations = observations[ids]
-    for t in range(rules.horizon or ENDLESS):
+    sums = [np.zeros((n, *shape)) for shape in ((), (), (width,), (width,))]
+    running = [total[ids] for total in sums]  # packed, which spares indexing on every step
+    for t in range(horizon := rules.horizon or ENDLESS):
         if not len(ids):
             break
-        rows = slice(None) if len(ids) == n else ids  # a slice spares the copies
+        returns, discounted, totals, squares = running
         if width:
             deviations = observations - rules.centre
-            totals[rows] += deviations
-            squares[rows] += deviations**2
+            totals += deviations
+            squares += deviations * deviations
         step = batch.step(ids, actor(ids, observations))
         observations, rewards = step.observations, step.rewards
         broken = step.diverged | _wild(observations) | _wild(rewards[:, None])
         if broken.any():
             diverged[ids[broken]] = True
             rewards = np.where(broken, 0.0, rewards)
-        returns[rows] += rewards
-        discounted[rows] += rules.discount**t * rewards
-        failed[rows] |= step.failed
-        steps[rows] = t + 1
+        returns += rewards
+        discounted += rules.discount**t * rewards
+        failed[ids[step.failed]] = True
         ended = step.terminated | step.truncated | broken
-        if ended.any():
-            fatal[rows] = step.failed & step.terminated | broken
-            ids, observations = ids[~ended], observations[~ended]
+        if ended.any() or t + 1 == horizon:
+            steps[ids], fatal[ids] = t + 1, step.failed & step.terminated | broken
+            for total, part in zip(sums, running, strict=True):
+                total[ids] = part
+            going = np.flatnonzero(~ended)
+            ids, observations, *running = (x.take(going, 0) for x in (ids, observations, *running))
     if len(ids) and rules.horizon is None:
         raise InputError(
             f"an episode has not ended after {ENDLESS:,} steps; "
             "wrap the environment in gymnasium.wrappers.TimeLimit"
         )
     failed |= diverged
+    returns, discounted, totals, squares = sums
     danger = batch.danger()
     danger = np.full(n, np.nan) if danger is None else danger.copy()
     metrics = {name: values.copy() for name, values in batch.metrics().items()}

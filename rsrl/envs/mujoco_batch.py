@@ -1,4 +1,6 @@
-"""The MuJoCo back end: all episodes step in one call, on a pool of threads."""
+"""The MuJoCo back end: all episodes step in one call."""
+
+from typing import Protocol
 
 import mujoco
 import numpy as np
@@ -12,45 +14,83 @@ from rsrl.risk.checks import Array
 BROKEN = [int(getattr(mujoco.mjtWarning, f"mjWARN_BAD{x}")) for x in ("QPOS", "QVEL", "QACC")]
 
 
-class MujocoBatch(BatchEnv):
-    """A robot's episodes, whose initial state is the scenario. It has Gymnasium's law."""
+class Physics(Protocol):
+    """Simulations of one model, a row each."""
 
-    capacity = 512
+    def start(self, qpos: Array, qvel: Array) -> State:
+        """Begin anew, and return the fields, which are live: steps write and read them."""
+
+    def step(self, ids: Array, controls: Array, steps: int) -> Array:
+        """Step these rows, and return which of them broke down."""
+
+    def close(self) -> None: ...
+
+
+class MujocoPhysics:
+    """MuJoCo itself, on a pool of threads."""
 
     def __init__(self, robot: Robot, threads: int) -> None:
-        self._robot, self._threads = robot, threads
-        model = robot.env.model
-        self.scenario = {"initial_position": model.nq, "initial_velocity": model.nv}
-        self.survival_bonus = robot.survival_bonus
-        self._size = 0
+        self._robot, self._threads, self._size = robot, threads, 0
 
-    def reset(self, scenarios: Array, seeds: Array) -> Array:
-        robot, env, n = self._robot, self._robot.env, len(seeds)
+    def start(self, qpos: Array, qvel: Array) -> State:
+        n = len(qpos)
         if n > self._size:
-            self._size = n
-            self._batch = Batch(env.model, n, self._threads)
+            self._batch, self._size = Batch(self._robot.env.model, n, self._threads), n
             self._ctrl = self._batch.bind("ctrl")
-            self._fields = {key: self._batch.bind(key) for key in ("qpos", "qvel", *robot.fields)}
-        ids = np.arange(n)
-        position, velocity = np.hsplit(scenarios, [env.model.nq])
-        velocity = velocity if robot.normal_velocity else _uniform(velocity)
-        self._batch.reset(ids)
-        self._fields["qpos"][:n] = env.init_qpos + robot.reset_scale * _uniform(position)
-        self._fields["qvel"][:n] = env.init_qvel + robot.reset_scale * velocity
-        self._batch.forward(ids)
-        self._danger = np.full(n, -np.inf)
-        return robot.observe(self._state(ids))
+            self._fields = {key: self._batch.bind(key) for key in self._robot.fields}
+        self._batch.reset(np.arange(n))
+        self._fields["qpos"][:n], self._fields["qvel"][:n] = qpos, qvel
+        self._batch.forward(np.arange(n))
+        return self._fields
 
-    def step(self, ids: Array, actions: Array) -> Step:
-        previous_x = self._fields["qpos"][ids, 0]
-        self._ctrl[ids] = actions
+    def step(self, ids: Array, controls: Array, steps: int) -> Array:
+        self._ctrl[ids] = controls
         diverged = np.zeros(len(ids), bool)
         try:
-            self._batch.step(ids, self._robot.env.frame_skip)
+            self._batch.step(ids, steps)
         except SimulationError as error:
             diverged = np.isin(ids, error.ids)
         # MuJoCo silently restarts a simulation that blows up; only its counters tell.
-        diverged |= self._batch.warning[:, BROKEN, 1][ids].any(axis=1)
+        return diverged | self._batch.warning[:, BROKEN, 1][ids].any(axis=1)
+
+    def close(self) -> None:
+        pass
+
+
+def choose_physics(robot: Robot, threads: int) -> Physics:
+    """The planar kernel where it reproduces MuJoCo, and else MuJoCo."""
+    from rsrl.envs.planar.physics import PlanarPhysics, reproduces
+
+    if reproduces(robot.env):
+        return PlanarPhysics(robot.env.model, threads)
+    return MujocoPhysics(robot, threads)
+
+
+class MujocoBatch(BatchEnv):
+    """A robot's episodes, whose initial state is the scenario. It has Gymnasium's law."""
+
+    capacity = 2048
+
+    def __init__(self, robot: Robot, threads: int) -> None:
+        self._robot, self._physics = robot, choose_physics(robot, threads)
+        model = robot.env.model
+        self.scenario = {"initial_position": model.nq, "initial_velocity": model.nv}
+        self.survival_bonus = robot.survival_bonus
+
+    def reset(self, scenarios: Array, seeds: Array) -> Array:
+        robot, env, n = self._robot, self._robot.env, len(seeds)
+        position, velocity = np.hsplit(scenarios, [env.model.nq])
+        velocity = velocity if robot.normal_velocity else _uniform(velocity)
+        self._fields = self._physics.start(
+            env.init_qpos + robot.reset_scale * _uniform(position),
+            env.init_qvel + robot.reset_scale * velocity,
+        )
+        self._danger = np.full(n, -np.inf)
+        return robot.observe(self._state(np.arange(n)))
+
+    def step(self, ids: Array, actions: Array) -> Step:
+        previous_x = self._fields["qpos"][:, 0][ids]
+        diverged = self._physics.step(ids, actions, self._robot.env.frame_skip)
         state = self._state(ids)
         rewards, fallen, danger = self._robot.judge(state, actions, previous_x)
         if danger is not None:
@@ -61,8 +101,11 @@ class MujocoBatch(BatchEnv):
     def danger(self) -> Array | None:
         return None if np.isneginf(self._danger).all() else self._danger
 
+    def close(self) -> None:
+        self._physics.close()
+
     def _state(self, ids: Array) -> State:
-        return {key: field[ids] for key, field in self._fields.items()}
+        return {key: self._fields[key].take(ids, axis=0) for key in self._robot.fields}
 
 
 def _uniform(z: Array) -> Array:

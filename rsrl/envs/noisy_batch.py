@@ -20,7 +20,7 @@ class NoisyBatch(BatchEnv):
     def reset(self, scenarios: Array, seeds: Array) -> Array:
         size, own = len(self._wrapper.sigma), sum(self._wrapper.scenario.values())
         rest, z = np.hsplit(scenarios, [scenarios.shape[1] - own])
-        self._z = z if own else np.zeros((len(seeds), size))
+        self._z = z.copy() if own else np.zeros((len(seeds), size))
         self._white = WhiteNoise(seeds, self._wrapper.stream, size, skip=own)
         observations = self.inner.reset(rest, seeds)
         return observations if self._on_actions else self._see(np.arange(len(seeds)), observations)
@@ -37,8 +37,11 @@ class NoisyBatch(BatchEnv):
     def danger(self) -> Array | None:
         return self.inner.danger()
 
+    def close(self) -> None:
+        self.inner.close()
+
     def _perturb(self, ids: Array, values: Array) -> Array:
-        return self._wrapper.perturb(values, self._z[ids], self._white.next(ids))
+        return self._wrapper.perturb(values, self._z.take(ids, axis=0), self._white.next(ids))
 
     def _see(self, ids: Array, observations: Array) -> Array:
         dtype = self._wrapper.observation_space.dtype

@@ -23,18 +23,19 @@ class Robot(ABC):
     """One task's observation, reward and termination.
 
     Attributes:
-        fields: what it reads besides ``qpos`` and ``qvel``.
+        fields: what it reads of MuJoCo's data.
         reset_scale: the spread of the initial state, where the environment does not say.
         normal_velocity: whether initial velocities are normal. All else is uniform.
     """
 
-    fields: ClassVar[tuple[str, ...]] = ()
+    fields: ClassVar[tuple[str, ...]] = ("qpos", "qvel")
     reset_scale: float = 0.0
     normal_velocity = False
     survival_bonus = 0.0
 
     def __init__(self, env: Any, version: int) -> None:
         self.env, self.version = env, version
+        self.dt = env.dt
         self.reset_scale = getattr(env, "_reset_noise_scale", self.reset_scale)
 
     @abstractmethod
@@ -57,7 +58,7 @@ class InvertedPendulum(Robot):
 
 
 class InvertedDoublePendulum(Robot):
-    fields = ("site_xpos", "qfrc_constraint")
+    fields = (*Robot.fields, "site_xpos", "qfrc_constraint")
     reset_scale = 0.1
     normal_velocity = True
 
@@ -86,8 +87,8 @@ class Runner(Robot):
         return np.concatenate([state["qpos"][:, hidden:], state["qvel"]], axis=1)
 
     def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        speed = (state["qpos"][:, 0] - previous_x) / self.env.dt
-        cost = self.env._ctrl_cost_weight * np.square(actions).sum(axis=1)
+        speed = (state["qpos"][:, 0] - previous_x) / self.dt
+        cost = self.env._ctrl_cost_weight * np.einsum("na,na->n", actions, actions)
         rewards = self.env._forward_reward_weight * speed - cost
         return Outcome(rewards, np.zeros(len(rewards), bool), None)
 
@@ -106,7 +107,7 @@ class Walker(Runner):
     def __init__(self, env: Any, version: int) -> None:
         super().__init__(env, version)
         self.survival_bonus = env._healthy_reward
-        self._low, self._high = np.array(self.healthy_ranges()).T
+        self._low, self._high = np.array(self.healthy_ranges()).T[:, :, None]
 
     def healthy_ranges(self) -> list[Any]:
         """The open ranges of the height, the angle, and any further values of the state."""
@@ -116,8 +117,8 @@ class Walker(Runner):
         return super().observe(state | {"qvel": state["qvel"].clip(-10, 10)})
 
     def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        values = np.concatenate([state["qpos"][:, 1:], state["qvel"]], axis=1)[:, : len(self._low)]
-        danger = np.maximum(self._low - values, values - self._high).max(axis=1)
+        values = np.concatenate([state["qpos"].T, state["qvel"].T])[1 : 1 + len(self._low)].copy()
+        danger = np.maximum(self._low - values, values - self._high).max(axis=0)
         healthy, ends = danger < 0, bool(self.env._terminate_when_unhealthy)
         bonus = self.survival_bonus * (healthy | (ends and self.version == 4))
         rewards = super().judge(state, actions, previous_x).rewards + bonus

@@ -33,4 +33,4 @@ class WhiteNoise:
             for i in set(owners.tolist()):
                 self._rngs[i].standard_normal(out=self._block[i])
         self._steps += 1
-        return self._block[owners, row]
+        return self._block.reshape(-1, self._block.shape[2]).take(owners * BLOCK + row, axis=0)

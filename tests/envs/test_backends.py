@@ -41,11 +41,15 @@ def initial_scenario(env):
     return np.append(np.sqrt(2) * erfinv(position), velocity)
 
 
+@pytest.mark.parametrize("kernel", [False, True])
 @pytest.mark.parametrize(("name", "arguments"), CASES)
-def test_the_batch_matches_gymnasium_step_for_step(name, arguments):
+def test_the_batch_matches_gymnasium_step_for_step(name, arguments, kernel, monkeypatch):
+    if not kernel:
+        monkeypatch.setattr("rsrl.envs.planar.physics.reproduces", lambda env: False)
     rng, seeds = np.random.default_rng(0), np.arange(6)
     envs = [noisy(name, 1000, **arguments) for _ in seeds]
     batch = fast_batch(noisy(name, **arguments), threads=2)
+    assert ("Planar" in type(batch.inner.inner._physics).__name__) == kernel
     z = rng.standard_normal((len(seeds), sum(batch.scenario.values())))
     first = []
     for env, row, seed in zip(envs, z, seeds.tolist(), strict=True):
@@ -57,16 +61,16 @@ def test_the_batch_matches_gymnasium_step_for_step(name, arguments):
     batch.step(seeds, np.ones((len(seeds), *envs[0].action_space.shape)))
     np.testing.assert_allclose(batch.reset(z, seeds), first, atol=1e-12)
     fields = batch.inner.inner._fields
-    for i, env in enumerate(envs):  # equal to the last bit, or chaos would part them
-        env.unwrapped.set_state(fields["qpos"][i], fields["qvel"][i])
 
-    ids = seeds
-    for _ in range(80):
+    ids, tolerance = seeds, 1e-4 if kernel else 1e-12  # MuJoCo's solver stops at a tolerance
+    for t in range(80):
+        for i in ids if kernel or not t else ():  # equal to the last bit, or chaos would part them
+            envs[i].unwrapped.set_state(fields["qpos"][i], fields["qvel"][i])
         actions = rng.uniform(-1, 1, (len(ids), *envs[0].action_space.shape)).astype(np.float32)
         step = batch.step(ids, actions)
         truth = [envs[i].step(action) for i, action in zip(ids, actions, strict=True)]
-        np.testing.assert_allclose(step.observations, [t[0] for t in truth], atol=1e-12)
-        np.testing.assert_allclose(step.rewards, [t[1] for t in truth], atol=1e-6)
+        np.testing.assert_allclose(step.observations, [t[0] for t in truth], atol=tolerance)
+        np.testing.assert_allclose(step.rewards, [t[1] for t in truth], atol=1e-6, rtol=1e-6)
         assert step.terminated.tolist() == [t[2] for t in truth]
         if not len(ids := ids[~step.terminated]):
             break

@@ -1,0 +1,127 @@
+"""A Numba number that holds one value for each of several episodes, in a SIMD register.
+
+Code written for it reads as if for one episode. Lanes never mix, so an episode's result does not
+depend on its neighbours. A comparison gives 1 or 0 in each lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core.cgutils import get_or_insert_function
+from numba.core.typeconv import Conversion
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
+
+WIDTH = 8
+Lanes = Any  # for annotations
+inline = njit(error_model="numpy", forceinline=True, _nrt=False)  # allocates nothing
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_STORED = ir.LiteralStructType([_VECTOR], packed=True)  # needs no alignment
+_ZERO, _ONE = _VECTOR([0.0] * WIDTH), _VECTOR([1.0] * WIDTH)
+
+
+class _Type(types.Type):
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if self.can_convert_from(context, other) else None
+
+
+LANES = _Type("rsrl.Lanes")
+
+
+@register_model(_Type)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+    def get_data_type(self) -> Any:
+        return _STORED
+
+    def as_data(self, builder: Any, value: Any) -> Any:
+        return builder.insert_value(_STORED(None), value, 0)
+
+    def from_data(self, builder: Any, value: Any) -> Any:
+        return builder.extract_value(value, 0)
+
+
+@lower_cast(types.Number, _Type)
+def _broadcast(context: Any, builder: Any, kind: Any, _: Any, value: Any) -> Any:
+    value = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_ZERO, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+
+
+def _define(function: Callable[..., Any], count: int, emit: Callable[..., Any]) -> None:
+    """Let ``function`` take lanes, and plain numbers beside them."""
+
+    def result(*kinds: Any) -> Any:
+        fit = all(kind == LANES or LANES.unify(None, kind) for kind in kinds)
+        return LANES if fit and LANES in kinds else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(context.cast(builder, *pair, LANES) for pair in pairs))
+
+    typers = {1: lambda x: result(x), 2: lambda x, y: result(x, y)}
+    type_callable(function)(lambda context: typers[count])
+    mixed = [(_Type, types.Number), (types.Number, _Type)] * (count - 1)
+    for kinds in [(_Type,) * count, *mixed]:
+        lower_builtin(function, *kinds)(lower)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, *values: getattr(builder, name)(*values, flags=["contract"])
+
+
+def _builtin(name: str) -> Callable[..., Any]:
+    kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{WIDTH}f64"
+    return lambda builder, x: builder.call(get_or_insert_function(builder.module, kind, name), [x])
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), 2, _arithmetic(_instruction))
+    _define(getattr(operator, f"i{_name}"), 2, _arithmetic(_instruction))
+_define(operator.neg, 1, _arithmetic("fneg"))
+_define(abs, 1, _builtin("fabs"))
+_define(np.sqrt, 1, _builtin("sqrt"))
+_define(np.rint, 1, _builtin("rint"))
+_define(operator.lt, 2, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), _ONE, _ZERO))
+_define(min, 2, lambda b, x, y: b.select(b.fcmp_ordered("<", y, x), y, x))
+_define(max, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", y, x), y, x))
+
+
+@intrinsic
+def anywhere(typing: Any, mask: Any) -> Any:
+    """Whether any lane is positive."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", values[0], _ZERO), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(LANES), emit
+
+
+@intrinsic
+def lane(typing: Any, values: Any, index: Any) -> Any:
+    """One episode's value."""
+    return types.float64(LANES, types.intp), lambda c, builder, s, x: builder.extract_element(*x)
+
+
+@intrinsic
+def with_lane(typing: Any, values: Any, value: Any, index: Any) -> Any:
+    """The lanes with one episode's value replaced."""
+    signature = LANES(LANES, types.float64, types.intp)
+    return signature, lambda c, builder, s, x: builder.insert_element(*x)
