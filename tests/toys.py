@@ -5,6 +5,7 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
 
 import rsrl
+from rsrl.envs.batch import BatchEnv, Step
 
 
 class Bet(gym.Env):
@@ -87,3 +88,45 @@ class Fragile(Bet):
 def noisy(name, steps=50, **arguments):
     env = gym.make(name, max_episode_steps=steps, **arguments)
     return rsrl.envs.ActionNoise(rsrl.envs.ObservationNoise(env, 0.02, 0.01), 0.1, 0.15)
+
+
+class Dares(BatchEnv):
+    """One step pays ``-a z``, and fails if ``a z`` passes 1."""
+
+    capacity = 10_000
+
+    def __init__(self):
+        self.scenario = {"z": 1}
+
+    def reset(self, scenarios, seeds):
+        self.z = scenarios[:, 0]
+        return np.ones((len(seeds), 1))
+
+    def step(self, ids, actions):
+        self.loss, ended = actions[:, 0] * self.z, np.ones(len(ids), bool)
+        return Step(actions, -self.loss, ended, ~ended, self.loss > 1, ~ended)
+
+    def danger(self):
+        return self.loss - 1
+
+
+class Dare(Bet):
+    def make_batch(self, threads):
+        return Dares()
+
+
+class Parts(Bet):
+    """Pays ``0.8 wind[0] + 0.6 load``, and fails if ``|tilt| > 2``. The sensor does nothing."""
+
+    def __init__(self):
+        self.scenario = {"load": 1, "sensor": 30, "wind": 2, "tilt": 1}
+
+    def reset(self, *, seed=None, options=None):
+        gym.Env.reset(self, seed=seed)
+        self.parts = rsrl.envs.draw_scenario(self.scenario, options, self.np_random)
+        return np.ones(1, np.float32), {}
+
+    def step(self, action):
+        z = self.parts
+        info = {"failure": abs(z["tilt"][0]) > 2}
+        return np.ones(1, np.float32), 0.8 * z["wind"][0] + 0.6 * z["load"][0], True, False, info

@@ -7,11 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from rsrl.agents import checkpoint, spaces
+from rsrl.agents import checkpoint, residual, spaces
+from rsrl.agents.policies import Startable
 from rsrl.agents.progress import Iteration, Progress
 from rsrl.agents.rollout import Episodes, Rules, at_worst
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.agents.simulator import SEEDS, Simulator
+from rsrl.agents.tensorboard_log import scalar_log
 from rsrl.envs.backends import EnvLike
 from rsrl.envs.gymnasium_batch import Failure
 from rsrl.optimize.descent import Descent
@@ -24,7 +26,7 @@ class CVaRSPSA:
     """Maximises the mean return of the worst ``rho`` of episodes.
 
     Args:
-        env: a Gymnasium environment, its id, or a function that makes one.
+        env: a Gymnasium environment, its id, a function that makes one, or a vector of them.
         rho: the tail mass: 0.01 is the worst 1%, and 1 is the mean.
         optimizer: ``"adam"`` or ``"sgd"``.
         seed: fixes the trained agent, whatever the number of workers.
@@ -32,6 +34,8 @@ class CVaRSPSA:
             (default: only this one).
         failure: ``"never"``, or a function of ``(observation, terminated, info)`` that is true
             on a step that fails the episode. Default: ``info["failure"]``, or else termination.
+        base_policy: any policy that ``evaluate`` takes. It stays frozen, and the agent learns a
+            correction to its action, starting from none. ``warmup`` then defaults to 0.
         settings: any others from ``docs/api.md``, such as ``lr`` or ``policy``.
     """
 
@@ -44,20 +48,34 @@ class CVaRSPSA:
         *,
         workers: int | None = None,
         failure: Failure | str | None = None,
+        base_policy: Any = None,
         **settings: Any,
     ) -> None:
+        if base_policy is not None:
+            settings.setdefault("warmup", 0.0)
         chosen = Settings.of(rho=rho, optimizer=optimizer, **settings)
         for message in check_rho(rho):
             warnings.warn(message, stacklevel=2)
         # A stream of its own, so that an evaluation with the same seed meets other scenarios.
         rng = np.random.default_rng(make_rng(seed).integers(2**63, size=2))
         simulator = Simulator(env, workers, failure)
+        simulator.refuse_normalizer()
         made, family = simulator.env, POLICIES[chosen.policy]
         spaces.describe(made.observation_space)
         policy = family(made.observation_space, made.action_space, family.constants_of(made))
         descent = Descent.start(SPSA.start(*policy.domain()), simulator.dim, chosen, rng)
         self._simulator: Simulator | None = simulator
-        self._state = checkpoint.State(chosen, policy, descent, Progress(), rng.spawn(1)[0])
+        self._residual = (
+            None if base_policy is None else residual.begin(policy, base_policy, simulator)
+        )
+        witness = self._residual.witness if self._residual else None
+        self._state = checkpoint.State(
+            chosen, policy, descent, Progress(), rng.spawn(1)[0], witness
+        )
+
+    @property
+    def _acting(self) -> Startable:
+        return self._residual or self._state.policy
 
     @property
     def parameters(self) -> Array:
@@ -100,26 +118,34 @@ class CVaRSPSA:
         return tuple(found)
 
     def learn(
-        self, total_timesteps: int, callback: Callable[[Iteration], object] | None = None
+        self,
+        total_timesteps: int,
+        callback: Callable[[Iteration], object] | None = None,
+        *,
+        tensorboard_log: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Train for this many more environment steps, rounded up to a whole iteration.
 
         ``callback`` gets an ``Iteration`` after each, and may return False to stop.
+        ``tensorboard_log`` is a folder to write the same figures to.
         """
         more = check_count("total_timesteps", total_timesteps)
         if self._simulator is None:
             raise InputError("this agent has no environment; use CVaRSPSA.load(path, env=...)")
+        if self._residual:
+            self._residual.check()
         progress = self._state.progress
-        progress.plan(more)
         end = progress.steps + more
-        try:
-            while progress.steps < end:
-                iteration = self._iterate(self._simulator)
-                verdict = callback(iteration) if callback else None
-                if verdict is False or verdict is np.False_:
-                    break
-        finally:
-            self._simulator.rest()
+        with scalar_log(tensorboard_log) as log:
+            progress.plan(more)
+            try:
+                while progress.steps < end:
+                    log(iteration := self._iterate(self._simulator))
+                    verdict = callback(iteration) if callback else None
+                    if verdict is False or verdict is np.False_:
+                        break
+            finally:
+                self._simulator.rest()
         return self
 
     def predict(
@@ -128,10 +154,10 @@ class CVaRSPSA:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Array, None]:
+    ) -> tuple[Array, Any]:
         """The action for one observation, or for a batch, as in Stable-Baselines3.
 
-        The policies have no memory, so the state is always None.
+        The state is None, unless a recurrent ``base_policy`` has one: then pass it back in.
         """
         policy = self._state.policy
         rows, single = spaces.flatten(policy.observation_space, observation)
@@ -140,9 +166,13 @@ class CVaRSPSA:
         noise = None
         if policy.stochastic and not deterministic:
             noise = self._state.action_rng.standard_normal((len(rows), len(policy.low)))
-        actions = policy.act(np.tile(self.parameters, (len(rows), 1)), rows, noise)
+        parameters = np.tile(self.parameters, (len(rows), 1))
+        if self._residual:
+            actions, state = self._residual.predict(parameters, rows, noise, state, episode_start)
+        else:
+            actions, state = policy.act(parameters, rows, noise), None
         actions = actions.reshape(len(rows), *policy.action_space.shape or ())
-        return (actions[0] if single else actions), None
+        return (actions[0] if single else actions), state
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that ``predict`` and further training need to one file, atomically."""
@@ -156,15 +186,21 @@ class CVaRSPSA:
         *,
         workers: int | None = None,
         failure: Failure | str | None = None,
+        base_policy: Any = None,
     ) -> Self:
-        """Open a saved agent, or a run's folder. Only further training needs ``env``."""
+        """Open a saved agent, or a run's folder. Only further training needs ``env``.
+
+        An agent that was trained on a ``base_policy`` needs the same one again.
+        """
         agent = cls.__new__(cls)
         agent._state, agent._simulator = checkpoint.read(path), None
+        agent._residual = residual.restore(agent._state.policy, base_policy, agent._state.witness)
         if env is None:
             if workers is not None or failure is not None:
                 raise InputError("workers and failure apply to training; pass env with them")
             return agent
         agent._simulator = simulator = Simulator(env, workers, failure)
+        simulator.refuse_normalizer()
         spaces.check_fit(agent._state.policy, simulator.env)
         dim = agent._state.descent.sampler.points.shape[1]
         if dim != simulator.dim:
@@ -175,12 +211,12 @@ class CVaRSPSA:
         return agent
 
     def _iterate(self, simulator: Simulator) -> Iteration:
-        settings, policy, descent, progress, _ = self._state
+        settings, policy, descent, progress, *_ = self._state
         trial = descent.ask(settings)
         seeds = np.tile(descent.rng.integers(SEEDS, size=len(trial.weights) // 2), 2)
         centre = policy.moments.mean if policy.moments else None
         rules = Rules(settings.episode_steps, settings.discount, False, centre)
-        episodes = simulator.run(policy, trial.parameters, trial.scenarios, seeds, rules)
+        episodes = simulator.run(self._acting, trial.parameters, trial.scenarios, seeds, rules)
         if not episodes.steps.any():
             raise InputError("every episode began with NaN or infinity; check the env's reset")
 
@@ -210,7 +246,7 @@ class CVaRSPSA:
     def _objective(self, episodes: Episodes, simulator: Simulator) -> Array:
         """The discounted return; in the warm-up without the pay for merely standing."""
         discount = self._state.settings.discount
-        if not self._state.progress.warming_up(self._state.settings):
+        if self._residual or not self._state.progress.warming_up(self._state.settings):
             return episodes.discounted
         steps = episodes.steps
         paid = steps if discount == 1 else (1 - discount**steps) / (1 - discount)

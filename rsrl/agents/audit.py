@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.agents.drivers import Driver, find_drivers
 from rsrl.agents.policies import Startable
+from rsrl.agents.records import Episode
 from rsrl.agents.rollout import Episodes, Rules, at_worst
 from rsrl.agents.simulator import SEEDS, Simulator
 from rsrl.agents.summary import Sample
@@ -14,7 +16,10 @@ from rsrl.risk.proposal import Proposal
 from rsrl.risk.result import Exceedance, TailEstimate
 from rsrl.risk.sample import weighted_tail
 
-KEPT_SCENARIOS = 20_000  # of the worst episodes
+FEWEST_TO_ADAPT = 1000  # with fewer episodes, a proposal cannot be fitted well enough to pay
+LARGEST_WEIGHTED_RHO = 0.1  # a wider tail is sampled plainly
+KEPT_SCENARIOS = 20_000  # of the worst episodes, and of the last failures
+RECORDS = 10
 CHUNK = 8192  # plain episodes drawn at a time
 
 
@@ -29,7 +34,12 @@ class Draws(NamedTuple):
 
 
 class Audit:
-    """Runs the searches, and counts all their episodes and steps."""
+    """Runs the searches, and counts all their episodes and steps.
+
+    Attributes:
+        proposal: where the last search ended.
+        worst, failures: records of the lowest returns so far, among all and among the failed.
+    """
 
     def __init__(
         self,
@@ -43,6 +53,10 @@ class Audit:
         self._rules, self._rng, self._dim = rules, rng, simulator.dim
         self._batches: list[tuple[Episodes, Array, Array, Array]] = []
         self._worst = np.zeros(0), np.zeros(0, int), np.zeros((0, self._dim))
+        self._failed = np.zeros(0, int), np.zeros((0, self._dim))
+        self.proposal = Proposal.nominal(self._dim)
+        self.worst: tuple[Episode, ...] = ()
+        self.failures: tuple[Episode, ...] = ()
         self.calls = self.steps = 0
 
     def plainly(self, rho: float, count: int) -> tuple[TailEstimate, Draws]:
@@ -86,6 +100,19 @@ class Audit:
             returns[order], len(mass) * mass[order], failed[order], seeds[order], scenarios
         )
 
+    def tail_drivers(self, sample: Sample, value_at_risk: float) -> tuple[Driver, ...]:
+        """Of the episodes below the value at risk; if there are none, of those at it."""
+        returns, weights = (x[: len(sample.scenarios)] for x in (sample.returns, sample.weights))
+        rows = returns < value_at_risk
+        rows = rows if rows.any() else returns == value_at_risk
+        return find_drivers(self._simulator.batch.scenario, sample.scenarios[rows], weights[rows])
+
+    def failure_drivers(self, draws: Draws) -> tuple[Driver, ...]:
+        numbers, z = self._failed
+        rows = np.isin(draws.numbers, numbers) & draws.settled
+        z = z[np.isin(numbers, draws.numbers[rows])]
+        return find_drivers(self._simulator.batch.scenario, z, draws.weights[rows])
+
     def _run(self, z: Array) -> Episodes:
         seeds = SEEDS + self._rng.integers(SEEDS, size=len(z))
         parameters = np.tile(self._parameters, (len(z), 1))
@@ -100,10 +127,27 @@ class Audit:
         """Keep the last batch. The estimator's scouts have no weight, and never come here."""
         done, z, seeds, numbers = self._last
         self._batches.append((done, proposal.weights(z), seeds, numbers))
+        self.proposal = proposal
+        self.worst = self._lowest(self.worst, np.arange(len(z)))
+        self.failures = self._lowest(self.failures, np.flatnonzero(done.failed))
+        known, scenarios = self._failed
+        self._failed = (
+            np.append(known, numbers[done.failed])[-KEPT_SCENARIOS:],
+            np.vstack([scenarios, z[done.failed]])[-KEPT_SCENARIOS:],
+        )
         both = zip(self._worst, (done.returns, numbers, z), strict=True)
         returns, numbers, z = map(np.concatenate, both)
         order = np.argsort(returns, kind="stable")[:KEPT_SCENARIOS]
         self._worst = returns[order], numbers[order], z[order]
+
+    def _lowest(self, known: tuple[Episode, ...], rows: Array) -> tuple[Episode, ...]:
+        done, z, seeds, _ = self._last
+        sizes, deterministic = self._simulator.batch.scenario, self._rules.deterministic
+        new = (
+            Episode.of(sizes, done.returns[i], done.failed[i], seeds[i], z[i], deterministic)
+            for i in rows[np.argsort(done.returns[rows], kind="stable")[:RECORDS]]
+        )
+        return tuple(sorted((*known, *new), key=lambda x: x.episode_return)[:RECORDS])
 
     def _collect(self, climbing: int) -> Draws:
         episodes, *columns = zip(*self._batches, strict=True)

@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from rsrl.agents import spaces
-from rsrl.agents.agent import CVaRSPSA
-from rsrl.agents.audit import Audit
-from rsrl.agents.foreign import Foreign
-from rsrl.agents.policies import Startable
-from rsrl.agents.rollout import Episodes, Rules
+from rsrl.agents.audit import FEWEST_TO_ADAPT, LARGEST_WEIGHTED_RHO, Audit
+from rsrl.agents.doubts import ENOUGH_FAILURES, few_failures, suspicions
+from rsrl.agents.replaying import repeat_warnings
 from rsrl.agents.simulator import Simulator
+from rsrl.agents.subjects import subject_of
 from rsrl.agents.summary import (
     Evaluation,
     normal_interval,
@@ -19,14 +17,8 @@ from rsrl.agents.summary import (
 )
 from rsrl.envs.backends import EnvLike
 from rsrl.envs.gymnasium_batch import Failure
-from rsrl.risk.checks import Array, InputError, Seed, check_count, check_rho, make_rng
+from rsrl.risk.checks import Seed, check_count, check_rho, make_rng
 from rsrl.risk.sample import effective_size, mirrored, weighted_tail
-
-FEWEST_TO_ADAPT = 1000  # with fewer episodes, a proposal cannot be fitted well enough to pay
-# Effective ones. Fewer get a search of their own, and a warning if it finds no more: a robot has
-# many ways to fall, and a search that misses some looks more precise than it is.
-ENOUGH_FAILURES = 100
-FEWEST_FAILURES = 10  # in a plain sample; fewer get a warning
 
 
 def evaluate(
@@ -48,7 +40,8 @@ def evaluate(
     failures too rare to count get a search of their own, with as many episodes again.
 
     Args:
-        policy: an rsrl agent, anything with ``predict``, or a function of one observation.
+        policy: an rsrl agent, anything with ``predict`` (such as a Stable-Baselines3 model), a
+            torch module, a function of one observation, or a ``PolicyAdapter``.
         env, workers, failure: as for ``CVaRSPSA``.
         episodes: how many to run. Their seeds are ones that training never uses.
         importance_sampling: False draws every episode plainly.
@@ -58,15 +51,16 @@ def evaluate(
     count, rng = check_count("episodes", episodes, 2), make_rng(seed)
     simulator = Simulator(env, workers, failure)
     adaptive = importance_sampling and simulator.dim > 0 and count >= FEWEST_TO_ADAPT
-    weighted = adaptive and rho <= 0.1
-    own, parameters = _startable(policy, simulator, deterministic)
-    audit = Audit(simulator, own, parameters, Rules(deterministic=deterministic), rng)
+    weighted = adaptive and rho <= LARGEST_WEIGHTED_RHO
+    subject = subject_of(policy, simulator, deterministic)
+    audit = Audit(simulator, *subject, rng)
     try:
         tail, draws = (audit.towards_tail if weighted else audit.plainly)(rho, count)
         done, weights, late = draws.episodes, draws.weights, draws.settled
         seen = effective_size(weights * (done.failed & late))
         guided = adaptive and simulator.can_fail and not np.isnan(done.danger).any()
         rare = audit.towards_failure(count) if guided and seen < ENOUGH_FAILURES else None
+        unrepeated = repeat_warnings(subject, simulator, audit.worst[0])
     finally:
         simulator.rest()
 
@@ -75,11 +69,7 @@ def evaluate(
         found, falls = rare
         rate, interval = found.probability, found.interval
         doubts = tuple(f"failure rate: {warning}" for warning in found.warnings)
-        if not doubts and found.ess < ENOUGH_FAILURES:
-            doubts = (
-                f"failure rate: it rests on about {found.ess:.0f} effective failures, and may be "
-                "too low; run more episodes",
-            )
+        doubts = doubts or few_failures(rate, found.ess, weighted=True)
         fatal = falls.episodes.fatal
         if weighted and fatal.any() and np.array_equal(fatal, falls.episodes.failed):
             # The return gives no hint of a fall until it happens, so the search for the tail
@@ -87,17 +77,15 @@ def evaluate(
             mass = falls.weights * (fatal & falls.settled) / falls.settled.sum()
             parts = [(draws, parts[0][1] * ~done.failed), (falls, mass)]
     else:
-        rate, interval = weighted_rate(done.failed[late], weights[late])
-        few = f"the failure rate rests on about {seen:.2g} failures; run more episodes"
-        needed = ENOUGH_FAILURES if weighted else FEWEST_FAILURES
-        doubts = (few,) if 0 < seen < needed and rate < 0.5 else ()
+        falls, (rate, interval) = draws, weighted_rate(done.failed[late], weights[late])
+        doubts = few_failures(rate, seen, weighted)
     sample = audit.sample(*parts)
     if len(parts) > 1:
         tail = weighted_tail(-sample.returns, sample.weights, rho)
 
     mean, error = weighted_mean(done.returns, weights)
     figures: dict[str, Any] = vars(mirrored(tail)) | {"calls": audit.calls}
-    figures["warnings"] += doubts + _suspicions(done, weights)
+    figures["warnings"] = unrepeated + tail.warnings + doubts + suspicions(done, weights)
     return Evaluation(
         **figures,
         mean=mean,
@@ -107,39 +95,9 @@ def evaluate(
         steps=audit.steps,
         sampling="importance" if weighted else "plain",
         metrics={name: weighted_mean(v, weights)[0] for name, v in done.metrics.items()},
+        worst=audit.worst,
+        failures=audit.failures,
+        drivers=audit.tail_drivers(sample, figures["value_at_risk"]),
+        failure_drivers=audit.failure_drivers(falls),
         sample=sample,
     )
-
-
-def _startable(policy: Any, simulator: Simulator, deterministic: bool) -> tuple[Startable, Array]:
-    own: Startable
-    if isinstance(policy, CVaRSPSA) and type(policy).predict is CVaRSPSA.predict:
-        own, parameters = policy._state.policy, policy.parameters
-        spaces.check_fit(own, simulator.env)
-        can_draw = policy._state.policy.stochastic
-    else:
-        own, parameters = Foreign(policy, simulator.env), np.zeros(0)
-        can_draw = "deterministic" in own.keywords
-    if not deterministic and not can_draw:
-        raise InputError("deterministic=False cannot apply: this policy has one mode; leave it out")
-    return own, parameters
-
-
-def _suspicions(done: Episodes, weights: Array) -> tuple[str, ...]:
-    found = []
-    if done.diverged.any():
-        found.append(
-            f"the simulation diverged in {done.diverged.sum():,} episodes; each counts as a "
-            "failure, with the worst return of its batch"
-        )
-    if min(done.fatal.sum(), (~done.fatal).sum()) >= 5:
-        failed, sound = (
-            np.average(done.returns[rows], weights=weights[rows] + 1e-300)
-            for rows in (done.fatal, ~done.fatal)
-        )
-        if failed > sound:
-            found.append(
-                "the episodes counted as failures return more than the others; if termination "
-                "is success here, pass failure='never' or your own test"
-            )
-    return tuple(found)

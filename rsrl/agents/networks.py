@@ -32,8 +32,12 @@ class Linear(Policy):
         return first, np.full(len(first), -np.inf), np.full(len(first), np.inf)
 
     def command(self, parameters: Array, observations: Array, noise: Array | None) -> Array:
+        return self._centre + self.change(parameters, observations, noise)
+
+    def change(self, parameters: Array, observations: Array, noise: Array | None) -> Array:
+        """The output in the action's unit: what it adds to the centre, or to a base's action."""
         features = (observations - self.moments.mean) / self.moments.scale
-        return self._centre + self._reach * self.output(parameters, features, noise)
+        return self._reach * self.output(parameters, features, noise)
 
     def first_parameters(self) -> Array:
         return np.zeros(self.outputs * (self.inputs + 1))

@@ -72,10 +72,14 @@ class Policy(ABC):
             return self.action_space.start + commands.argmax(axis=1)
         return np.minimum(np.maximum(commands, self.low), self.high).astype(self.low.dtype)
 
-    def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
-        white = None
+    def white_noise(self, seeds: Array, deterministic: bool) -> WhiteNoise | None:
+        """What the policy draws its actions from, if it does."""
         if self.stochastic and not deterministic:
-            white = WhiteNoise(seeds, (POLICY, 0), len(self.low))
+            return WhiteNoise(seeds, (POLICY, 0), len(self.low))
+        return None
+
+    def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
+        white = self.white_noise(seeds, deterministic)
 
         def actor(ids: Array, observations: Array) -> Array:
             own = parameters if len(ids) == len(parameters) else parameters[ids]

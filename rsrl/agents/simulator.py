@@ -1,7 +1,10 @@
 """Runs episodes on the fastest back end that is exact, in this process or in workers."""
 
+import os
+import signal
+import threading
+import time
 from collections.abc import Callable
-from concurrent.futures import Executor
 from functools import partial
 from itertools import repeat
 from typing import Any
@@ -14,6 +17,7 @@ from rsrl.agents.rollout import Episodes, Rules, rollout
 from rsrl.envs.backends import EnvLike, fast_batch, make_env, time_limit
 from rsrl.envs.batch import BatchEnv
 from rsrl.envs.gymnasium_batch import Failure, GymnasiumBatch
+from rsrl.envs.vectors import is_vector, singles
 from rsrl.risk.checks import Array, InputError, check_count
 
 SEEDS = 2**30  # training draws episode seeds below this, and evaluation from here to its double
@@ -26,6 +30,7 @@ class Simulator:
         env: the user's instance, or one made from the id or the function.
         dim: the size of a scenario.
         can_fail: False if the user has said that nothing is a failure.
+        normalizer: the ``VecNormalize`` around a vector environment. Episodes run without it.
     """
 
     def __init__(self, env: EnvLike, workers: int | None, failure: Failure | str | None) -> None:
@@ -38,16 +43,21 @@ class Simulator:
             )
         self._workers = None if workers is None else check_count("workers", workers)
         self._failure = failure if callable(failure) else None
-        self._pool: Executor | None = None
+        self._pool: Any = None
         self.can_fail = failure != "never"
+        others: list[gym.Env] = []
+        self.normalizer = None
+        if is_vector(env):
+            envs, make, self.normalizer = singles(env)
+            env, others = make or envs[0], envs[1:]
         self.env = make_env(env)
         self._make: Callable[[], gym.Env] | None = None
         if isinstance(env, str):  # a spec travels to workers that never saw the registration
             self._make = partial(gym.make, self.env.spec or env)
-        elif not isinstance(env, gym.Env):
+        elif callable(env) and not isinstance(env, gym.Env):
             self._make = env
         fast = None if self._failure else fast_batch(self.env, self._workers or loky.cpu_count())
-        self.batch: BatchEnv = fast or GymnasiumBatch(self.env, self._make, self._failure)
+        self.batch: BatchEnv = fast or GymnasiumBatch(self.env, self._make, self._failure, others)
         self._processes = 1 if fast else self._workers or 1
         if self._processes > 1 and not self._make:
             raise InputError(
@@ -67,15 +77,29 @@ class Simulator:
             import loky
 
             self._pool = self._pool or loky.ProcessPoolExecutor(
-                self._processes, initializer=_start_worker, initargs=(self._make, self._failure)
+                self._processes,
+                initializer=_start_worker,
+                initargs=(os.getpid(), self._make, self._failure),
             )
             pieces = min(len(seeds), 2 * self._processes)
             shares = (np.array_split(array, pieces) for array in (parameters, scenarios, seeds))
-            done = self._pool.map(_run_in_worker, repeat(policy), *shares, repeat(rules))
-            episodes = Episodes.join(list(done))
+            try:
+                done = self._pool.map(_run_in_worker, repeat(policy), *shares, repeat(rules))
+                episodes = Episodes.join(list(done))
+            except BaseException:  # another worker's environment may hang
+                self._pool.shutdown(kill_workers=True)
+                self._pool = None
+                raise
         if not self.can_fail:
             episodes.failed = episodes.fatal = episodes.diverged
         return episodes
+
+    def refuse_normalizer(self) -> None:
+        if self.normalizer is not None:
+            raise InputError(
+                "an rsrl agent takes raw observations, so VecNormalize cannot apply; pass "
+                "env.venv, and for a model that needs it, rsrl.PolicyAdapter(model, normalize=env)"
+            )
 
     def rest(self) -> None:
         """End the workers and close the extra environments; a later run makes them anew."""
@@ -101,12 +125,24 @@ def _run(
     return Episodes.join(parts)
 
 
-_worker: dict[str, BatchEnv] = {}  # filled in worker processes only
+_worker: dict[str, Any] = {}  # filled in worker processes only
 
 
-def _start_worker(make: Callable[[], gym.Env], failure: Failure | None) -> None:
-    _worker["batch"] = GymnasiumBatch(make(), make, failure)
+def _start_worker(parent: int, make: Callable[[], gym.Env], failure: Failure | None) -> None:
+    # Ctrl-C reaches the whole process group, and the parent may want to finish its iteration.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    _worker.update(make=make, failure=failure)
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
 
 
 def _run_in_worker(*arguments: Any) -> Episodes:
+    if "batch" not in _worker:  # made here, so that the user's error reaches the parent as it is
+        _worker["batch"] = GymnasiumBatch(_worker["make"](), _worker["make"], _worker["failure"])
     return _run(_worker["batch"], *arguments)

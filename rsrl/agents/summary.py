@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
+from rsrl.agents.drivers import Driver
+from rsrl.agents.records import Episode
 from rsrl.risk.checks import Array
+from rsrl.risk.display import Displayed, Table, number, span
 from rsrl.risk.result import Z95, TailEstimate
 
 Interval = tuple[float, float]
@@ -27,7 +30,7 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluation(TailEstimate):
+class Evaluation(TailEstimate, Displayed):
     """The lower tail of a policy's return, in return units. ``calls`` counts all episodes run.
 
     Attributes:
@@ -35,6 +38,10 @@ class Evaluation(TailEstimate):
         steps: the environment steps that it took.
         sampling: ``"importance"`` or ``"plain"``.
         metrics: the means of the environment's own figures, such as time in range.
+        worst, failures: for ``replay``, the ten lowest returns met, among all episodes and among
+            the failed. Under importance sampling they can be far rarer than ``rho``.
+        drivers, failure_drivers: the parts of the scenario that are unusual in the tail, and in
+            the failures, strongest first.
         sample: the episodes themselves.
     """
 
@@ -45,7 +52,28 @@ class Evaluation(TailEstimate):
     steps: int
     sampling: str
     metrics: Mapping[str, float] = field(hash=False)
+    worst: tuple[Episode, ...] = field(default=(), repr=False)
+    failures: tuple[Episode, ...] = field(default=(), repr=False)
+    drivers: tuple[Driver, ...] = field(default=(), repr=False)
+    failure_drivers: tuple[Driver, ...] = field(default=(), repr=False)
     sample: Sample = field(repr=False, compare=False)
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            ["", "Estimate", "95% interval"],
+            ["Mean return", number(self.mean), span(self.mean_interval)],
+            [f"Value at risk at {self.rho:g}", number(self.value_at_risk), ""],
+            [f"CVaR at {self.rho:g}", number(self.cvar), span(self.cvar_interval)],
+            ["Failure rate", number(self.failure_rate), span(self.failure_interval)],
+            *([str(name), number(value), ""] for name, value in self.metrics.items()),
+        ]
+        title = f"Evaluation: {self.calls:,} episodes, {self.sampling} sampling"
+        tables = [Table(title, rows, self.warnings)]
+        for what, drivers in (("tail", self.drivers), ("failures", self.failure_drivers)):
+            rows = [[str(x.name), f"{x.share:.0%}", f"{x.distance:.2f}"] for x in drivers]
+            header = ["Part of the scenario", "Share", "Standard deviations"]
+            tables += [Table(f"What drives the {what}", [header, *rows])] * bool(rows)
+        return tables
 
 
 def weighted_mean(values: Array, weights: Array) -> tuple[float, float]:

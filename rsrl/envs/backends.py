@@ -13,7 +13,7 @@ from rsrl.envs.robots import find_robot
 from rsrl.envs.scenario import layers
 from rsrl.risk.checks import InputError
 
-EnvLike = gym.Env | str | Callable[[], gym.Env]
+EnvLike = gym.Env | gym.vector.VectorEnv | str | Callable[[], gym.Env]
 _UNDERSTOOD = (TimeLimit, OrderEnforcing, PassiveEnvChecker, ObservationNoise, ActionNoise)
 
 

@@ -1,6 +1,6 @@
 """The back end for any Gymnasium environment: plain instances, stepped one after another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -8,7 +8,7 @@ import numpy as np
 
 from rsrl.envs.batch import BatchEnv, Step
 from rsrl.envs.scenario import declared_scenario, split_scenario
-from rsrl.risk.checks import Array
+from rsrl.risk.checks import Array, InputError
 
 Failure = Callable[[Any, bool, dict[str, Any]], bool]  # of observation, terminated and info
 _ENDS_IN_SUCCESS = {
@@ -18,24 +18,35 @@ _ENDS_IN_SUCCESS = {
 
 
 class GymnasiumBatch(BatchEnv):
-    """Episodes on ``env``, and on further instances if there is a way to ``make`` them.
+    """Episodes on ``env``, and on further instances: the ``others``, or any that it can ``make``.
 
     An instance is never copied: a copy of a MuJoCo environment forgets changes to its model.
     """
 
     def __init__(
-        self, env: gym.Env, make: Callable[[], gym.Env] | None, failure: Failure | None
+        self,
+        env: gym.Env,
+        make: Callable[[], gym.Env] | None,
+        failure: Failure | None,
+        others: Sequence[gym.Env] = (),
     ) -> None:
-        self._envs, self._make, self._failure = [env], make, failure or self._default_failure
+        self._envs, self._make = [env, *others], make
+        self._failure = failure or self._default_failure
         self._goal = type(env.unwrapped).__module__ in _ENDS_IN_SUCCESS
         self._observations, self._actions = env.observation_space, env.action_space
         self._mujoco = type(getattr(env.unwrapped, "data", None)).__name__ == "MjData"
         self.scenario = declared_scenario(env)
-        self.capacity = 16 if make else 1
+        self.capacity = 16 if make else len(self._envs)
 
     def reset(self, scenarios: Array, seeds: Array) -> Array:
         while self._make and len(self._envs) < len(seeds):
-            self._envs.append(self._make())
+            made = self._make()
+            if made.unwrapped is self._envs[0].unwrapped:
+                raise InputError(
+                    "the function returns the same environment every time; "
+                    "make a new one in it, or pass the instance itself"
+                )
+            self._envs.append(made)
         self._last_infos: list[dict[str, Any]] = [{} for _ in seeds]
         observations = []
         for env, z, seed in zip(self._envs, scenarios, seeds.tolist(), strict=False):
@@ -67,9 +78,8 @@ class GymnasiumBatch(BatchEnv):
         return {name: v.astype(float) for name, v in columns.items() if v.dtype.kind in "biuf"}
 
     def close(self) -> None:
-        for env in self._envs[1:]:
-            env.close()
-        del self._envs[1:]
+        while self._make and len(self._envs) > 1:
+            self._envs.pop().close()
 
     def _flat(self, observation: Any) -> Array:
         if isinstance(self._observations, gym.spaces.Box):

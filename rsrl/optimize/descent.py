@@ -55,7 +55,8 @@ class Descent:
         scores = weights * (losses - losses.mean())
         if rho < 1:
             tail = self.sampler.update(z, weights, losses, rho)
-            scores = (1 - settings.mean_weight) * tail + settings.mean_weight * scores
+            if tail.any():  # else the worst runs all tie, and only the mean shows the way
+                scores = (1 - settings.mean_weight) * tail + settings.mean_weight * scores
         sides = scores.reshape(2, settings.directions, -1).mean(axis=2)
         points = trial.parameters[:: settings.scenarios].reshape(2, settings.directions, -1)
         return self.spsa.tell(points, sides, settings, self.rng, averaging)

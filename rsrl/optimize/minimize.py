@@ -7,32 +7,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsrl.optimize.descent import Descent
+from rsrl.optimize.optimizer import CVaROptimizer
 from rsrl.optimize.settings import DescentSettings
-from rsrl.optimize.spsa import SPSA
-from rsrl.risk.checks import (
-    Array,
-    InputError,
-    Seed,
-    check_count,
-    check_losses,
-    check_values,
-    make_rng,
-)
+from rsrl.risk.checks import Array, Seed, check_count, check_losses, make_rng
+from rsrl.risk.display import Displayed, Table, number, span
 from rsrl.risk.estimate import estimate_tail
-from rsrl.risk.inputs import input_warnings, resolve_inputs
+from rsrl.risk.inputs import resolve_inputs
 from rsrl.risk.result import TailEstimate
 
 FEWEST_ITERATIONS = 10
 
 
 @dataclass(frozen=True)
-class Minimum:
+class Minimum(Displayed):
     """The parameters found, and their tail on fresh scenarios, with any warnings."""
 
     x: Array
     tail: TailEstimate
     iterations: int
+
+    def _tables(self) -> list[Table]:
+        tail = self.tail
+        rows = [["", "Estimate", "95% interval"]]
+        rows += [[f"x[{i}]", number(value), ""] for i, value in enumerate(self.x)]
+        rows.append([f"CVaR at {tail.rho:g}", number(tail.cvar), span(tail.cvar_interval)])
+        return [Table(f"Minimum after {self.iterations:,} iterations", rows, tail.warnings)]
 
 
 def minimize_cvar(
@@ -63,59 +62,22 @@ def minimize_cvar(
     array([0.5])
     """
     chosen = DescentSettings.of(rho=rho, **settings)
-    x = check_values("x0", np.atleast_1d(x0))
-    dim, transform = resolve_inputs(dim, inputs)
+    size, transform = resolve_inputs(dim, inputs)
     rows = 2 * chosen.directions * chosen.scenarios
     budget = check_count("budget", budget, max(FEWEST_ITERATIONS * rows * 10 // 9 + 1, 1000))
     iterations = budget * 9 // 10 // rows
     rng = make_rng(seed)
-    descent = Descent.start(SPSA.start(x, *_box(bounds, x)), dim, chosen, rng)
+    optimizer = CVaROptimizer(
+        x0, dim, rho, bounds, rng, iterations=iterations, inputs=inputs, **settings
+    )
+    for _ in range(iterations):
+        parameters, points, _seeds = optimizer.ask()
+        optimizer.tell(check_losses(loss(parameters, points), points))
 
-    def call(parameters: Array, z: Array) -> Array:
+    def final(z: Array) -> Array:
         points = transform(z)
-        return check_losses(loss(parameters.copy(), points), points)
+        return check_losses(loss(np.tile(optimizer.x, (len(z), 1)), points), points)
 
-    late = np.zeros((2, len(x)))  # the last gradients' sum, and their sum of squares
-    for i in range(iterations):
-        trial = descent.ask(chosen)
-        averaging = i >= (1 - chosen.averaging) * iterations
-        losses = call(trial.parameters, trial.scenarios)
-        gradient = descent.tell(trial, losses, chosen, chosen.rho, averaging)
-        if i >= 0.7 * iterations:
-            late += gradient, gradient**2
-
-    best = descent.spsa.average
-    tail = estimate_tail(
-        lambda z: call(np.tile(best, (len(z), 1)), z), dim, rho, budget - iterations * rows, rng
-    )
-    warnings = input_warnings(inputs) + tail.warnings + _still_moving(descent.spsa, late, chosen)
-    return Minimum(best, replace(tail, warnings=warnings), iterations)
-
-
-def _still_moving(spsa: SPSA, late: Array, settings: DescentSettings) -> tuple[str, ...]:
-    """Warn where the last gradients agree on a way down that no bound blocks."""
-    pull = late[0] / np.sqrt(late[1] + 1e-300)
-    room = np.where(pull > 0, spsa.average - spsa.low, spsa.high - spsa.average)
-    moving = np.flatnonzero((np.abs(pull) > 4) & (room > settings.lr))
-    if not moving.size:
-        return ()
-    return (
-        f"x[{moving[0]}] was still moving when the budget ran out, so x is not the minimum; "
-        "raise the budget or lr, or start again from x",
-    )
-
-
-def _box(bounds: ArrayLike | None, x: Array) -> tuple[Array, Array]:
-    try:
-        pairs = np.array((None, None) if bounds is None else bounds, object)
-        pairs = np.broadcast_to(pairs, (len(x), 2))
-        low, high = np.where(pairs == None, (-np.inf, np.inf), pairs).astype(float).T  # noqa: E711
-    except (TypeError, ValueError):
-        raise InputError(
-            f"bounds must be one (low, high) pair, or {len(x)} of them, got {bounds!r}"
-        ) from None
-    for i in np.flatnonzero(~((low <= x) & (x <= high))):
-        raise InputError(
-            f"x0[{i}] = {x[i]:g} is outside its bounds ({low[i]:g}, {high[i]:g}); move it inside"
-        )
-    return low, high
+    tail = estimate_tail(final, size, rho, budget - iterations * rows, rng)
+    warnings = tuple(dict.fromkeys(tail.warnings + optimizer.warnings))
+    return Minimum(optimizer.x, replace(tail, warnings=warnings), iterations)

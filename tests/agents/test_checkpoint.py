@@ -1,3 +1,4 @@
+import errno
 import json
 import pickle
 
@@ -37,7 +38,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     agent.save(tmp_path / "a")
 
     def full(descriptor):
-        raise OSError("disk full")
+        raise OSError(errno.ENOSPC, "disk full")
 
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(OSError, match="disk full"):

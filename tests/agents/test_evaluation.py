@@ -37,18 +37,6 @@ def test_every_figure_matches_its_closed_form(rho, declared):
     assert (result.calls, result.warnings) == (8000, ())
 
 
-def test_the_worst_episode_replays_from_its_scenario_and_seed():
-    def make():
-        return noisy("Pendulum-v1", 5)
-
-    sample = evaluate(lambda _: np.ones(1), make, 0.01, 1000, seed=0).sample
-    env, z = make(), sample.scenarios[0]
-    parts = {"observation_bias": z[:3], "action_gain": z[3:]}
-    env.reset(seed=int(sample.seeds[0]), options={"scenario": parts})
-    replayed = sum(env.step(np.ones(1, np.float32))[1] for _ in range(5))
-    assert replayed == pytest.approx(sample.returns.min())
-
-
 def test_the_weighted_batch_agrees_with_a_plain_gymnasium_loop():
     env = noisy("InvertedPendulum-v4", 25)
     result = evaluate(lean, env, 0.05, 1500, seed=0, workers=1)
@@ -112,7 +100,7 @@ def test_a_recurrent_policy_gets_each_episode_s_own_state():
 
     counts = []
     evaluate(Counter(), lambda: gym.wrappers.TimeLimit(Echo(), 3), 1, 20, seed=0)
-    assert sorted(counts) == [1] * 20 + [2] * 20 + [3] * 20
+    assert sorted(counts) == [1] * 21 + [2] * 21 + [3] * 21  # the worst episode runs twice
 
 
 def test_too_few_episodes_warn():

@@ -1,0 +1,93 @@
+"""Run a recorded episode again."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rsrl.agents.records import Episode, Trajectory
+from rsrl.agents.simulator import Simulator
+from rsrl.agents.subjects import Subject, subject_of
+from rsrl.envs.backends import EnvLike
+from rsrl.envs.batch import BatchEnv, Step
+from rsrl.envs.gymnasium_batch import Failure
+from rsrl.risk.checks import Array, InputError, check_count
+
+
+def replay(
+    policy: Any, env: EnvLike, episode: Episode, *, failure: Failure | str | None = None
+) -> Trajectory:
+    """Run one of ``evaluate(...).worst`` again, and return its every step.
+
+    With the evaluation's ``policy``, ``env`` and ``failure`` it repeats exactly. Another policy
+    meets the same scenario and the same noise.
+    """
+    if not isinstance(episode, Episode):
+        raise InputError(
+            f"episode must be an Episode, got {type(episode).__name__}; pass result.worst[0]"
+        )
+    simulator = Simulator(env, 1, failure)
+    subject = subject_of(policy, simulator, episode.deterministic)
+    simulator.batch = tape = _Tape(simulator.batch)
+    try:
+        done = subject.run(simulator, *_start(episode, simulator))
+    finally:
+        simulator.rest()
+    return Trajectory(
+        float(done.returns[0]),
+        bool(done.failed[0]),
+        int(done.steps[0]),
+        np.array(tape.observations),
+        np.array(tape.actions),
+        np.array(tape.rewards),
+        {name: float(values[0]) for name, values in done.metrics.items()},
+    )
+
+
+def repeat_warnings(subject: Subject, simulator: Simulator, episode: Episode) -> tuple[str, ...]:
+    """Run an episode again, alone. This exposes a policy or an environment with a hidden state."""
+    done = subject.run(simulator, *_start(episode, simulator))
+    again = float(done.returns[0])
+    if done.diverged[0] or math.isclose(again, episode.episode_return, rel_tol=1e-6):
+        return ()
+    return (
+        f"an episode returned {episode.episode_return:.6g}, and {again:.6g} when it was run again: "
+        "the policy or the environment has noise that the seed does not fix, or carries memory "
+        "between episodes, which spoils every figure; draw from the env's np_random, and keep a "
+        "policy's memory in the state of predict",
+    )
+
+
+def _start(episode: Episode, simulator: Simulator) -> tuple[Array, Array]:
+    seed = check_count("the episode's seed", episode.seed, 0)
+    return episode.row(simulator.batch.scenario)[None], np.array([seed])
+
+
+class _Tape(BatchEnv):
+    """Passes one episode through, and writes down its steps."""
+
+    capacity = 1
+
+    def __init__(self, inner: BatchEnv) -> None:
+        self._inner, self.scenario = inner, inner.scenario
+        self.observations: list[Array] = []
+        self.actions: list[Any] = []
+        self.rewards: list[float] = []
+
+    def reset(self, scenarios: Array, seeds: Array) -> Array:
+        observations = self._inner.reset(scenarios, seeds)
+        self.observations.append(observations[0].copy())
+        return observations
+
+    def step(self, ids: Array, actions: Array) -> Step:
+        self.actions.append(actions.copy()[0])
+        step = self._inner.step(ids, actions)
+        self.observations.append(step.observations[0].copy())
+        self.rewards.append(float(step.rewards[0]))
+        return step
+
+    def metrics(self) -> dict[str, Array]:
+        return self._inner.metrics()
+
+    def close(self) -> None:
+        self._inner.close()

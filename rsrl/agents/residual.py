@@ -1,0 +1,113 @@
+"""A learnt correction to a frozen policy."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from rsrl.agents.foreign import Foreign, same_actions
+from rsrl.agents.networks import Linear
+from rsrl.agents.policies import Actor, Policy
+from rsrl.agents.simulator import Simulator
+from rsrl.risk.checks import Array, InputError
+
+HEAD_START = 0.1  # of the base's choice over the others, in scores: about what a perturbation adds
+WITNESSES = 8
+
+
+class Witness(NamedTuple):
+    """The base's actions on a few observations. A file keeps these, and never the base itself."""
+
+    observations: Array
+    actions: Array
+
+
+@dataclass(frozen=True)
+class Residual:
+    """``base(x) + network(x)``. The network starts at zero, and the base is deterministic."""
+
+    network: Linear
+    base: Foreign
+    witness: Witness
+
+    def check(self) -> None:
+        """Refuse a base that does not act as the one that the network was trained on."""
+        if not same_actions(self.witness.actions, _actions(self.base, self.witness.observations)):
+            raise InputError(
+                "base_policy does not act as it did when this agent was made; pass the same "
+                "policy, with the same weights and normalisation, and with no hidden state or noise"
+            )
+
+    def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
+        base = self.base.start(parameters, seeds, True)
+        white = self.network.white_noise(seeds, deterministic)
+
+        def actor(ids: Array, observations: Array) -> Array:
+            own = parameters if len(ids) == len(parameters) else parameters[ids]
+            noise = white.next(ids) if white else None
+            return self._corrected(base(ids, observations), own, observations, noise)
+
+        return actor
+
+    def predict(
+        self, parameters: Array, rows: Array, noise: Array | None, state: Any, episode_start: Any
+    ) -> tuple[Array, Any]:
+        """The actions, and the base's state for each row; None if it keeps none."""
+        states = np.full(len(rows), None) if state is None else np.array(state)
+        if states.shape != (len(rows),):
+            raise InputError(
+                f"state does not fit {len(rows)} observation(s); pass what predict last returned"
+            )
+        if episode_start is not None:
+            states[np.broadcast_to(np.asarray(episode_start, bool), len(rows))] = None
+        actions, states = self.base.act(rows, states)
+        remembers = any(state[0] is not None for state in states)
+        return self._corrected(actions, parameters, rows, noise), states if remembers else None
+
+    def _corrected(self, base: Array, parameters: Array, rows: Array, noise: Array | None) -> Array:
+        network, space = self.network, self.network.action_space
+        change = network.change(parameters, rows, noise)
+        if isinstance(space, gym.spaces.Discrete):
+            change[np.arange(len(base)), base - space.start] += HEAD_START
+            return network.allowed(change)
+        # A base that oversteps the bounds may go on doing so, or its behaviour would change.
+        low, high = np.minimum(network.low, base), np.maximum(network.high, base)
+        return np.minimum(np.maximum(base + change, low), high).astype(network.low.dtype)
+
+
+def begin(network: Policy, base_policy: Any, simulator: Simulator) -> Residual:
+    """A residual for a new agent."""
+    if not isinstance(network, Linear):
+        raise InputError(
+            "base_policy cannot apply to an insulin controller; "
+            "use policy='linear', 'gaussian' or 'mlp'"
+        )
+    base = Foreign(base_policy, network.observation_space, network.action_space)
+    scenarios = np.random.default_rng(0).standard_normal((WITNESSES, 1, simulator.dim))
+    rows = np.vstack(
+        [simulator.batch.reset(z, np.array([i])).copy() for i, z in enumerate(scenarios)]
+    )
+    return Residual(network, base, Witness(rows, _actions(base, rows)))
+
+
+def restore(network: Policy, base_policy: Any, witness: Witness | None) -> Residual | None:
+    """A saved agent's residual, if it has one."""
+    if witness is None:
+        if base_policy is not None:
+            raise InputError("this agent was trained without a base_policy; leave it out")
+        return None
+    if base_policy is None:
+        raise InputError(
+            "this agent is a correction to another policy, which its file does not hold; "
+            "use CVaRSPSA.load(path, base_policy=...)"
+        )
+    assert isinstance(network, Linear)
+    base = Foreign(base_policy, network.observation_space, network.action_space)
+    residual = Residual(network, base, witness)
+    residual.check()
+    return residual
+
+
+def _actions(base: Foreign, rows: Array) -> Array:
+    return base.act(rows, np.full(len(rows), None))[0]
