@@ -1,14 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST = $(VENV)-lowest
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint test-simglucose
+.PHONY: demo test lint peers test-lowest test-package
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed
-	$(BIN)/pytest -q
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -16,17 +18,33 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# simglucose pins Gymnasium 0.29, so it has an environment of its own, which also tests the core.
-test-simglucose: $(VENV)-simglucose/installed
-	$(VENV)-simglucose/bin/python -c "import simglucose"
-	$(VENV)-simglucose/bin/pytest -q tests/envs tests/agents
+# Without these, the tests against other libraries skip. Install a CPU build of torch first, if
+# your package index would serve a CUDA one.
+peers: $(VENV)/installed
+	$(BIN)/pip install -q torch==2.13.0
+	$(BIN)/pip install -q stable-baselines3 sb3-contrib optuna skfolio
+
+# Every dependency at its declared minimum. Real simglucose fits here, as it needs Gymnasium 0.29.
+# The built-in tasks' robots came with Gymnasium 1.0, so the tests of runs take that instead.
+LOWEST_PYTEST = $(ONE_THREAD) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba \
+	$(LOWEST)/bin/pytest -q -p no:cacheprovider --disable-warnings
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -c "import simglucose"
+	$(LOWEST_PYTEST) tests/envs tests/agents
+	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) --ignore tests/envs \
+		--ignore tests/agents --ignore tests/test_examples.py --ignore tests/test_docs.py
+
+test-package: $(VENV)/installed
+	.ci/package $(abspath $(BIN))/python
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@
 
-$(VENV)-simglucose/installed: pyproject.toml
+$(LOWEST)/installed: pyproject.toml
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install -q -e ".[simglucose]" pytest
+	$(PYTHON) .ci/lowest.py > $(@D)/lowest.txt
+	$(@D)/bin/pip install -q -c $(@D)/lowest.txt -e ".[simglucose,dask,tensorboard]" pytest psutil
+	$(@D)/bin/pip install -q --no-deps --upgrade --target $(@D)/gymnasium-1 gymnasium==1.0.0
 	touch $@

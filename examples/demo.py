@@ -1,8 +1,10 @@
 """Train on the mean and on the worst episode in a thousand, and compare: a patient, then a robot.
 
-Each run is what `rsrl train` makes, and each pair has the same budget.
+Each run is what `rsrl train` makes, and each pair has the same budget. With --quick, it only
+shows that everything works.
 """
 
+import sys
 from pathlib import Path
 
 from rsrl.cli.printing import show_table
@@ -15,11 +17,12 @@ from rsrl.studies.task import load_task
 
 PAGE = Path("runs/demo.html")
 MEAN_PENDULUM = Path(__file__).with_name("double-pendulum-mean.toml")  # tuned for the mean
-SHORTER = {"steps": 1_200_000, "eval_episodes": 2000}  # than the task, to end within minutes
+QUICK = {"steps": 1000, "eval_episodes": 50} if "--quick" in sys.argv else {}
+SHORTER = {"steps": 1_200_000, "eval_episodes": 2000} | QUICK  # than the task, to end in minutes
 PAIRS = {
     "Insulin for adult#001": (
-        load_task("glucose", {"rho": 1, "eval_rho": 0.001}),
-        load_task("glucose"),
+        load_task("glucose", {"rho": 1, "eval_rho": 0.001} | QUICK),
+        load_task("glucose", QUICK),
     ),
     "A double pendulum": (
         load_task(MEAN_PENDULUM, SHORTER),

@@ -1,4 +1,8 @@
-"""Declare a scenario in your own environment, train on its tail, and measure that tail."""
+"""Declare a scenario in your own environment, train on its tail, and measure that tail.
+
+python examples/own_environment.py
+cd examples && rsrl train own_environment:Braking-v0 --rho 1e-4 --set steps=30000
+"""
 
 import gymnasium as gym
 import numpy as np
@@ -27,12 +31,15 @@ class Braking(gym.Env):
         return np.zeros(1, np.float32), speed - overshoot, True, False, {"failure": overshoot > 0}
 
 
-for rho in (1, 1e-4):
-    agent = rsrl.CVaRSPSA(Braking, rho=rho, seed=0).learn(total_timesteps=30_000)
-    result = rsrl.evaluate(agent, Braking, rho=1e-4, episodes=10_000, seed=1)
-    speed, _ = agent.predict(np.zeros(1))
-    print(
-        f"rho {rho:g}: {speed[0]:.1f} m/s, mean {result.mean:.1f}, "
-        f"worst 0.01% {result.cvar:.1f}, crashes {result.failure_rate:.3%}",
-        *result.warnings,
-    )
+gym.register("Braking-v0", Braking)
+
+if __name__ == "__main__":
+    for rho in (1, 1e-4):
+        agent = rsrl.CVaRSPSA(Braking, rho=rho, seed=0).learn(total_timesteps=30_000)
+        result = rsrl.evaluate(agent, Braking, rho=1e-4, episodes=10_000, seed=1)
+        speed, _ = agent.predict(np.zeros(1))
+        print(
+            f"rho {rho:g}: {speed[0]:.1f} m/s, mean {result.mean:.1f}, "
+            f"worst 0.01% {result.cvar:.1f}, crashes {result.failure_rate:.3%}",
+            *result.warnings,
+        )

@@ -7,8 +7,20 @@ from rsrl.registration import register_environments as _register
 
 if _typing.TYPE_CHECKING:
     from rsrl import envs
-    from rsrl.agents import CVaRSPSA, Evaluation, Iteration, evaluate
-    from rsrl.optimize import Minimum, minimize_cvar
+    from rsrl.agents import (
+        Comparison,
+        CVaRSPSA,
+        Episode,
+        Evaluation,
+        Iteration,
+        PolicyAdapter,
+        Trajectory,
+        compare,
+        evaluate,
+        replay,
+    )
+    from rsrl.optimize import CVaROptimizer, Minimum, minimize_cvar
+    from rsrl.reports.sweep import sweep
     from rsrl.risk import (
         Exceedance,
         InputError,
@@ -22,15 +34,16 @@ if _typing.TYPE_CHECKING:
         fit_tail,
         sample_tail,
     )
+    from rsrl.studies.sweeps import Sweep
 else:  # each name loads on first use, so that the command line starts without NumPy
 
     def __getattr__(name: str) -> object:
         if name in ("risk", "optimize", "envs", "agents"):
             return _import(f"rsrl.{name}")
         if name in __all__:
-            for package in map(__getattr__, ("risk", "optimize", "agents")):
-                if name in package.__all__:
-                    return globals().setdefault(name, getattr(package, name))
+            for home in ("risk", "optimize", "agents", "studies.sweeps", "reports.sweep"):
+                if hasattr(module := _import(f"rsrl.{home}"), name):
+                    return globals().setdefault(name, getattr(module, name))
         raise AttributeError(f"module 'rsrl' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
@@ -39,16 +52,23 @@ else:  # each name loads on first use, so that the command line starts without N
 
 __version__ = "0.1.0"
 __all__ = [
+    "CVaROptimizer",
     "CVaRSPSA",
+    "Comparison",
+    "Episode",
     "Evaluation",
     "Exceedance",
     "InputError",
     "Iteration",
     "Minimum",
     "OnlineFit",
+    "PolicyAdapter",
+    "Sweep",
     "TailEstimate",
     "TailTracker",
+    "Trajectory",
     "bregman_superquantile",
+    "compare",
     "envs",
     "estimate_exceedance",
     "estimate_tail",
@@ -56,7 +76,9 @@ __all__ = [
     "fit_model",
     "fit_tail",
     "minimize_cvar",
+    "replay",
     "sample_tail",
+    "sweep",
 ]
 
 _register()

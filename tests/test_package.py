@@ -1,16 +1,39 @@
 import subprocess
 import sys
 
+import pytest
+
 import rsrl
 
 
-def test_importing_loads_no_heavy_library_and_registers_the_environments():
-    code = "import sys, gymnasium, rsrl; gymnasium.spec('rsrl/Glucose-v0'); print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    )
-    assert not {"mujoco", "numba", "pandas", "matplotlib"} & set(loaded.stdout.split())
+def modules_after(code):
+    command = [sys.executable, "-c", f"{code}\nimport sys; print(*sys.modules)"]
+    return set(subprocess.check_output(command, text=True).split())
+
+
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "import gymnasium, rsrl; from rsrl import *",
+        "import rsrl, importlib.util; importlib.util.find_spec('gymnasium'); import gymnasium",
+    ],
+)
+def test_importing_registers_the_environments_in_any_order(imports):
+    assert "rsrl.envs" in modules_after(f"{imports}; gymnasium.spec('rsrl/Glucose-v0')")
+
+
+def test_the_agent_and_the_estimators_load_no_heavy_library():
+    loaded = modules_after("import rsrl; rsrl.CVaRSPSA, rsrl.evaluate, rsrl.estimate_tail")
+    assert not {"mujoco", "numba", "pandas", "matplotlib", "torch", "dask"} & loaded
+
+
+def test_help_loads_no_numerical_library():
+    loaded = modules_after("from rsrl.cli import app; app(['--help'], standalone_mode=False)")
+    assert "Commands:" in loaded
+    assert not {"numpy", "scipy", "gymnasium"} & loaded
 
 
 def test_every_public_name_has_a_docstring():
     assert [name for name in rsrl.__all__ if not getattr(rsrl, name).__doc__] == []
+    assert set(dir(rsrl)) >= set(rsrl.__all__)
+    assert not hasattr(rsrl, "no_such_name")

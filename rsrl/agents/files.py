@@ -20,7 +20,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str | Iterab
                 file.write(piece.encode() if isinstance(piece, str) else piece)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        with writing(path):
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
     with suppress(OSError):  # so that renames reach the disk in order, where a folder can be synced

@@ -5,6 +5,7 @@ import platform
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
@@ -94,7 +95,7 @@ def write_record(folder: Path, seconds: float, result: dict[str, Any] | None) ->
     record = {
         "kind": "rsrl run",
         "format": FORMAT,
-        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+        "versions": _versions(),
         "seconds": seconds,
         "result": result,
     }
@@ -124,6 +125,11 @@ def read_record(folder: Path) -> float:
     raise InputError(
         f"{path} has format {record['format']}, and this rsrl reads up to {FORMAT}; upgrade rsrl"
     )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
 
 
 def _difference(folder: Path, task: Task) -> str | None:

@@ -138,6 +138,7 @@ class Run:
             (task.eval_rho or task.settings.rho) if rho is None else rho,
             task.eval_episodes if episodes is None else episodes,
             task.eval_seed if seed is None else seed,
+            importance_sampling=task.eval_importance_sampling,
             workers=self.workers,
             failure=_failure(task),
         )

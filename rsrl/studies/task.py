@@ -42,6 +42,7 @@ class Task:
     eval_rho: float | None = None
     eval_episodes: int = 2000
     eval_seed: int = 1
+    eval_importance_sampling: bool = True
     env_args: Mapping[str, Any] = field(default_factory=dict)
     settings: Settings = field(default_factory=Settings)
 
@@ -55,6 +56,8 @@ class Task:
         for key, least in counts.items():
             object.__setattr__(self, key, check_count(key, getattr(self, key), least))
         check_choice("failure", self.failure, ("default", "never"))
+        if not isinstance(weighted := self.eval_importance_sampling, bool):
+            raise InputError(f"eval_importance_sampling must be true or false, got {weighted!r}")
         if self.eval_rho is not None:
             check_rho(self.eval_rho)
 

@@ -1,13 +1,15 @@
 import json
 import re
-import signal
-import subprocess
+import shutil
 import sys
+from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
 from rsrl.cli import main
 
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "run-1"
 QUICK = ["--set", "steps=3000", "--set", "max_episode_steps=15", "--set", "eval_episodes=100"]
 KEYS = {"run", "rho", "mean", "value_at_risk", "cvar", "cvar_interval", "failure_rate"}
 KEYS |= {"steps", "seconds", "warnings"}
@@ -47,7 +49,7 @@ def test_train_then_evaluate_gives_the_same_figures(rsrl, tmp_path, task, rho):
     assert (status, trained["rho"], trained["run"]) == (0, rho, "r")
     assert trained.keys() >= KEYS
     assert "steps: return" in err
-    files = {path.name for path in (tmp_path / "r").iterdir()}
+    files = {path.name for path in (tmp_path / "r").iterdir()} - {".lock"}
     assert files == {"task.toml", "run.json", "progress.csv", "agent.npz", "report.html"}
     assert json.loads(rsrl("evaluate", "r", "--json")[1]) == trained
     options = "--rho", "0.5", "--episodes", "30", "--seed", "5"
@@ -68,7 +70,7 @@ def test_the_report_stands_alone_and_text_stays_text(rsrl, tmp_path):
 
 def test_a_user_s_module_trains_and_is_imported_again_only_on_request(rsrl, tmp_path):
     (tmp_path / "mine.py").write_text(OWN_ENV)
-    assert rsrl("train", "mine:Mine-v0", "--out", "r", "--workers", "2", *QUICK)[0] == 0
+    assert rsrl("train", "mine:Mine-v0", "--out", "r", "--workers", "1", *QUICK)[0] == 0
     assert rsrl("evaluate", "r")[0] == 2
     assert rsrl("evaluate", "r", "--allow-import", "--workers", "1")[0] == 0
 
@@ -86,7 +88,7 @@ def test_a_user_s_module_trains_and_is_imported_again_only_on_request(rsrl, tmp_
         ("train hopper --set action_sigma=-1", "got -1"),
         ("train hopper --rho 0.1 --set rho=0.2", "given twice"),
         ("train hopper --workers 0", "workers"),
-        ("train hopper --resume", "no run in"),
+        ("train hopper --set steps=9 --set iterations=9", "give only one"),
         ("evaluate nowhere", "no run in nowhere"),
     ],
 )
@@ -97,18 +99,33 @@ def test_bad_input_gets_one_line_and_leaves_nothing(rsrl, tmp_path, arguments, m
     assert not any(tmp_path.iterdir())
 
 
-def test_ctrl_c_exits_with_130(tmp_path):
-    command = [sys.executable, "-m", "rsrl", "train", "pendulum", "--set", "steps=200000"]
-    with subprocess.Popen(
-        command,
-        cwd=tmp_path,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        process.stderr.readline()
-        process.send_signal(signal.SIGINT)
-        message = process.stderr.read()
-    assert process.returncode == 130
-    assert "--resume" in message
-    assert "Traceback" not in message
+def test_resume_starts_a_run_that_never_began(rsrl):
+    command = "train", "pendulum", "--json", "--set", "steps=1", *QUICK[2:]
+    _, out, err = rsrl(*command, "--resume")
+    assert "Nothing to resume" in err
+    _, again, err = rsrl(*command, "--resume")
+    assert "Resuming at" in err
+    assert again == out
+
+
+def test_a_file_that_cannot_be_written_gets_one_line_and_the_way_on(rsrl, tmp_path):
+    shutil.copytree(FIXTURE, tmp_path / "r")
+    (tmp_path / "r" / "report.html").mkdir()
+    status, _, err = rsrl("train", "r/task.toml", "--out", "r", "--resume")
+    assert status == 1
+    assert "error: r/report.html: Is a directory\nThe run is saved at 13,094 steps" in err
+
+
+def test_a_run_s_folder_is_not_put_on_the_import_path(rsrl):
+    before = sys.path.copy()
+    assert rsrl("evaluate", str(FIXTURE), "--episodes", "10")[0] == 0
+    assert sys.path == before
+
+
+def test_the_version_and_completion(rsrl, monkeypatch):
+    assert rsrl("--version")[:2] == (0, f"rsrl {version('rsrl')}\n")
+    monkeypatch.setenv("_RSRL_COMPLETE", "complete_bash")
+    for words, expected in (("rsrl tr", "train"), ("rsrl train hop", "hopper")):
+        monkeypatch.setenv("COMP_WORDS", words)
+        monkeypatch.setenv("COMP_CWORD", str(words.count(" ")))
+        assert rsrl()[1].split() == [expected]

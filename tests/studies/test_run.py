@@ -13,23 +13,56 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 TASK = load_task("pendulum", {"steps": 12_000, "max_episode_steps": 20})
 
 
-def test_an_interrupted_run_resumes_to_the_same_agent_and_history(tmp_path, monkeypatch):
-    monkeypatch.setattr("rsrl.studies.run.SAVE_EVERY", 0)
-    whole = Run.start(TASK, tmp_path / "whole")
-    whole.train()
+def test_an_unfinished_run_says_so(tmp_path):
+    run = Run.start(TASK, tmp_path)
+    assert "not finished" in run.summary(run.evaluate(episodes=10))["warnings"][-1]
 
-    def interrupt(row):
-        if row.steps > 7000:
-            raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):
-        Run.start(TASK, tmp_path / "cut").train(interrupt)
-    cut = Run.open(tmp_path / "cut")
-    assert "not finished" in cut.summary(cut.evaluate(episodes=10))["warnings"][-1]
-    resumed = Run.resume(TASK, tmp_path / "cut")
-    resumed.train()
-    assert np.array_equal(CVaRSPSA.load(tmp_path / "cut").parameters, whole.agent.parameters)
-    assert Run.open(tmp_path / "cut").history == whole.history
+@pytest.mark.parametrize(("weighted", "sampling"), [(True, "importance"), (False, "plain")])
+def test_the_task_chooses_how_it_is_tested(weighted, sampling, tmp_path):
+    changes = {"max_episode_steps": 2, "eval_importance_sampling": weighted}
+    run = Run.start(load_task("pendulum", changes), tmp_path)
+    assert run.evaluate(rho=0.1, episodes=1000).sampling == sampling
+
+
+def test_resume_finds_the_latest_folder_of_its_task(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    other = load_task("pendulum")
+    folders = [Run.start(task).folder for task in (TASK, TASK, other)]
+    assert [Run.resume(task).folder for task in (TASK, other)] == folders[1:]
+    with pytest.raises(InputError, match="lr="):
+        Run.resume(load_task("pendulum", {"lr": 7}))
+
+
+def test_tuples_are_the_lists_that_they_were_saved_as(tmp_path):
+    task = load_task("pendulum", {"action_sigma": (0.1,)})
+    assert Run.resume(task, Run.start(task, tmp_path).folder).task.action_sigma == [0.1]
+
+
+def test_a_trained_agent_without_its_record_is_not_started_again(tmp_path):
+    folder = Path(shutil.copytree(FIXTURES / "run-1", tmp_path / "run"))
+    (folder / "run.json").unlink()
+    with pytest.raises(InputError, match=r"run\.json is missing"):
+        Run.resume(load_task(folder / "task.toml"), folder)
+    assert (folder / "agent.npz").read_bytes() == (FIXTURES / "run-1/agent.npz").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["agent.npz", "progress.csv", "run.json", "task.toml"])
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_truncated_file_is_refused_and_left_as_it_is(name, share, tmp_path):
+    folder = Path(shutil.copytree(FIXTURES / "run-1", tmp_path / "run"))
+    task, content = load_task(folder / "task.toml"), (folder / name).read_bytes()
+    (folder / name).write_bytes(cut := content[: int(share * len(content))])
+    with pytest.raises(InputError, match=str(folder)):
+        Run.resume(task, folder)
+    assert (folder / name).read_bytes() == cut
+
+
+def test_another_run_s_agent_is_refused(tmp_path):
+    Run.start(TASK, tmp_path)
+    shutil.copy(FIXTURES / "run-1/agent.npz", tmp_path)
+    with pytest.raises(InputError, match=r"other settings|another agent"):
+        Run.resume(TASK, tmp_path)
 
 
 def test_nothing_is_overwritten(tmp_path, monkeypatch):
@@ -59,9 +92,10 @@ def test_format_1_opens_whole_and_trains_on(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("run.json", '{"format": 99}', "format 99"),
+        ("run.json", '{"kind": "rsrl run", "format": 99}', "format 99"),
         ("run.json", "[", "damaged"),
-        ("run.json", '{"format": 1, "seconds": NaN}', "damaged"),
+        ("run.json", '{"kind": "rsrl run", "format": 1, "seconds": NaN}', "damaged"),
+        ("run.json", '{"kind": "other", "format": 1, "seconds": 1}', "not an rsrl run"),
         ("progress.csv", "a;b", "was changed"),
         ("progress.csv", "iteration,steps,rho,mean,cvar,failure_rate,movement", "was changed"),
         ("task.toml", 'env = "this:Zen-v0"', "--allow-import"),

@@ -1,0 +1,11 @@
+"""Print constraints for pip that hold each dependency at its declared minimum."""
+
+import re
+import tomllib
+from itertools import chain
+from pathlib import Path
+
+project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
+for requirement in chain(project["dependencies"], *project["optional-dependencies"].values()):
+    if bound := re.match(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)", requirement):
+        print(f"{bound[1]}=={bound[2]}")

@@ -1,0 +1,30 @@
+"""Every example runs, in an empty folder, and with --quick if it offers that."""
+
+import re
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+FILES = {
+    "fit_stock_losses.py": ["AAPL_yahoo_1980.csv"],
+    "track_weekly_returns.py": ["EuStockMarkets.csv"],
+}
+PEERS = ("torch", "stable_baselines3", "sb3_contrib", "optuna", "dask", "skfolio")
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_an_example_runs(script, tmp_path):
+    source, files = script.read_text("utf-8"), [DATA / x for x in FILES.get(script.name, [])]
+    imported = re.findall(r"^\s*(?:from|import) (\w+)", source, re.MULTILINE)
+    missing = [name for name in imported if name in PEERS and not find_spec(name)]
+    if missing := missing + [file for file in files if not file.exists()]:
+        pytest.skip(f"needs {missing[0]}")
+    command = [sys.executable, script, *files, *["--quick"] * ("--quick" in source)]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout
