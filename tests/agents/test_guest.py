@@ -157,6 +157,7 @@ def test_the_return_does_not_drop_on_resuming(tmp_path):
 def test_ten_times_the_steps_take_no_more_memory():
     def measure(row):
         if row.iteration in (20 + 10, 20 + 100):
+            sys._clear_type_cache()  # a bounded cache of names, which fills slowly
             gc.collect()
             held.append(tracemalloc.get_traced_memory()[0])
 
