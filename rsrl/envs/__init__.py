@@ -9,3 +9,4 @@ __all__ = ["ActionNoise", "ObservationNoise", "draw_scenario"]
 
 gymnasium.register("rsrl/Glucose-v0", "rsrl.envs.glucose.env:GlucoseEnv")
 gymnasium.register("rsrl/Simglucose-v0", "rsrl.envs.glucose.simglucose:SimglucoseEnv")
+gymnasium.register("rsrl/Portfolio-v0", "rsrl.envs.portfolio:PortfolioEnv")

@@ -1,0 +1,52 @@
+"""What ``rsrl risk`` and ``rsrl portfolio`` print."""
+
+import json
+from collections.abc import Iterable, Sequence
+
+from rich.console import Console
+
+from rsrl.cli.printing import show_table
+from rsrl.studies import series_wording as wording
+from rsrl.studies.portfolio import Portfolio
+from rsrl.studies.series import attributed, taken
+from rsrl.studies.series_risk import INDEPENDENCE, SeriesRisk
+
+
+def show_risks(risks: Sequence[SeriesRisk], as_json: bool) -> None:
+    if as_json:
+        entries = [entry for risk in risks for entry in risk.summaries()]
+        print(json.dumps({"series": entries}, allow_nan=False))
+        return
+    _say(taken(risk.series) for risk in risks)
+    _say(attributed((risk.series.name, risk.notes) for risk in risks), "  ")
+    _warn(attributed((risk.series.name, risk.warnings) for risk in risks))
+    for risk in risks:
+        _say(["", wording.risk_heading(risk)])
+        show_table(wording.risk_rows(risk))
+        _say(wording.level_warnings(risk), "* warning: ", "yellow")
+    _say([INDEPENDENCE])
+
+
+def show_portfolio(study: Portfolio, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(study.summary(), allow_nan=False))
+        return
+    _say(map(taken, study.market.sources))
+    _say(study.market.notes, "  ")
+    _say(["", wording.portfolio_heading(study)])
+    show_table(wording.weight_rows(study))
+    show_table(wording.record_rows("in sample", study, study.chosen, study.equal))
+    if forward := study.forward:
+        show_table(wording.record_rows("out of sample", study, forward.chosen, forward.equal))
+    _say([INDEPENDENCE, *([wording.forward_text(study, forward)] if forward else [])])
+    _warn(study.warnings)
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    _say(warnings, "warning: ", "yellow")
+
+
+def _say(lines: Iterable[str], prefix: str = "", style: str | None = None) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)  # users' text stays text
+    for line in lines:
+        console.print(prefix + line, style=style, soft_wrap=not console.is_terminal)
