@@ -9,9 +9,9 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from memo import trained
 
 import rsrl
+from rsrl.studies.run import Run
 
 SEEDS = range(3)
 
@@ -24,7 +24,7 @@ def ten_days(agent: rsrl.CVaRSPSA, name: str, patient: str, seed: int) -> dict[s
     return info["metrics"]
 
 
-run = trained(Path("runs/glucose-cohort/adult#001-tail"), "glucose")
+run = Run.open(rsrl.sweep("glucose", seeds=1, out="runs/glucose-checks").rows[0]["run"])
 plain = rsrl.evaluate(run.agent, run.task.make_env, 0.001, 1_000_000, 2, importance_sampling=False)
 for result in (run.evaluate(), plain):
     high, low = -np.array(result.cvar_interval) / 288

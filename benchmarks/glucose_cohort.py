@@ -2,14 +2,14 @@
 
 Prints the tables of docs/glucose.md. Resumable.
 
-    python benchmarks/glucose_cohort.py
+    python benchmarks/glucose_cohort.py [PATIENT]...
 """
 
-from concurrent.futures import ProcessPoolExecutor
+import sys
+from collections.abc import Iterable
 from pathlib import Path
 
-from memo import remembered, trained
-
+import rsrl
 from rsrl.envs.glucose.patients import PATIENTS
 from rsrl.studies.glucose import TARGETS
 
@@ -23,27 +23,31 @@ TIMES = {"time_in_range": "in range", "time_below_70": "below 70", "time_below_5
 HEAVIER = (0.7, 0.9)  # mean weights to try where the default misses a target
 
 
-def train(patient: str, arm: str) -> dict:
-    run = trained(FOLDER / f"{patient}-{arm}", "glucose", patient=patient, **ARMS[arm])
-    return run.summary(run.evaluate())
+def by_patient(name: str, patients: Iterable[str], **changes: object) -> dict[str, dict]:
+    sweep = rsrl.sweep("glucose", {"patient": patients}, 1, out=FOLDER / name, changes=changes)
+    if sweep.failed:
+        raise SystemExit(f"some runs failed; see {sweep.folder}")
+    return {row["patient"]: row for row in sweep.rows}
 
 
-def retrain(patient: str) -> dict | None:
+def study(patients: list[str]) -> dict[str, dict[str, dict]]:
+    arms = {arm: by_patient(arm, patients, **changes) for arm, changes in ARMS.items()}
+    return {patient: {arm: rows[patient] for arm, rows in arms.items()} for patient in patients}
+
+
+def second_tries(cohort: dict[str, dict[str, dict]]) -> dict[str, dict[str, dict]]:
     """The first heavier mean weight that passes on validation days, tested on others again."""
+    left, passed = [patient for patient in cohort if misses(cohort[patient])], {}
     for weight in HEAVIER:
-        folder = FOLDER / f"{patient}-tail-{weight}"
-        run = trained(folder, "glucose", patient=patient, mean_weight=weight)
-        if not misses(study(patient) | {"tail": run.summary(run.evaluate(seed=2))}):
-            return run.summary(run.evaluate(seed=3)) | {"mean_weight": weight}
-    return None
-
-
-def study(patient: str) -> dict[str, dict]:
-    return {arm: remembered(FOLDER, train, patient=patient, arm=arm) for arm in ARMS}
-
-
-def second_try(patient: str) -> dict | None:
-    return remembered(FOLDER, retrain, patient=patient) if misses(study(patient)) else None
+        if not left:
+            break
+        rows = by_patient(f"tail-{weight}", left, mean_weight=weight, eval_seed=2)
+        for patient, row in rows.items():
+            if not misses(cohort[patient] | {"tail": row}):
+                test = rsrl.sweep(row["run"], seeds=[3], out=FOLDER / f"{patient}-{weight}")
+                passed[f"{patient}, weight {weight}"] = cohort[patient] | {"tail": test.rows[0]}
+                left.remove(patient)
+    return dict(sorted(passed.items()))
 
 
 def misses(results: dict[str, dict]) -> list[str]:
@@ -53,7 +57,7 @@ def misses(results: dict[str, dict]) -> list[str]:
 
 
 def cvar_cell(result: dict) -> str:
-    low, high = result["cvar_interval"]
+    low, high = result["cvar_low"], result["cvar_high"]
     mark = "†" if result["warnings"] else ""
     return f"{result['cvar_risk_index']:.1f} ± {(high - low) / 2 / 288:.1f}{mark}"
 
@@ -72,10 +76,6 @@ def print_table(rows: dict[str, dict[str, dict]]) -> None:
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        cohort = dict(zip(PATIENTS, pool.map(study, PATIENTS), strict=True))
-        print_table(cohort)
-        again = zip(PATIENTS, pool.map(second_try, PATIENTS), strict=True)
-        print_table(
-            {f"{p}, weight {r['mean_weight']}": cohort[p] | {"tail": r} for p, r in again if r}
-        )
+    cohort = study(sys.argv[1:] or list(PATIENTS))
+    print_table(cohort)
+    print_table(second_tries(cohort))

@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from rsrl.agents.files import write_atomically
-from rsrl.studies.run import Run
-from rsrl.studies.task import load_task
 
 
 def remembered(folder: Path, function: Callable[..., Any], **arguments: Any) -> Any:
@@ -18,11 +16,3 @@ def remembered(folder: Path, function: Callable[..., Any], **arguments: Any) -> 
     if not path.exists():
         write_atomically(path, json.dumps({**arguments, "result": function(**arguments)}))
     return json.loads(path.read_text())["result"]
-
-
-def trained(folder: Path, source: str, **changes: Any) -> Run:
-    """A finished run of the task, on one core; it goes on from what the folder holds."""
-    task = load_task(source, changes)
-    run = (Run.resume if folder.exists() else Run.start)(task, folder, workers=1)
-    run.train()
-    return run

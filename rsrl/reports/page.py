@@ -14,7 +14,8 @@ class Section(NamedTuple):
     paragraphs: Sequence[str] = ()
     warnings: Sequence[str] = ()
     table: Sequence[Sequence[str]] = ()  # the first row is the header
-    figure: Figure | None = None
+    figure: Figure | bytes | None = None  # bytes are a PNG
+    wide: bool = False  # the table scrolls sideways, and its cells do not wrap
 
 
 def render(title: str, sections: Sequence[Section]) -> str:
@@ -25,7 +26,12 @@ def render(title: str, sections: Sequence[Section]) -> str:
     return templates.get_template("page.html").render(title=title, sections=sections)
 
 
-def _embedded(figure: Figure) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130)
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+def picture(figure: Figure, kind: str = "png") -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format=kind, dpi=130)
+    return content.getvalue()
+
+
+def _embedded(figure: Figure | bytes) -> str:
+    png = figure if isinstance(figure, bytes) else picture(figure)
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from rsrl.reports.sweep_page import write_report
 from rsrl.reports.sweep_progress import watching
 from rsrl.risk.checks import InputError
 from rsrl.studies.sweeps import Sweep
@@ -27,7 +28,7 @@ def sweep(
     allow_import: bool = False,
     progress: bool = True,
 ) -> Sweep:
-    """Train and test every setting of a grid on several seeds. Called again, it runs what is missing.
+    """Train and test every setting of a grid on several seeds, or only what ``out`` still lacks.
 
     A run that fails does not raise: see ``failed`` in the result.
 
@@ -50,4 +51,5 @@ def sweep(
     with open_engine(workers, cluster, len(plan)) as engine, claim(Path(out), plan) as folder:
         with watching(len(plan), plan.keys, progress) as watch:
             result = complete(plan, folder, engine, watch)
+        write_report(result, plan)
     return result

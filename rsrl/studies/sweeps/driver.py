@@ -16,6 +16,7 @@ from rsrl.studies.sweeps.plan import Cell, Plan
 from rsrl.studies.sweeps.results import Row, Sweep, write_table
 
 Watcher = Callable[[int, Row | None, str], object]  # runs done, the newest row, the engine's status
+FEW_SEEDS = 5
 WRITE_EVERY = 10.0  # seconds, and a hundredth more for each row
 
 
@@ -67,5 +68,10 @@ def _sweep(plan: Plan, folder: Folder, rows: list[Row | None]) -> Sweep:
         warnings.append(
             f"the folder holds {others:,} finished run{'s' * (others > 1)} outside this grid and "
             "these seeds; they are kept, and left out of the results"
+        )
+    if not plan.agent and (seeds := len(plan.seeds)) < FEW_SEEDS:
+        warnings.append(
+            f"with {seeds} seed{'s' * (seeds > 1)}, the intervals understate how much training "
+            f"varies; use {FEW_SEEDS} or more"
         )
     return Sweep(folder.path, plan.keys, ordered, tuple(warnings))

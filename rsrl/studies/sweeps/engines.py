@@ -1,5 +1,7 @@
 """Where jobs run: in local processes or on a Dask cluster, both as ``concurrent.futures``."""
 
+import asyncio
+import multiprocessing.resource_tracker
 import os
 import signal
 import threading
@@ -7,10 +9,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
-from multiprocessing import Pipe
 from typing import Any, NamedTuple
 
 import loky
+from loky.backend import resource_tracker
 
 from rsrl.risk.checks import InputError, check_count
 from rsrl.studies.sweeps.job import Job, Outcome, work
@@ -48,7 +50,7 @@ def threads_each(workers: int) -> int:
 @contextmanager
 def _local(workers: int) -> Iterator[Engine]:
     """Each worker is a pool of one, so that its death breaks no other's run."""
-    lifeline, holder = Pipe(duplex=False)
+    lifeline, holder = multiprocessing.Pipe(duplex=False)
     pools: dict[int, Any] = {}
 
     def attempt(job: Job) -> Outcome:
@@ -68,7 +70,7 @@ def _local(workers: int) -> Iterator[Engine]:
             f"its worker died {ATTEMPTS} times; the environment may crash, or memory run out"
         )
 
-    threads = ThreadPoolExecutor(workers)
+    threads = ThreadPoolExecutor(workers, initializer=_deafen)
     try:
         yield Engine(partial(threads.submit, attempt), 2 * workers, threads_each(workers), True)
     finally:
@@ -77,6 +79,14 @@ def _local(workers: int) -> Iterator[Engine]:
         for pool in pools.values():
             pool.shutdown(kill_workers=True)
         lifeline.close()
+
+
+def _deafen() -> None:
+    """Hold Ctrl-C back from this thread, and so from its workers even while they start."""
+    if hasattr(signal, "pthread_sigmask"):
+        resource_tracker.ensure_running()  # which would undo the mask, if it started later
+        multiprocessing.resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
 def _follow(lifeline: Any) -> None:
@@ -88,7 +98,6 @@ def _follow(lifeline: Any) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the sweep's to handle
-    os.dup2(2, 1)  # what an environment prints stays out of the sweep's JSON
     threading.Thread(target=watch, daemon=True).start()
 
 
@@ -101,6 +110,8 @@ def _dask(address: Any) -> Iterator[Engine]:
     except ImportError:
         raise InputError('a cluster needs Dask; run pip install "rsrl[dask]"') from None
     try:
+        with ThreadPoolExecutor(1) as aside:  # a notebook's own thread has a loop already
+            aside.submit(asyncio.run, _knock(address)).result()
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:
         reason = "nothing answers" if isinstance(error, OSError) else str(error)
@@ -119,3 +130,13 @@ def _dask(address: Any) -> Iterator[Engine]:
 
     with client:
         yield Engine(partial(client.get_executor(pure=False).submit, work), 1000, 1, False, status)
+
+
+async def _knock(address: str) -> None:
+    """Ask who is there. A client would wait for ever at a port that accepts and stays silent."""
+    from distributed import Security, rpc
+
+    arguments = Security().get_connection_args("client")
+    async with asyncio.timeout(CONNECT_SECONDS), rpc(address, connection_args=arguments) as other:
+        if (kind := (await other.identity())["type"]) != "Scheduler":
+            raise ValueError(f"a {kind.lower()} answers there")

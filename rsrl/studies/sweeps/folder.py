@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,9 +10,9 @@ from pathlib import Path
 import filelock
 
 from rsrl.agents.checkpoint import FILE_NAME
-from rsrl.agents.files import write_atomically
+from rsrl.agents.files import PARTIAL, write_atomically
 from rsrl.risk.checks import InputError
-from rsrl.studies.sweeps.job import RESULT, Outcome
+from rsrl.studies.sweeps.job import ERROR, RESULT, RUN_FILES, Outcome
 from rsrl.studies.sweeps.plan import Cell, Plan, canonical, flat, full_key
 from rsrl.studies.sweeps.results import COLUMNS, MEASURED, Row, label, text
 from rsrl.studies.task import load_task
@@ -80,15 +79,14 @@ def claim(path: Path, plan: Plan) -> Iterator[Folder]:
 
 def prepare(run: Path) -> None:
     """Clear what a failure or a kill left behind. A checkpoint stays."""
-    if run.exists() and not (run / "run.json").exists():
-        shutil.rmtree(run)
-    for path in (run / "error.txt", *run.glob(".*.partial")):
+    for path in (run / ERROR, *run.glob(PARTIAL)):
         path.unlink(missing_ok=True)
 
 
 def store(run: Path, cell: Cell, outcome: Outcome) -> Row:
-    for name in sorted(outcome.files, key=lambda name: (name == RESULT, name == "run.json")):
-        write_atomically(run / Path(name).name, outcome.files[name])
+    for name in (*RUN_FILES, RESULT, ERROR):
+        if name in outcome.files:
+            write_atomically(run / name, outcome.files[name])
     measured = {} if outcome.error else json.loads(outcome.files[RESULT])
     return _row(run, cell, measured | {"error": outcome.error})
 
@@ -103,7 +101,7 @@ def finished(run: Path, cell: Cell) -> Row | None:
         sound = sound and all(isinstance(x, int | float | None) for x in numbers)
     except (OSError, ValueError, LookupError, TypeError):
         return None
-    whole = all((run / name).exists() for name in ("task.toml", "progress.csv", FILE_NAME))
+    whole = all((run / name).exists() for name in RUN_FILES)
     return _row(run, cell, measured) if sound and whole else None
 
 

@@ -13,6 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 
 import rsrl
 from rsrl.agents import Evaluation
+from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.agents.files import write_atomically
 from rsrl.envs.backends import fast_batch
 from rsrl.studies.glucose import risk_indices
@@ -20,6 +21,8 @@ from rsrl.studies.run import Run
 from rsrl.studies.sweeps.results import BOUNDS, COLUMNS, FIGURES, Row
 from rsrl.studies.task import Task
 
+RUN_FILES = ("task.toml", "progress.csv", FILE_NAME, "run.json")  # in the order of writing
+ERROR = "error.txt"
 RESULT = "row.json"  # written last: a run that has it is finished
 
 
@@ -55,7 +58,7 @@ def work(job: Job) -> Outcome:
             return Outcome({RESULT: _finish(job, job.folder)})
         with tempfile.TemporaryDirectory(prefix="rsrl-") as scratch:
             result = _finish(job, Path(scratch))
-            files = {path.name: path.read_bytes() for path in Path(scratch).glob("[!.]*")}
+            files = {name: Path(scratch, name).read_bytes() for name in RUN_FILES}
             return Outcome(files | {RESULT: result})
     except (Exception, SystemExit) as error:
         return failure(error)
@@ -64,7 +67,7 @@ def work(job: Job) -> Outcome:
 def failure(error: BaseException) -> Outcome:
     trace = "".join(traceback.format_exception(error)).encode(errors="replace")
     words = f"{type(error).__name__}: {error}".encode(errors="replace").decode()
-    return Outcome({"error.txt": trace}, " ".join(words.split()))
+    return Outcome({ERROR: trace}, " ".join(words.split()))
 
 
 def _finish(job: Job, folder: Path) -> bytes:
@@ -74,9 +77,7 @@ def _finish(job: Job, folder: Path) -> bytes:
             write_atomically(folder / name, content)
         run = Run.open(folder, threads, allow_import=True)
     else:
-        run = (Run.resume if (folder / "run.json").exists() else Run.start)(
-            job.task, folder, threads
-        )
+        run = Run.resume(job.task, folder, threads)
         run.train()
     run.save(result := run.evaluate())
     return json.dumps(_measured(run, result), indent=2, allow_nan=False).encode()

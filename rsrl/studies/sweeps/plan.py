@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rsrl.agents import CVaRSPSA, spaces
-from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.agents.settings import Settings
 from rsrl.risk.checks import InputError
 from rsrl.studies.run import Run
+from rsrl.studies.sweeps.job import RUN_FILES
 from rsrl.studies.sweeps.request import COMMON, Request
 from rsrl.studies.sweeps.results import COLUMNS, label
 from rsrl.studies.task import Task, load_task
@@ -59,7 +59,7 @@ def make_plan(request: Request, allow_import: bool) -> Plan:
     if request.held:
         folder = Path(source)
         agent = Run.open(folder, allow_import=allow_import).agent
-        files = {x: (folder / x).read_bytes() for x in ("progress.csv", FILE_NAME, "run.json")}
+        files = {x: (folder / x).read_bytes() for x in RUN_FILES if x != "task.toml"}
         source, changes = str(folder / "task.toml"), {"description": _HELD} | changes
         for key in sorted(_TRAINING & {*request.grid, *request.changes}):
             raise InputError(
@@ -119,7 +119,7 @@ def canonical(value: Any) -> str:
 def _common_test(base: Task) -> dict[str, Any]:
     """One rho for all runs, and the very same episodes unless the tail is too rare for that."""
     rho = base.eval_rho or base.settings.rho
-    plain = rho * base.eval_episodes >= PLAIN_TAIL and "eval_importance_sampling" in base.values()
+    plain = rho * base.eval_episodes >= PLAIN_TAIL
     return {"eval_rho": rho} | ({"eval_importance_sampling": False} if plain else {})
 
 

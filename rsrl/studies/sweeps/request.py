@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
+from itertools import islice
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,6 +54,8 @@ def read_request(task: Any, grid: Any, seeds: Any, changes: Any) -> Request:
         )
     if not isinstance(seeds, int):
         seeds = [check_count("a seed", seed, 0) for seed in seeds]
+        if (key := "eval_seed" if held else "seed") in changes:
+            raise InputError(f"{key} cannot apply beside a list of seeds; leave it out")
         if len(set(seeds)) < len(seeds):
             raise InputError(f"the seeds {seeds} hold one twice; keep one")
     grid = {key: [_plain(key, value) for value in values[key]] for key in values}
@@ -99,17 +102,14 @@ def _check_key(key: str, changes: Mapping[str, Any]) -> None:
         raise InputError(f"{key} is both in the grid and set to {changes[key]!r}; keep one")
 
 
-def _sequence(name: str, values: Any) -> Sequence[Any]:
+def _sequence(name: str, values: Any) -> list[Any]:
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not np.iterable(values):
         raise InputError(f"{name} must be a list, got {values!r}")
-    listed = values if isinstance(values, Sequence) else _first(values, MOST_RUNS + 1)
-    if not len(listed):
+    if not (listed := list(islice(values, MOST_RUNS + 1))):
         raise InputError(f"{name} are an empty list; give at least one")
+    if len(listed) > MOST_RUNS:
+        raise InputError(f"{name} are too many: a sweep holds at most {MOST_RUNS:,} runs")
     return listed
-
-
-def _first(values: Iterable[Any], count: int) -> list[Any]:
-    return [value for _, value in zip(range(count), values, strict=False)]
 
 
 def _plain(key: str, value: Any) -> Any:

@@ -1,0 +1,81 @@
+"""A sweep's results in words, the same in the terminal and on the page."""
+
+from collections.abc import Sequence
+
+from rsrl.studies.sweeps.results import FIGURES, Row, Sweep, text
+from rsrl.studies.sweeps.summary import Setting
+from rsrl.studies.wording import number, percent
+
+
+def headings(rho: float) -> dict[str, str]:
+    return {
+        "mean": "mean return",
+        "cvar": f"CVaR, worst {percent(rho)}",
+        "failure_rate": "failure rate",
+    }
+
+
+def with_interval(name: str, *figures: float | None) -> str:
+    show = percent if name == "failure_rate" else number
+    middle, low, high = ("?" if value is None else show(value) for value in figures)
+    return f"{middle} ({low} to {high})"
+
+
+def run_cells(row: Row) -> list[str]:
+    return [
+        with_interval(name, row[name], row[f"{short}_low"], row[f"{short}_high"])
+        for name, short in FIGURES.items()
+    ]
+
+
+def settings_table(settings: Sequence[Setting], rho: float) -> list[list[str]]:
+    """A row per setting, under a header. † marks one with a run that carries a warning."""
+    table = [[*settings[0].values, "seeds", *headings(rho).values()]]
+    for setting in settings:
+        mark = "†" * any(row["warnings"] for row in setting.rows)
+        figures = ["failed", "", ""]
+        if setting.rows:
+            figures = [with_interval(name, *band) for name, band in setting.bands.items()]
+        table.append([*map(text, setting.values.values()), f"{len(setting.rows)}{mark}", *figures])
+    return table
+
+
+def shared_test(sweep: Sweep) -> str:
+    """Exactly what the runs' tests have in common, read from the tests themselves."""
+    rows = [row for row in sweep.rows if not row["error"]]
+    tests = {row["test_id"] for row in rows}
+    start = f"Every run is tested at rho {rows[0]['eval_rho']:g}"
+    episodes = f"{rows[0]['episodes']:,} episodes"
+    if len(rows) == 1:
+        return f"The run is tested at rho {rows[0]['eval_rho']:g}, on {episodes}."
+    if len(tests) == 1:
+        return f"{start}, on the very same {episodes}."
+    plain = all(r["sampling"] == "plain" and r["episodes"] == rows[0]["episodes"] for r in rows)
+    if plain and len({(r["seed"], r["test_id"]) for r in rows}) == len({r["seed"] for r in rows}):
+        return f"{start}. Runs with the same seed meet the very same {episodes}."
+    if plain:
+        return (
+            f"{start}, on {episodes}. Not all meet the same ones, since their environments draw "
+            "different numbers of values at the start (a gain or a bias of 0 draws none). Runs "
+            "that do have the same test_id in results.csv."
+        )
+    return (
+        f"{start}, with the same budget, but not on the same episodes: the search "
+        "for rare episodes adapts to each policy, and is weighted back to the environment's own "
+        "law. Set eval_importance_sampling=false for the very same episodes."
+    )
+
+
+def cautions(sweep: Sweep) -> list[str]:
+    found, total = list(sweep.warnings), len(sweep.rows)
+    if failed := len(sweep.failed):
+        found.append(
+            f"{failed:,} of {total:,} runs failed, and the figures leave them out; "
+            "the same command tries them again"
+        )
+    if doubted := sum(bool(row["warnings"]) for row in sweep.rows):
+        found.append(
+            f"† {doubted:,} of {total:,} runs carry a warning; "
+            "the report and results.csv give each one"
+        )
+    return found

@@ -1,0 +1,95 @@
+import html
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from sweeping import ENV, PATIENCE, SMALL, no_report, started  # noqa: F401
+
+import rsrl
+from rsrl.reports import sweep_figures
+from rsrl.reports.sweep_layout import MOST_VALUES, lay_out
+from rsrl.studies.sweeps.summary import Setting, settings_of
+from rsrl.studies.sweeps.wording import run_cells
+
+pytestmark = pytest.mark.usefixtures("started")
+BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
+BROWSER = BROWSER or shutil.which("google-chrome")
+NAMES = ["<script>document.title='ran'</script>", r"$\bad{$ 漢" + "\x07"]
+# A window has a least width, so the page goes in frames of a phone's width and of a desk's.
+PROBE = """<meta charset="utf-8"><pre></pre><script>
+onload = () => document.querySelector("pre").textContent = JSON.stringify(
+  [...document.querySelectorAll("iframe")].map(({contentDocument: page}) => ({
+    title: page.title, scripts: page.scripts.length, text: page.body.innerText,
+    spill: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    pictures: [...page.images].map(image => image.naturalWidth > 0),
+  })))</script>"""
+
+
+def test_the_page_and_its_figures(tmp_path):
+    grid = {"lr": [0.01, 0.1], "name": NAMES, "env_args.fate": ["none", "raise"]}
+    done = rsrl.sweep(ENV, grid, 2, out="s", changes=SMALL)
+    page = Path("s/report.html").read_text("utf-8")
+    names = {"settings", "heat-map", "trade-off", "learning", "movement"}
+    for name in names:
+        assert Path(f"s/figures/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert ElementTree.parse(f"s/figures/{name}.svg").getroot().tag.endswith("svg")
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+    assert not re.search("<script|<b>", page)
+    for row in done.rows:
+        words = [row["error"]] if row["error"] else [*run_cells(row), *row["warnings"]]
+        assert all(text in html.unescape(page) for text in words)
+
+    if not BROWSER:
+        pytest.skip("there is no Chromium to load the page in")
+    frames = [f'<iframe width={x} srcdoc="{html.escape(page)}"></iframe>' for x in (360, 1200)]
+    (probe := tmp_path / "probe.html").write_text(PROBE + "".join(frames), "utf-8")
+    flags = "--headless --no-sandbox --disable-gpu --no-first-run --disable-sync --dump-dom"
+    flags += " --disable-background-networking --disable-component-update --disable-quic"
+    offline = "--host-resolver-rules=MAP * ~NOTFOUND"
+    command = [BROWSER, *flags.split(), offline, f"--user-data-dir={tmp_path}/b", probe.as_uri()]
+    loaded = subprocess.run(command, capture_output=True, timeout=PATIENCE, check=True).stdout
+    views = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", loaded.decode(), re.S)[1]))
+    assert len(views) == 2
+    for view in views:
+        assert (view["scripts"], view["spill"], view["pictures"]) == (0, 0, [True] * len(names))
+        assert "a sweep over lr" in view["title"]
+        assert NAMES[0] in view["text"]
+
+
+def test_a_page_has_only_the_figures_that_apply():
+    rsrl.sweep(ENV, {"env_args.fate": ["none"]}, 1, out="s", changes={"steps": 0, "rho": 1})
+    assert {path.stem for path in Path("s/figures").iterdir()} == {"settings"}
+    rsrl.sweep(ENV, {"env_args.fate": ["raise"]}, 1, out="s", changes={"steps": 0, "rho": 1})
+    assert list(Path("s/figures").iterdir()) == []
+    assert "1 of 1 runs failed" in Path("s/report.html").read_text("utf-8")
+
+
+@pytest.mark.usefixtures("no_report")
+def test_each_figure_stands_at_its_own_setting():
+    grid = {"optimizer": ["sgd", "adam"], "lr": [0.3, 0.01, 0.1]}
+    done = rsrl.sweep(ENV, grid, 1, out="s", changes=SMALL)
+    cvars = {(row["optimizer"], row["lr"]): row["cvar"] for row in done.rows}
+    layout, names = lay_out(settings_of(done)), {"cvar": "CVaR"}
+
+    (ax,) = sweep_figures.heat_map(layout, names).axes
+    xs, ys = ([x.get_text() for x in axis.get_ticklabels()] for axis in (ax.xaxis, ax.yaxis))
+    assert xs == ["0.01", "0.1", "0.3"]
+    drawn = {(ys[t.get_position()[1]], float(xs[t.get_position()[0]])): t for t in ax.texts}
+    assert {key: float(t.get_text()) for key, t in drawn.items()} == pytest.approx(cvars, rel=1e-3)
+
+    figure = sweep_figures.by_setting(layout, names)
+    lines = zip(figure.legends[0].texts, figure.axes[0].containers, strict=True)
+    assert {words.get_text(): list(line[0].get_ydata()) for words, line in lines} == {
+        f"lr={lr}": [cvars["sgd", lr], cvars["adam", lr]] for lr in grid["lr"]
+    }
+
+
+def test_a_large_grid_is_drawn_in_part():
+    grid = [Setting({"a": a, "b": b}, [{}]) for a in range(100) for b in "xy"]
+    layout = lay_out(grid)
+    assert (layout.colour_key, len(layout.values["a"])) == ("b", MOST_VALUES)
+    assert layout.settings == grid[: 2 * MOST_VALUES]

@@ -1,0 +1,1 @@
+from sweeping import no_report, started  # noqa: F401
