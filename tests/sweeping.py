@@ -93,4 +93,4 @@ def started(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("rsrl.reports.sweep.write_report", lambda *_: None)
+    monkeypatch.setattr("rsrl.reports.sweep_page.write_report", lambda *_: None)

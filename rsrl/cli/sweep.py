@@ -98,8 +98,7 @@ def _show(result: "Sweep", as_json: bool) -> None:
     from rsrl.studies.sweeps.summary import settings_of
 
     if as_json:
-        whole = {"folder": str(result.folder), "keys": result.keys, "rows": result.rows}
-        whole |= {"failed": len(result.failed), "warnings": result.warnings}
+        whole = vars(result) | {"folder": str(result.folder), "failed": len(result.failed)}
         print(json.dumps(json.loads(json.dumps(whole), parse_constant=str)))  # inf is no JSON
         return
     console, settings = _console(), settings_of(result)

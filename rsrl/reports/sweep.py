@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from rsrl.reports.sweep_page import write_report
 from rsrl.reports.sweep_progress import watching
 from rsrl.risk.checks import InputError
 from rsrl.studies.sweeps import Sweep
@@ -47,9 +47,14 @@ def sweep(
     """
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise InputError(f"out must be the path of a folder, got {out!r}")
-    plan = make_plan(read_request(task, grid, seeds, changes), allow_import)
-    with open_engine(workers, cluster, len(plan)) as engine, claim(Path(out), plan) as folder:
-        with watching(len(plan), plan.keys, progress) as watch:
-            result = complete(plan, folder, engine, watch)
+    request = read_request(task, grid, seeds, changes)
+    with ExitStack() as holding_folder:
+        with open_engine(workers, cluster, request.runs) as engine:
+            plan = make_plan(request, allow_import)
+            folder = holding_folder.enter_context(claim(Path(out), plan))
+            with watching(len(plan), plan.keys, progress) as watch:
+                result = complete(plan, folder, engine, watch)
+        from rsrl.reports.sweep_page import write_report  # Matplotlib would delay every refusal
+
         write_report(result, plan)
     return result

@@ -83,7 +83,10 @@ def heat_map(layout: Layout, names: Mapping[str, str]) -> Figure:
 def trade_off(layout: Layout, names: Mapping[str, str]) -> Figure:
     groups = layout.groups(layout.colour_key)
     figure, (ax,) = panels(1, 1, 4.4)
-    for group, marker in zip(groups.values(), cycle(MARKERS)):
+    for (words, group), marker in zip(groups.items(), cycle(MARKERS)):
+        if len(groups) > len(MARKERS):  # too many for the legend
+            spot = group[0].bands["mean"].middle, group[0].bands["cvar"].middle
+            ax.annotate(safe(words, 28), spot, (5, 5), textcoords="offset points", size=7)
         for setting in group:
             mean, cvar, colour = (
                 setting.bands["mean"],

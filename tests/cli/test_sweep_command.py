@@ -57,6 +57,7 @@ def test_commas_inside_a_list_or_quotes_split_nothing(rsrl):
         (["--grid=lr=0.1,,0.2"], "no value empty"),
         (["--grid=lr=0.1", "--grid=lr=0.2"], "lr twice"),
         (["--grid=lr=0.1,fast"], "got 'fast'"),
+        (["--grid=env_args.fate=none,unmakeable"], "fate=unmakeable: ValueError: no such fate"),
         (["--seeds=1000000000000"], "at most 100,000"),
     ],
 )

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import gymnasium as gym
 
-import rsrl
 from rsrl.studies.sweeps.engines import Engine
 from rsrl.studies.sweeps.folder import Folder, finished, prepare, store
-from rsrl.studies.sweeps.job import Job, Outcome, failure
+from rsrl.studies.sweeps.job import VERSION, Job, Outcome, failure
 from rsrl.studies.sweeps.plan import Cell, Plan
 from rsrl.studies.sweeps.results import Row, Sweep, write_table
 
@@ -48,7 +47,7 @@ def complete(plan: Plan, folder: Folder, engine: Engine, watch: Watcher) -> Swee
 
 def _job(plan: Plan, cell: Cell, run: Path, engine: Engine) -> Job:
     folder, spec = run.absolute() if engine.shares_files else None, gym.registry.get(cell.task.env)
-    return Job(cell.task, plan.agent, folder, engine.threads, spec, rsrl.__version__)
+    return Job(cell.task, plan.agent, folder, engine.threads, spec, VERSION)
 
 
 def _outcome(future: Future[Outcome], engine: Engine) -> Outcome:

@@ -1,6 +1,7 @@
 """Where jobs run: in local processes or on a Dask cluster, both as ``concurrent.futures``."""
 
 import asyncio
+import errno
 import multiprocessing.resource_tracker
 import os
 import signal
@@ -18,7 +19,7 @@ from rsrl.risk.checks import InputError, check_count
 from rsrl.studies.sweeps.job import Job, Outcome, work
 
 ATTEMPTS = 3  # deaths of its worker, after which a run counts as failed
-CONNECT_SECONDS = 8
+CONNECT_SECONDS = 5
 _ONE_THREAD = {f"{x}_NUM_THREADS": "1" for x in ("OMP", "OPENBLAS", "MKL")}
 
 
@@ -70,9 +71,12 @@ def _local(workers: int) -> Iterator[Engine]:
             f"its worker died {ATTEMPTS} times; the environment may crash, or memory run out"
         )
 
+    def submit(job: Job) -> Future[Outcome]:
+        return threads.submit(attempt, job)
+
     threads = ThreadPoolExecutor(workers, initializer=_deafen)
     try:
-        yield Engine(partial(threads.submit, attempt), 2 * workers, threads_each(workers), True)
+        yield Engine(submit, 2 * workers, threads_each(workers), shares_files=True)
     finally:
         holder.close()
         threads.shutdown(cancel_futures=True)
@@ -112,7 +116,7 @@ def _dask(address: Any) -> Iterator[Engine]:
     try:
         with ThreadPoolExecutor(1) as aside:  # a notebook's own thread has a loop already
             aside.submit(asyncio.run, _knock(address)).result()
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=2 * CONNECT_SECONDS, set_as_default=False)
     except Exception as error:
         reason = "nothing answers" if isinstance(error, OSError) else str(error)
         raise InputError(
@@ -124,9 +128,8 @@ def _dask(address: Any) -> Iterator[Engine]:
         with suppress(OSError):
             if client.status == "running":
                 return "" if client.nthreads() else "the cluster has no workers yet"
-        raise ConnectionError(
-            f"lost the Dask scheduler at {address}; repeat the command to run what is missing"
-        )
+        advice = "lost the Dask scheduler; repeat the command to run what is missing"
+        raise ConnectionError(errno.ECONNRESET, advice, address)
 
     with client:
         yield Engine(partial(client.get_executor(pure=False).submit, work), 1000, 1, False, status)

@@ -4,6 +4,8 @@ import hashlib
 import json
 import tempfile
 import traceback
+from contextlib import closing
+from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +13,6 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-import rsrl
 from rsrl.agents import Evaluation
 from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.agents.files import write_atomically
@@ -21,6 +22,7 @@ from rsrl.studies.run import Run
 from rsrl.studies.sweeps.results import BOUNDS, COLUMNS, FIGURES, Row
 from rsrl.studies.task import Task
 
+VERSION = version("rsrl")
 RUN_FILES = ("task.toml", "progress.csv", FILE_NAME, "run.json")  # in the order of writing
 ERROR = "error.txt"
 RESULT = "row.json"  # written last: a run that has it is finished
@@ -47,9 +49,9 @@ class Outcome(NamedTuple):
 
 def work(job: Job) -> Outcome:
     try:
-        if job.version != rsrl.__version__:
+        if job.version != VERSION:
             raise RuntimeError(
-                f"the worker has rsrl {rsrl.__version__}, and the sweep {job.version}; "
+                f"the worker has rsrl {VERSION}, and the sweep {job.version}; "
                 "install the same on both"
             )
         if job.spec:
@@ -73,7 +75,7 @@ def failure(error: BaseException) -> Outcome:
 def _finish(job: Job, folder: Path) -> bytes:
     threads = job.threads if job.threads > 1 and _threaded(job.task) else 1
     if job.agent:
-        for name, content in {"task.toml": job.task.to_toml(), **job.agent}.items():
+        for name, content in {"task.toml": job.task.to_toml().encode(), **job.agent}.items():
             write_atomically(folder / name, content)
         run = Run.open(folder, threads, allow_import=True)
     else:
@@ -85,7 +87,7 @@ def _finish(job: Job, folder: Path) -> bytes:
 
 def _threaded(task: Task) -> bool:
     """Other environments would spend spare cores on processes, which could outlive a worker."""
-    with task.make_env() as env:
+    with closing(task.make_env()) as env:
         return fast_batch(env, 1) is not None
 
 

@@ -59,7 +59,7 @@ def make_plan(request: Request, allow_import: bool) -> Plan:
     if request.held:
         folder = Path(source)
         agent = Run.open(folder, allow_import=allow_import).agent
-        files = {x: (folder / x).read_bytes() for x in RUN_FILES if x != "task.toml"}
+        files = {x: (folder / x).read_bytes() for x in reversed(RUN_FILES) if x != "task.toml"}
         source, changes = str(folder / "task.toml"), {"description": _HELD} | changes
         for key in sorted(_TRAINING & {*request.grid, *request.changes}):
             raise InputError(
@@ -146,7 +146,8 @@ def _check_environment(
                 spaces.check_fit(agent._state.policy, env)
             else:
                 CVaRSPSA(env, seed=0, workers=1, policy=task.settings.policy)
-    except Exception as error:
+    except (ValueError, TypeError, LookupError, AssertionError) as error:  # a refusal of a value
+        if not setting:
+            raise
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        where = f"with {label(setting)}: " if setting else ""
-        raise InputError(f"{where}{kind}{error}") from error
+        raise InputError(f"with {label(setting)}: {kind}{error}") from None

@@ -25,11 +25,12 @@ class Request(NamedTuple):
     grid: dict[str, list[Any]]
     seeds: int | list[int]
     changes: dict[str, Any]
+    runs: int
 
 
 def read_request(task: Any, grid: Any, seeds: Any, changes: Any) -> Request:
     """The arguments, laid over the sweep file if ``task`` is one."""
-    if not isinstance(task, str | os.PathLike):
+    if not isinstance(task, str | os.PathLike) or not task:
         raise InputError(f"the task must be a name, a file or a run's folder, got {task!r}")
     source, grid, changes = os.fspath(task), _table("grid", grid), _table("changes", changes)
     if file := _sweep_file(source):
@@ -45,7 +46,8 @@ def read_request(task: Any, grid: Any, seeds: Any, changes: Any) -> Request:
         _check_key(key, changes)
     values = {key: _sequence(f"the values of {key}", grid[key]) for key in grid}
     seeds = (1 if held else 5) if seeds is None else seeds
-    seeds = _sequence("seeds", seeds) if np.iterable(seeds) else check_count("seeds", seeds)
+    listed = np.iterable(seeds) and not isinstance(seeds, str)
+    seeds = _sequence("seeds", seeds) if listed else check_count("seeds", seeds)
     repeats = seeds if isinstance(seeds, int) else len(seeds)
     if (size := repeats * math.prod(map(len, values.values()))) > MOST_RUNS:
         raise InputError(
@@ -59,7 +61,8 @@ def read_request(task: Any, grid: Any, seeds: Any, changes: Any) -> Request:
         if len(set(seeds)) < len(seeds):
             raise InputError(f"the seeds {seeds} hold one twice; keep one")
     grid = {key: [_plain(key, value) for value in values[key]] for key in values}
-    return Request(source, held, grid, seeds, {k: _plain(k, v) for k, v in changes.items()})
+    changes = {key: _plain(key, value) for key, value in changes.items()}
+    return Request(source, held, grid, seeds, changes, size)
 
 
 def _sweep_file(source: str) -> dict[str, Any]:
@@ -69,7 +72,7 @@ def _sweep_file(source: str) -> dict[str, Any]:
     file = _read(Path(source))
     if not file.keys() & {"task", "grid"}:
         return {}
-    if not isinstance(task := file.get("task"), str):
+    if not isinstance(task := file.get("task"), str) or not task:
         raise InputError(f'{source} names no task; start it with a line like task = "pendulum"')
     if file["name"] == Path(source).stem:  # the reader's default, which only a task needs
         del file["name"]

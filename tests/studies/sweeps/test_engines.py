@@ -53,7 +53,7 @@ def waiting(gate):
 @pytest.fixture(scope="module")
 def undisturbed(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rsrl.reports.sweep.write_report", lambda *_: None)
+        patch.setattr("rsrl.reports.sweep_page.write_report", lambda *_: None)
         done = sweep(tmp_path_factory.mktemp("one-worker"), workers=1)
     assert (len(done.rows), done.failed) == (4, [])
     return figures(done.folder)
