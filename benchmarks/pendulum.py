@@ -26,9 +26,9 @@ SEARCH = {"tail": 20_000, "mean": 8000}  # episodes; the rarer falls need more
 SEEDS, CHUNKS, CHUNK = range(5), 24, 1000
 
 
-def measure(folder: str, episodes: int) -> dict:
+def measure(path: str, episodes: int) -> dict:
     """The mean return from plain episodes, and the fall rate from the search that evaluate uses."""
-    run = Run.open(Path(folder))
+    run = Run.open(Path(path))
     policy, simulator = run.agent._state.policy, Simulator(run.task.make_env, 1, None)
     rng = np.random.default_rng(run.task.seed)
     audit = Audit(simulator, policy, run.agent.parameters, Rules(), rng)
@@ -37,8 +37,8 @@ def measure(folder: str, episodes: int) -> dict:
     return vars(falls) | {"mean": draws.episodes.returns.mean()}
 
 
-def stock_falls(folder: str, first_seed: int) -> int:
-    agent = rsrl.CVaRSPSA.load(folder)
+def stock_falls(path: str, first_seed: int) -> int:
+    agent = rsrl.CVaRSPSA.load(path)
     env = gym.make("InvertedDoublePendulum-v5", max_episode_steps=200)
     env = rsrl.envs.ActionNoise(rsrl.envs.ObservationNoise(env, sigma=0.005), sigma=0.03, gain=0.2)
     falls = 0
@@ -50,12 +50,12 @@ def stock_falls(folder: str, first_seed: int) -> int:
     return falls
 
 
-def chunk(folder: str, k: int) -> int:
-    return remembered(FOLDER, stock_falls, folder=folder, first_seed=2**31 + k * CHUNK)
+def chunk(path: str, k: int) -> int:
+    return remembered(FOLDER, stock_falls, path=path, first_seed=2**31 + k * CHUNK)
 
 
-def study(arm: str, folder: str) -> dict:
-    return remembered(FOLDER, measure, folder=folder, episodes=SEARCH[arm])
+def study(arm: str, path: str) -> dict:
+    return remembered(FOLDER, measure, path=path, episodes=SEARCH[arm])
 
 
 if __name__ == "__main__":
