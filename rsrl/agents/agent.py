@@ -10,16 +10,15 @@ import numpy as np
 from rsrl.agents import checkpoint, residual, spaces
 from rsrl.agents.policies import Startable
 from rsrl.agents.progress import Iteration, Progress
-from rsrl.agents.rollout import Episodes, Rules, at_worst
 from rsrl.agents.settings import POLICIES, Settings
-from rsrl.agents.simulator import SEEDS, Simulator
+from rsrl.agents.simulator import Simulator
 from rsrl.agents.tensorboard_log import scalar_log
+from rsrl.agents.training import iterate
 from rsrl.envs.backends import EnvLike
 from rsrl.envs.gymnasium_batch import Failure
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.risk.checks import Array, InputError, Seed, check_count, check_rho, make_rng
-from rsrl.risk.sample import weighted_tail
 
 
 class CVaRSPSA:
@@ -72,6 +71,8 @@ class CVaRSPSA:
         self._state = checkpoint.State(
             chosen, policy, descent, Progress(), rng.spawn(1)[0], witness
         )
+        if chosen.splitting:
+            simulator.check_splitting(self._acting)
 
     @property
     def _acting(self) -> Startable:
@@ -94,11 +95,13 @@ class CVaRSPSA:
 
     @property
     def sampling(self) -> str:
-        """How training finds the tail: ``"importance"`` over the scenario, or ``"plain"``."""
+        """How training finds the tail: ``"importance"``, ``"splitting"`` or ``"plain"``."""
         state = self._state
-        return (
-            "importance" if state.descent.sampler.components and state.settings.rho < 1 else "plain"
-        )
+        if state.settings.rho == 1:
+            return "plain"
+        if state.settings.splitting:
+            return "splitting"
+        return "importance" if state.descent.sampler.components else "plain"
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -140,7 +143,7 @@ class CVaRSPSA:
             progress.plan(more)
             try:
                 while progress.steps < end:
-                    log(iteration := self._iterate(self._simulator))
+                    log(iteration := iterate(self._state, self._acting, self._simulator))
                     verdict = callback(iteration) if callback else None
                     if verdict is False or verdict is np.False_:
                         break
@@ -208,46 +211,6 @@ class CVaRSPSA:
                 f"the agent trained on scenarios of {dim} values, and this environment's have "
                 f"{simulator.dim}; to train further, pass it with the same wrappers"
             )
+        if agent._state.settings.splitting:
+            simulator.check_splitting(agent._acting)
         return agent
-
-    def _iterate(self, simulator: Simulator) -> Iteration:
-        settings, policy, descent, progress, *_ = self._state
-        trial = descent.ask(settings)
-        seeds = np.tile(descent.rng.integers(SEEDS, size=len(trial.weights) // 2), 2)
-        centre = policy.moments.mean if policy.moments else None
-        rules = Rules(settings.episode_steps, settings.discount, False, centre)
-        episodes = simulator.run(self._acting, trial.parameters, trial.scenarios, seeds, rules)
-        if not episodes.steps.any():
-            raise InputError("every episode began with NaN or infinity; check the env's reset")
-
-        failures = float(np.average(episodes.failed, weights=trial.weights))
-        share = max(0.1, 1 / (descent.spsa.iteration + 1))
-        fatal = float(np.average(episodes.fatal, weights=trial.weights))
-        progress.fatal_rate += share * (fatal - progress.fatal_rate)
-        rho, before = progress.rho(settings), descent.spsa.x
-        losses = -at_worst(self._objective(episodes, simulator), episodes.diverged)
-        descent.tell(trial, losses, settings, rho, progress.averaging(settings))
-
-        progress.steps += int(episodes.steps.sum())
-        progress.diverged += int(episodes.diverged.sum())
-        if policy.moments:
-            sound = ~episodes.diverged
-            sums = episodes.totals[sound].sum(axis=0), episodes.squares[sound].sum(axis=0)
-            policy.moments = policy.moments.merged(int(episodes.steps[sound].sum()), *sums)
-
-        returns, weights = at_worst(episodes.returns, episodes.diverged), trial.weights
-        mean = float(np.average(returns, weights=weights))
-        cvar = -weighted_tail(-returns, weights / weights.mean(), rho).cvar
-        movement = float(np.linalg.norm(descent.spsa.x - before))
-        return Iteration(
-            descent.spsa.iteration, progress.steps, rho, mean, cvar, failures, movement
-        )
-
-    def _objective(self, episodes: Episodes, simulator: Simulator) -> Array:
-        """The discounted return; in the warm-up without the pay for merely standing."""
-        discount = self._state.settings.discount
-        if self._residual or not self._state.progress.warming_up(self._state.settings):
-            return episodes.discounted
-        steps = episodes.steps
-        paid = steps if discount == 1 else (1 - discount**steps) / (1 - discount)
-        return episodes.discounted - simulator.batch.survival_bonus * paid

@@ -9,7 +9,8 @@ from rsrl.agents.policies import Startable
 from rsrl.agents.records import Episode
 from rsrl.agents.rollout import Episodes, Rules, at_worst
 from rsrl.agents.simulator import SEEDS, Simulator
-from rsrl.agents.summary import Sample
+from rsrl.agents.splitting import Splitter
+from rsrl.agents.summary import Sample, sparse_rate
 from rsrl.risk.checks import Array
 from rsrl.risk.estimate import estimate_exceedance, estimate_tail
 from rsrl.risk.proposal import Proposal
@@ -21,6 +22,10 @@ LARGEST_WEIGHTED_RHO = 0.1  # a wider tail is sampled plainly
 KEPT_SCENARIOS = 20_000  # of the worst episodes, and of the last failures
 RECORDS = 10
 CHUNK = 8192  # plain episodes drawn at a time
+WATCHED_EPISODES = 32  # before splitting starts
+OVERSAMPLING = 16  # roots for each episode that runs on: most are thinned out once they look safe
+ROOTS, ROUNDS = 4096, 8  # the most roots in a round, and the fewest rounds
+NO_SEED = -1  # of an episode that was split
 
 
 class Draws(NamedTuple):
@@ -86,6 +91,29 @@ class Audit:
         rate = estimate_exceedance(danger, 0.0, self._dim, count, self._rng, callback=self._keep)
         return rate, self._collect(climbing=len(self._batches) // 4)
 
+    def by_splitting(self, steps: int) -> tuple[Exceedance, Draws]:
+        """The failure rate, by splitting for about this many steps, and the failures it met.
+
+        Each root's failures add up to one independent value, which one of them stands for.
+        A reset counts as a step. Scenarios are drawn plainly: a proposal's rare large weights
+        made the interval too narrow.
+        """
+        splitter, roots, size = Splitter(self._rng), 0, 4 * OVERSAMPLING
+        rules = self._rules._replace(splitter=splitter)
+        self._simulate(self._rng.standard_normal((WATCHED_EPISODES, self._dim)), rules)
+        rules = rules._replace(first_share=1 / OVERSAMPLING)
+        while splitter.steps + roots < steps or not roots:
+            splitter.fit()
+            z, before = self._rng.standard_normal((size, self._dim)), splitter.steps
+            done, _ = self._simulate(z, rules)
+            self._keep_families(done.take(done.failed), z)
+            roots, each = roots + size, 1 + (splitter.steps - before) / size
+            size = int(np.clip(steps / ROUNDS / each, 4 * OVERSAMPLING, min(4 * size, ROOTS)))
+        self.steps += splitter.steps + roots
+        draws = self._collect(climbing=0)
+        masses = draws.weights * OVERSAMPLING / roots
+        return sparse_rate(masses, roots), draws._replace(weights=masses * len(masses))
+
     def sample(self, *parts: tuple[Draws, Array]) -> Sample:
         """One sample, worst first, from draws with a probability for each row; 0 leaves it out."""
         columns = [
@@ -113,23 +141,38 @@ class Audit:
         z = z[np.isin(numbers, draws.numbers[rows])]
         return find_drivers(self._simulator.batch.scenario, z, draws.weights[rows])
 
-    def _run(self, z: Array) -> Episodes:
+    def _simulate(self, z: Array, rules: Rules) -> tuple[Episodes, Array]:
         seeds = SEEDS + self._rng.integers(SEEDS, size=len(z))
         parameters = np.tile(self._parameters, (len(z), 1))
-        done = self._simulator.run(self._policy, parameters, z, seeds, self._rules)
+        done = self._simulator.run(self._policy, parameters, z, seeds, rules)
         done.returns = at_worst(done.returns, done.diverged)
-        self._last = done, z, seeds, self.calls + np.arange(len(z))
         self.calls += len(z)
+        return done, seeds
+
+    def _run(self, z: Array) -> Episodes:
+        done, seeds = self._simulate(z, self._rules)
+        self._last = done, z, seeds, np.arange(self.calls - len(z), self.calls)
         self.steps += int(done.steps.sum())
         return done
 
     def _keep(self, estimate: object, proposal: Proposal) -> None:
         """Keep the last batch. The estimator's scouts have no weight, and never come here."""
         done, z, seeds, numbers = self._last
-        self._batches.append((done, proposal.weights(z), seeds, numbers))
+        self._add(done, z, proposal.weights(z), seeds, numbers)
         self.proposal = proposal
         self.worst = self._lowest(self.worst, np.arange(len(z)))
         self.failures = self._lowest(self.failures, np.flatnonzero(done.failed))
+
+    def _keep_families(self, failed: Episodes, z: Array) -> None:
+        """Keep one failure of each root, drawn by its share, with the weight of them all."""
+        order = np.argsort(self._rng.exponential(size=len(failed.roots)) / failed.shares)
+        roots, firsts = np.unique(failed.roots[order], return_index=True)
+        weights = np.bincount(failed.roots, failed.shares)[roots]
+        seeds, numbers = np.full(len(roots), NO_SEED), self.calls - len(z) + roots
+        self._add(failed.take(order[firsts]), z[roots], weights, seeds, numbers)
+
+    def _add(self, done: Episodes, z: Array, weights: Array, seeds: Array, numbers: Array) -> None:
+        self._batches.append((done, weights, seeds, numbers))
         known, scenarios = self._failed
         self._failed = (
             np.append(known, numbers[done.failed])[-KEPT_SCENARIOS:],

@@ -17,7 +17,7 @@ from rsrl.agents.summary import (
 )
 from rsrl.envs.backends import EnvLike
 from rsrl.envs.gymnasium_batch import Failure
-from rsrl.risk.checks import Seed, check_count, check_rho, make_rng
+from rsrl.risk.checks import InputError, Seed, check_count, check_rho, make_rng
 from rsrl.risk.sample import effective_size, mirrored, weighted_tail
 
 
@@ -29,6 +29,7 @@ def evaluate(
     seed: Seed = None,
     *,
     importance_sampling: bool = True,
+    splitting: bool | None = None,
     deterministic: bool = True,
     workers: int | None = None,
     failure: Failure | str | None = None,
@@ -45,6 +46,9 @@ def evaluate(
         env, workers, failure: as for ``CVaRSPSA``.
         episodes: how many to run. Their seeds are ones that training never uses.
         importance_sampling: False draws every episode plainly.
+        splitting: True looks for failures that white noise causes, by cloning episodes part-way,
+            for as many steps again. By default a MuJoCo robot gets this where the search over
+            scenarios finds too few.
         deterministic: False lets a stochastic policy draw its actions.
     """
     check_rho(rho)
@@ -53,19 +57,32 @@ def evaluate(
     adaptive = importance_sampling and simulator.dim > 0 and count >= FEWEST_TO_ADAPT
     weighted = adaptive and rho <= LARGEST_WEIGHTED_RHO
     subject = subject_of(policy, simulator, deterministic)
+    if splitting not in (None, True, False):
+        raise InputError(f"splitting must be True, False or None, got {splitting!r}")
+    if splitting:
+        if not simulator.can_fail:
+            raise InputError("splitting looks for failures, and failure is 'never'; leave one out")
+        simulator.check_splitting(subject.policy)
     audit = Audit(simulator, *subject, rng)
     try:
         tail, draws = (audit.towards_tail if weighted else audit.plainly)(rho, count)
         done, weights, late = draws.episodes, draws.weights, draws.settled
         seen = effective_size(weights * (done.failed & late))
         guided = adaptive and simulator.can_fail and not np.isnan(done.danger).any()
-        rare = audit.towards_failure(count) if guided and seen < ENOUGH_FAILURES else None
+        searched = guided and seen < ENOUGH_FAILURES and not splitting
+        rare = audit.towards_failure(count) if searched else None
+        if splitting is None and rare and max(seen, rare[0].ess) < ENOUGH_FAILURES:
+            splitting = simulator.batch.branches and not subject.policy.remembers()
+        if splitting:
+            split = audit.by_splitting(int(done.steps.sum()))
+            # Only a clear lead counts, since a search that missed a way to fail looks precise.
+            rare = split if not rare or split[0].ess > 2 * rare[0].ess else rare
         unrepeated = repeat_warnings(subject, simulator, audit.worst[0])
     finally:
         simulator.rest()
 
     parts = [(draws, weights * late / late.sum())]
-    if rare and (rare[0].ess > seen or not seen):
+    if rare and (rare[0].ess > seen or not (seen or rare[0].interval[1] == 1)):
         found, falls = rare
         rate, interval = found.probability, found.interval
         doubts = tuple(f"failure rate: {warning}" for warning in found.warnings)

@@ -70,6 +70,11 @@ class Foreign:
 
         return actor
 
+    def remembers(self) -> bool:
+        if "state" not in self._keywords:
+            return False
+        return self._one(_probes(self._observations)[-1], None)[1][0] is not None
+
     def act(self, rows: Array, states: Array, block: int | None = None) -> tuple[Array, Array]:
         """Each row's deterministic action and next state; from padded batches, given a size."""
         if not self.batched or (block is None and len(rows) == 1):

@@ -11,13 +11,16 @@ from rsrl.agents.moments import Moments
 from rsrl.envs.streams import POLICY, WhiteNoise
 from rsrl.risk.checks import Array, InputError
 
-Actor = Callable[[Array, Array], Array]  # the running episodes' rows and observations -> actions
+Actor = Callable[[Array, Array], Array]  # the running episodes' roots and observations -> actions
 
 
 class Startable(Protocol):
     """What the rollout loop needs of a policy."""
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor: ...
+
+    def remembers(self) -> bool:
+        """Whether it keeps a state through an episode."""
 
 
 class Policy(ABC):
@@ -72,6 +75,9 @@ class Policy(ABC):
             return self.action_space.start + commands.argmax(axis=1)
         return np.minimum(np.maximum(commands, self.low), self.high).astype(self.low.dtype)
 
+    def remembers(self) -> bool:
+        return False
+
     def white_noise(self, seeds: Array, deterministic: bool) -> WhiteNoise | None:
         """What the policy draws its actions from, if it does."""
         if self.stochastic and not deterministic:
@@ -82,7 +88,7 @@ class Policy(ABC):
         white = self.white_noise(seeds, deterministic)
 
         def actor(ids: Array, observations: Array) -> Array:
-            own = parameters if len(ids) == len(parameters) else parameters[ids]
+            own = parameters.take(ids, axis=0)
             return self.act(own, observations, white.next(ids) if white else None)
 
         return actor

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rsrl.agents.records import Episode, Trajectory
+from rsrl.agents.rollout import Episodes
 from rsrl.agents.simulator import Simulator
 from rsrl.agents.subjects import Subject, subject_of
 from rsrl.envs.backends import EnvLike
@@ -26,13 +27,7 @@ def replay(
         raise InputError(
             f"episode must be an Episode, got {type(episode).__name__}; pass result.worst[0]"
         )
-    simulator = Simulator(env, 1, failure)
-    subject = subject_of(policy, simulator, episode.deterministic)
-    simulator.batch = tape = _Tape(simulator.batch)
-    try:
-        done = subject.run(simulator, *_start(episode, simulator))
-    finally:
-        simulator.rest()
+    done, tape = record(policy, env, episode, failure)
     return Trajectory(
         float(done.returns[0]),
         bool(done.failed[0]),
@@ -42,6 +37,18 @@ def replay(
         np.array(tape.rewards),
         {name: float(values[0]) for name, values in done.metrics.items()},
     )
+
+
+def record(
+    policy: Any, env: EnvLike, episode: Episode, failure: Failure | str | None
+) -> tuple[Episodes, "Tape"]:
+    simulator = Simulator(env, 1, failure)
+    subject = subject_of(policy, simulator, episode.deterministic)
+    simulator.batch = tape = Tape(simulator.batch)
+    try:
+        return subject.run(simulator, *_start(episode, simulator)), tape
+    finally:
+        simulator.rest()
 
 
 def repeat_warnings(subject: Subject, simulator: Simulator, episode: Episode) -> tuple[str, ...]:
@@ -63,7 +70,7 @@ def _start(episode: Episode, simulator: Simulator) -> tuple[Array, Array]:
     return episode.row(simulator.batch.scenario)[None], np.array([seed])
 
 
-class _Tape(BatchEnv):
+class Tape(BatchEnv):
     """Passes one episode through, and writes down its steps."""
 
     capacity = 1
@@ -73,16 +80,17 @@ class _Tape(BatchEnv):
         self.observations: list[Array] = []
         self.actions: list[Any] = []
         self.rewards: list[float] = []
+        self.positions: list[Array] = []  # a batched robot's
 
     def reset(self, scenarios: Array, seeds: Array) -> Array:
         observations = self._inner.reset(scenarios, seeds)
-        self.observations.append(observations[0].copy())
+        self._note(observations)
         return observations
 
     def step(self, ids: Array, actions: Array) -> Step:
         self.actions.append(actions.copy()[0])
         step = self._inner.step(ids, actions)
-        self.observations.append(step.observations[0].copy())
+        self._note(step.observations)
         self.rewards.append(float(step.rewards[0]))
         return step
 
@@ -91,3 +99,8 @@ class _Tape(BatchEnv):
 
     def close(self) -> None:
         self._inner.close()
+
+    def _note(self, observations: Array) -> None:
+        self.observations.append(observations[0].copy())
+        if (qpos := self._inner.qpos()) is not None:
+            self.positions.append(qpos[0].copy())

@@ -44,11 +44,14 @@ class Residual:
         white = self.network.white_noise(seeds, deterministic)
 
         def actor(ids: Array, observations: Array) -> Array:
-            own = parameters if len(ids) == len(parameters) else parameters[ids]
+            own = parameters.take(ids, axis=0)
             noise = white.next(ids) if white else None
             return self._corrected(base(ids, observations), own, observations, noise)
 
         return actor
+
+    def remembers(self) -> bool:
+        return self.base.remembers()
 
     def predict(
         self, parameters: Array, rows: Array, noise: Array | None, state: Any, episode_start: Any

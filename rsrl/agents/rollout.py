@@ -7,11 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rsrl.agents.policies import Actor
+from rsrl.agents.splitting import Splitter
 from rsrl.envs.batch import BatchEnv
 from rsrl.risk.checks import Array, InputError
 
 ENDLESS = 100_000  # steps after which an episode with no time limit is taken never to end
 HUGE = 1e100  # a larger number means that the simulation has diverged
+GROWTH = 8  # splitting stops at this many times the first number of episodes
 
 
 class Rules(NamedTuple):
@@ -21,31 +23,56 @@ class Rules(NamedTuple):
     discount: float = 1.0
     deterministic: bool = True
     centre: Array | None = None  # if given, observations are summed as deviations from it
+    splitter: Splitter | None = None
+    first_share: float = 1.0  # with a smaller one, splitting thins the episodes out
 
 
 @dataclass
 class Episodes:
     """Finished episodes, a row each. A diverged one has failed, at its last sound step."""
 
+    roots: Array  # the row that each began as; splitting drops some, and repeats others
+    shares: Array  # of that root; 1 without splitting
     returns: Array
     discounted: Array
-    steps: Array
+    totals: Array  # of the observations' deviations,
+    squares: Array  # and of their squares
     failed: Array
     fatal: Array  # the episode ended in its failure
     diverged: Array
+    steps: Array
     danger: Array  # NaN where the back end does not know it
-    totals: Array  # of the observations' deviations,
-    squares: Array  # and of their squares
     metrics: dict[str, Array]
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        names = [field.name for field in fields(cls) if field.name != "metrics"]
+        """Batches in a row. Each episode is then a root of its own."""
+        names = [field.name for field in fields(cls) if field.name not in ("roots", "metrics")]
         shared = [key for key in parts[0].metrics if all(key in part.metrics for part in parts)]
         return cls(
+            roots=np.arange(sum(len(part.roots) for part in parts)),
             **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
             metrics={key: np.concatenate([part.metrics[key] for part in parts]) for key in shared},
         )
+
+    def take(self, rows: Array) -> Self:
+        arrays = {name: x[rows] for name, x in vars(self).items() if name != "metrics"}
+        return type(self)(**arrays, metrics={key: x[rows] for key, x in self.metrics.items()})
+
+
+class _Running(NamedTuple):
+    """The first fields of ``Episodes``, packed: a row for each episode that has not ended."""
+
+    roots: Array
+    shares: Array
+    returns: Array
+    discounted: Array
+    totals: Array
+    squares: Array
+    failed: Array
+
+    def take(self, rows: Array) -> Self:
+        return self._make(column.take(rows, axis=0) for column in self)
 
 
 def rollout(
@@ -53,55 +80,62 @@ def rollout(
 ) -> Episodes:
     """Run an episode for each row, and drop each from the batch as it ends."""
     n, width = len(seeds), 0 if rules.centre is None else len(rules.centre)
-    steps, failed = np.zeros(n, int), np.zeros(n, bool)
-    observations = batch.reset(scenarios, seeds)
-    diverged = _wild(observations)
-    fatal, ids = diverged.copy(), np.flatnonzero(~diverged)
-    observations = observations[ids]
-    sums = [np.zeros((n, *shape)) for shape in ((), (), (width,), (width,))]
-    running = [total[ids] for total in sums]  # packed, which spares indexing on every step
-    for t in range(horizon := rules.horizon or ENDLESS):
+    ids, observations = np.arange(n), batch.reset(scenarios, seeds)
+    sums = (np.zeros((n, *shape)) for shape in ((), (), (width,), (width,)))
+    run = _Running(ids, np.full(n, rules.first_share), *sums, np.zeros(n, bool))  # type: ignore[call-arg]
+    ended = fatal = broken = _wild(observations)
+    parts = []
+    for t in range(rules.horizon + 1 if rules.horizon else ENDLESS):
+        if t == 0 or t == rules.horizon or ended.any():
+            over = np.flatnonzero(ended | (t == rules.horizon))
+            parts.append((*run.take(over), fatal[over], broken[over], np.full(len(over), t)))
+            going = np.flatnonzero(~ended & (t != rules.horizon))
+            ids, observations, run = ids[going], observations.take(going, axis=0), run.take(going)
+        if rules.splitter and len(ids):
+            rows, shares = rules.splitter(observations, run.shares, GROWTH * n)
+            if len(rows):
+                batch.branch(ids[rows], rules.splitter.rng)
+            ids, observations = np.arange(len(rows)), observations.take(rows, axis=0)
+            run = run.take(rows)._replace(shares=shares)
         if not len(ids):
             break
-        returns, discounted, totals, squares = running
         if width:
             deviations = observations - rules.centre
-            totals += deviations
-            squares += deviations * deviations
-        step = batch.step(ids, actor(ids, observations))
+            run.totals[:] += deviations
+            run.squares[:] += deviations * deviations
+        step = batch.step(ids, actor(run.roots, observations))
         observations, rewards = step.observations, step.rewards
         broken = step.diverged | _wild(observations) | _wild(rewards[:, None])
         if broken.any():
-            diverged[ids[broken]] = True
             rewards = np.where(broken, 0.0, rewards)
-        returns += rewards
-        discounted += rules.discount**t * rewards
-        failed[ids[step.failed]] = True
+        run.returns[:] += rewards
+        run.discounted[:] += rules.discount**t * rewards
+        run.failed[:] |= step.failed
+        fatal = step.failed & step.terminated | broken
         ended = step.terminated | step.truncated | broken
-        if ended.any() or t + 1 == horizon:
-            steps[ids], fatal[ids] = t + 1, step.failed & step.terminated | broken
-            for total, part in zip(sums, running, strict=True):
-                total[ids] = part
-            going = np.flatnonzero(~ended)
-            ids, observations, *running = (x.take(going, 0) for x in (ids, observations, *running))
-    if len(ids) and rules.horizon is None:
+    else:
         raise InputError(
             f"an episode has not ended after {ENDLESS:,} steps; "
             "wrap the environment in gymnasium.wrappers.TimeLimit"
         )
-    failed |= diverged
-    returns, discounted, totals, squares = sums
-    danger = batch.danger()
-    danger = np.full(n, np.nan) if danger is None else danger.copy()
-    metrics = {name: values.copy() for name, values in batch.metrics().items()}
-    return Episodes(
-        returns, discounted, steps, failed, fatal, diverged, danger, totals, squares, metrics
-    )
+    return _finish(batch, [np.concatenate(column) for column in zip(*parts, strict=True)], rules)
 
 
 def at_worst(returns: Array, diverged: Array) -> Array:
     """Give diverged episodes the lowest return of all, so that blowing up never pays."""
-    return np.where(diverged, returns.min(), returns)
+    return np.where(diverged, returns.min(initial=np.inf), returns)
+
+
+def _finish(batch: BatchEnv, columns: list[Array], rules: Rules) -> Episodes:
+    """Put the episodes in the order of their roots, with what the back end knows of them."""
+    done = Episodes(*columns, np.full(len(columns[0]), np.nan), {})  # type: ignore[call-arg]
+    done = done.take(np.argsort(done.roots, kind="stable"))
+    done.failed |= done.diverged
+    if not rules.splitter:
+        danger = batch.danger()
+        done.danger = done.danger if danger is None else danger.copy()
+        done.metrics = {name: values.copy() for name, values in batch.metrics().items()}
+    return done
 
 
 def _wild(values: Array) -> Array:

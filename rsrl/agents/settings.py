@@ -35,6 +35,7 @@ class Settings(DescentSettings):
     warmup: float = 0.3
     anneal: float = 0.2
     episode_steps: int | None = None
+    splitting: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,5 +48,7 @@ class Settings(DescentSettings):
                 f"warmup={self.warmup:g} and anneal={self.anneal:g} are shares of the steps, "
                 "and add up to more than 1; lower one"
             )
+        if not isinstance(self.splitting, bool):
+            raise InputError(f"splitting must be true or false, got {self.splitting!r}")
         if self.episode_steps is not None:
             self._count("episode_steps")

@@ -16,6 +16,7 @@ from rsrl.agents.policies import Startable
 from rsrl.agents.rollout import Episodes, Rules, rollout
 from rsrl.envs.backends import EnvLike, fast_batch, make_env, time_limit
 from rsrl.envs.batch import BatchEnv
+from rsrl.envs.cloning import CloningBatch
 from rsrl.envs.gymnasium_batch import Failure, GymnasiumBatch
 from rsrl.envs.vectors import is_vector, singles
 from rsrl.risk.checks import Array, InputError, check_count
@@ -44,6 +45,7 @@ class Simulator:
         self._workers = None if workers is None else check_count("workers", workers)
         self._failure = failure if callable(failure) else None
         self._pool: Any = None
+        self._clones: CloningBatch | None = None
         self.can_fail = failure != "never"
         others: list[gym.Env] = []
         self.normalizer = None
@@ -71,7 +73,10 @@ class Simulator:
     ) -> Episodes:
         limits = [limit for limit in (rules.horizon, time_limit(self.env)) if limit]
         rules = rules._replace(horizon=min(limits, default=None))
-        if self._processes == 1:
+        if rules.splitter:  # in this process and in one batch, since the splitter learns from all
+            actor = policy.start(parameters, seeds, rules.deterministic)
+            episodes = rollout(self._branching(), actor, scenarios, seeds, rules)
+        elif self._processes == 1:
             episodes = _run(self.batch, policy, parameters, scenarios, seeds, rules)
         else:
             import loky
@@ -93,6 +98,22 @@ class Simulator:
         if not self.can_fail:
             episodes.failed = episodes.fatal = episodes.diverged
         return episodes
+
+    def check_splitting(self, policy: Startable) -> None:
+        """Refuse an environment or a policy whose episodes cannot be cloned."""
+        if policy.remembers():
+            raise InputError("splitting cannot apply to a policy with a state; leave it off")
+        self._branching()
+
+    def _branching(self) -> BatchEnv:
+        if self.batch.branches:
+            return self.batch
+        if not isinstance(self.batch, GymnasiumBatch):
+            raise InputError(
+                "splitting cannot apply: this environment's episodes cannot be cloned; leave it off"
+            )
+        self._clones = self._clones or CloningBatch(self.env, self._failure)
+        return self._clones
 
     def refuse_normalizer(self) -> None:
         if self.normalizer is not None:

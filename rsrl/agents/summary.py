@@ -10,8 +10,9 @@ from scipy.special import betaincinv
 from rsrl.agents.drivers import Driver
 from rsrl.agents.records import Episode
 from rsrl.risk.checks import Array
-from rsrl.risk.display import Displayed, Table, number, span
-from rsrl.risk.result import Z95, TailEstimate
+from rsrl.risk.display import Table, number, span
+from rsrl.risk.result import Z95, Exceedance, TailEstimate
+from rsrl.risk.sample import effective_size
 
 Interval = tuple[float, float]
 
@@ -19,7 +20,8 @@ Interval = tuple[float, float]
 class Sample(NamedTuple):
     """The episodes behind an evaluation, worst first. Any figure from them needs the weights.
 
-    Only the first rows keep their scenario; with its seed, one replays exactly.
+    Only the first rows keep their scenario; with its seed, one replays exactly. An episode that
+    splitting found has the seed -1, and does not replay.
     """
 
     returns: Array
@@ -30,7 +32,7 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluation(TailEstimate, Displayed):
+class Evaluation(TailEstimate):
     """The lower tail of a policy's return, in return units. ``calls`` counts all episodes run.
 
     Attributes:
@@ -92,7 +94,19 @@ def weighted_rate(events: Array, weights: Array) -> tuple[float, Interval]:
     _, error = weighted_mean(events.astype(float), weights)
     mixed = events.any() and not events.all()
     size = rate * (1 - rate) / error**2 if mixed and rate < 1 else weights.sum() / weights.max()
+    return rate, _clopper_pearson(rate, size)
+
+
+def sparse_rate(masses: Array, count: int) -> Exceedance:
+    """A rate as the sum of ``count`` independent masses, of which those not given are zero."""
+    rate, squares = min(float(masses.sum()), 1.0), float(masses @ masses)
+    variance = squares - rate**2 / count
+    size = rate * (1 - rate) / variance if 0 < rate < 1 and variance > 0 else 1
+    return Exceedance(rate, _clopper_pearson(rate, size), 0.0, count, effective_size(masses))
+
+
+def _clopper_pearson(rate: float, size: float) -> Interval:
     hits, misses = rate * size, (1 - rate) * size
     low = betaincinv(hits, misses + 1, 0.025) if hits else 0.0
     high = betaincinv(hits + 1, misses, 0.975) if misses else 1.0
-    return rate, (float(low), float(high))
+    return float(low), float(high)

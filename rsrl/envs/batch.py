@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from rsrl.risk.checks import Array
 
 
@@ -25,11 +27,13 @@ class BatchEnv(ABC):
         scenario: the named parts of a scenario, and their sizes, in the order of its columns.
         capacity: the most episodes to run at once.
         survival_bonus: the part of each step's reward that is paid for not having failed.
+        branches: whether it has ``branch``.
     """
 
     scenario: Mapping[str, int]
     capacity: int
     survival_bonus: float = 0.0
+    branches: bool = False
 
     @abstractmethod
     def reset(self, scenarios: Array, seeds: Array) -> Array:
@@ -39,12 +43,23 @@ class BatchEnv(ABC):
     def step(self, ids: Array, actions: Array) -> Step:
         """Step the episodes in rows ``ids``: those still running, in rising order."""
 
+    def branch(self, rows: Array, rng: np.random.Generator) -> None:
+        """Go on with these episodes only, as rows 0, 1, and so on. One named twice is cloned.
+
+        From here on all white noise comes from ``rng``, so that clones part ways.
+        """
+        raise NotImplementedError
+
     def metrics(self) -> dict[str, Array]:
         """Further figures, one value per episode, once all have ended."""
         return {}
 
     def danger(self) -> Array | None:
         """How near each episode came to failure (positive: it failed), if that is known."""
+        return None
+
+    def qpos(self) -> Array | None:
+        """Each episode's joint positions now, if these are a MuJoCo robot's."""
         return None
 
     def close(self) -> None:  # noqa: B027  (most back ends hold nothing)

@@ -35,7 +35,8 @@ class MujocoPhysics:
     def start(self, qpos: Array, qvel: Array) -> State:
         n = len(qpos)
         if n > self._size:
-            self._batch, self._size = Batch(self._robot.env.model, n, self._threads), n
+            self._size = max(n, 2 * self._size)
+            self._batch = Batch(self._robot.env.model, self._size, self._threads)
             self._ctrl = self._batch.bind("ctrl")
             self._fields = {key: self._batch.bind(key) for key in self._robot.fields}
         self._batch.reset(np.arange(n))
@@ -76,6 +77,9 @@ class MujocoBatch(BatchEnv):
         model = robot.env.model
         self.scenario = {"initial_position": model.nq, "initial_velocity": model.nv}
         self.survival_bonus = robot.survival_bonus
+        self.branches = not (
+            model.na or model.nplugin or getattr(model, "nhistory", 0)
+        )  # no memory
 
     def reset(self, scenarios: Array, seeds: Array) -> Array:
         robot, env, n = self._robot, self._robot.env, len(seeds)
@@ -98,8 +102,15 @@ class MujocoBatch(BatchEnv):
         never = np.zeros(len(ids), bool)
         return Step(self._robot.observe(state), rewards, fallen, never, fallen, diverged)
 
+    def branch(self, rows: Array, rng: np.random.Generator) -> None:
+        state = (self._fields[key].take(rows, axis=0) for key in ("qpos", "qvel"))
+        self._fields, self._danger = self._physics.start(*state), self._danger[rows]
+
     def danger(self) -> Array | None:
         return None if np.isneginf(self._danger).all() else self._danger
+
+    def qpos(self) -> Array:
+        return self._fields["qpos"]
 
     def close(self) -> None:
         self._physics.close()

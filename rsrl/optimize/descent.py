@@ -44,19 +44,28 @@ class Descent:
         return Trial(parameters, np.tile(z, (2, 1)), np.tile(weights, 2))
 
     def tell(
-        self, trial: Trial, losses: Array, settings: DescentSettings, rho: float, averaging: bool
+        self,
+        trial: Trial,
+        losses: Array,
+        settings: DescentSettings,
+        rho: float,
+        averaging: bool,
+        shares: Array | None = None,
     ) -> Array:
         """Step against the trial's losses at tail mass ``rho``, and return the gradient used.
 
         A run scores ``(1 - k) w (L - threshold)+ / rho + k w L``, with ``k`` the mean weight.
+        Runs that were split have a column of losses each, and ``shares`` of the same shape.
         """
-        pairs = len(losses) // 2
-        z, weights, losses = trial.scenarios[:pairs], trial.weights[:pairs], losses.reshape(2, -1)
-        scores = weights * (losses - losses.mean())
+        pairs = len(trial.weights) // 2
+        z, losses = trial.scenarios[:pairs], losses.reshape(-1, pairs)
+        shares = np.ones(losses.shape) if shares is None else shares.reshape(losses.shape)
+        weights = trial.weights[:pairs] * shares * (len(losses) // 2)
+        scores = weights * (losses - np.average(losses, weights=shares))
         if rho < 1:
             tail = self.sampler.update(z, weights, losses, rho)
             if tail.any():  # else the worst runs all tie, and only the mean shows the way
                 scores = (1 - settings.mean_weight) * tail + settings.mean_weight * scores
-        sides = scores.reshape(2, settings.directions, -1).mean(axis=2)
+        sides = scores.reshape(-1, 2, settings.directions, settings.scenarios).mean(axis=(0, 3))
         points = trial.parameters[:: settings.scenarios].reshape(2, settings.directions, -1)
         return self.spsa.tell(points, sides, settings, self.rng, averaging)

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+from rsrl.risk.display import Displayed, Table, number, span
+
 Z95 = 1.959963984540054
 
 
 @dataclass(frozen=True)
-class TailEstimate:
+class TailEstimate(Displayed):
     """VaR and CVaR at one tail mass, and how far to trust them.
 
     Attributes:
@@ -27,9 +29,19 @@ class TailEstimate:
     ess: float
     warnings: tuple[str, ...] = ()
 
+    def _tables(self) -> list[Table]:
+        rows = [
+            ["", "Estimate", "95% interval"],
+            ["Value at risk", number(self.value_at_risk), ""],
+            ["CVaR", number(self.cvar), span(self.cvar_interval)],
+        ]
+        return [
+            Table(f"Tail of mass {self.rho:g}, from {self.calls:,} values", rows, self.warnings)
+        ]
+
 
 @dataclass(frozen=True)
-class Exceedance:
+class Exceedance(Displayed):
     """The probability that a loss passes a threshold, and how far to trust it.
 
     Attributes:
@@ -47,3 +59,10 @@ class Exceedance:
     calls: int
     ess: float
     warnings: tuple[str, ...] = ()
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            ["", "Estimate", "95% interval"],
+            ["Probability", number(self.probability), span(self.interval)],
+        ]
+        return [Table(f"Above {self.threshold:g}, from {self.calls:,} values", rows, self.warnings)]

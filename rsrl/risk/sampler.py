@@ -40,14 +40,15 @@ class TailSampler:
     def update(self, z: Array, weights: Array, losses: Array, rho: float) -> Array:
         """Take ``losses`` of shape (runs, len(z)), and return ``w (L - threshold)+ / rho``.
 
+        ``weights`` has a value for each ``z``, or for each loss; a loss of weight 0 is padding.
         A batch that does not reach as deep as ``rho`` is cut where it still has a tail to learn
         from, and that tail's mass stands in for ``rho``. This is how the proposal climbs.
         """
-        pooled = losses.ravel(), np.tile(weights, len(losses))
+        pooled = losses.ravel(), np.broadcast_to(weights, losses.shape).ravel()
         level = tail_threshold(*pooled, rho)
         if self.threshold is not None:
             level = self.threshold + SMOOTHING * (level - self.threshold)
-        highest = tail_threshold(*pooled, 0.0, max(4, losses.size // 16))
+        highest = tail_threshold(*pooled, 0.0, max(4, np.count_nonzero(pooled[1]) // 16))
         if level > highest:
             level, rho = highest, max(rho, float(np.mean(weights * (losses > highest))))
         self.threshold = level
