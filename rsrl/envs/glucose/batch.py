@@ -1,19 +1,20 @@
 """Many days of one patient, behind the batch protocol."""
 
-import numba
+import loky
 import numpy as np
 
 from rsrl.envs.batch import BatchEnv, Step
 from rsrl.envs.glucose import kernel, metrics, observation
-from rsrl.envs.glucose.model import fasting_bodies
+from rsrl.envs.glucose.model import LANES, fasting_bodies
 from rsrl.envs.glucose.patients import Patient
 from rsrl.envs.glucose.rewards import worst_reward
 from rsrl.envs.glucose.schedule import Conditions, Schedule
 from rsrl.envs.glucose.units import DAY_STEPS
+from rsrl.envs.threads import Threads
 from rsrl.risk.checks import Array, InputError, check_count
 
 CAPACITY_DAYS = 8192  # about 70 MB
-BLOCKS_PER_THREAD = 4  # with fewer, waking a thread costs more than it saves
+EPISODES_PER_THREAD = 1024  # with fewer, waking a thread costs more than it saves
 
 
 class GlucoseBatch(BatchEnv):
@@ -28,9 +29,9 @@ class GlucoseBatch(BatchEnv):
     def __init__(
         self, patient: Patient, schedule: Schedule, reward: int, threads: int | None
     ) -> None:
-        available = numba.config.NUMBA_NUM_THREADS
-        wanted = available if threads is None else check_count("threads", threads)
-        self._threads = min(wanted, available)
+        self._threads = Threads(
+            loky.cpu_count() if threads is None else check_count("threads", threads)
+        )
         self._patient, self._schedule, self._reward = patient, schedule, reward
         self._started: kernel.Run | None = None
         self.scenario = dict(schedule.scenario)
@@ -113,15 +114,13 @@ class GlucoseBatch(BatchEnv):
             "call reset(), or step only running episodes, in rising order"
         )
 
+    def close(self) -> None:
+        self._threads.close()
+
     def _advance(self, ids: Array, out: kernel.Outputs) -> None:
         run, physiology = self._run, self._patient.physiology
-        threads = min(self._threads, len(run.bodies) // BLOCKS_PER_THREAD)
-        if threads <= 1:  # starts no thread pool, so the process can still fork
-            kernel.advance(physiology, run, ids, 0, len(run.bodies), out)
-            return
-        before = numba.get_num_threads()
-        numba.set_num_threads(threads)
-        try:
-            kernel.advance_in_parallel(physiology, run, ids, threads, out)
-        finally:
-            numba.set_num_threads(before)
+        self._threads.share(
+            lambda begin, end: kernel.advance(physiology, run, ids, begin, end, out),
+            len(run.bodies),
+            EPISODES_PER_THREAD // LANES,
+        )

@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from rsrl.envs.glucose.model import LANES, simulate
 from rsrl.envs.glucose.observation import CGM_MAX, CGM_MIN
@@ -126,7 +126,7 @@ def record(run: Run, ids: Array, first: int, last: int, out: Outputs) -> None:
         display(episode.pump, out.observations, row)
 
 
-@cached
+@partial(cached, nogil=True)
 def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Outputs) -> None:
     """Step the episodes in ``ids`` that belong to blocks ``begin`` to ``end``."""
     last = np.searchsorted(ids, begin * LANES)
@@ -144,11 +144,3 @@ def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Outp
             episode.cgm = episode.sample + (sample - episode.sample) / STEP_MINUTES
             episode.sample = sample
         record(run, ids, first, last, out)
-
-
-@partial(cached, parallel=True)
-def advance_in_parallel(p: Physiology, run: Run, ids: Array, threads: int, out: Outputs) -> None:
-    """Step every episode in ``ids``, with an equal share of the blocks for each thread."""
-    blocks = len(run.bodies)
-    for k in prange(threads):
-        advance(p, run, ids, k * blocks // threads, (k + 1) * blocks // threads, out)

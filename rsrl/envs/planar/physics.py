@@ -1,6 +1,5 @@
 """The kernel as a stand-in for ``mujoco.batch``, where it is shown to be one."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from rsrl.envs.planar.kernel import FIELDS, advance
 from rsrl.envs.planar.model import planar_tree
+from rsrl.envs.threads import Threads
 from rsrl.risk.checks import Array
 
 ASSETS = Path(gym.__file__).parent / "envs/mujoco/assets"
@@ -22,9 +22,8 @@ class PlanarPhysics:
     """The states of many robots, a row each."""
 
     def __init__(self, model: mujoco.MjModel, threads: int) -> None:
-        self._tree, self._threads, self._motors = planar_tree(model), threads, model.nu
+        self._tree, self._threads, self._motors = planar_tree(model), Threads(threads), model.nu
         self._shapes = (model.nq,), (model.nv,), (model.nsite, 3), (model.nv,)
-        self._pool: ThreadPoolExecutor | None = None
 
     def start(self, qpos: Array, qvel: Array) -> dict[str, Array]:
         self._fields = tuple(np.zeros((len(qpos), *shape)) for shape in self._shapes)
@@ -34,26 +33,17 @@ class PlanarPhysics:
 
     def step(self, ids: Array, controls: Array, steps: int) -> Array:
         tree, controls = self._tree, np.ascontiguousarray(controls, float)
-        work = len(ids) * len(tree.joints) * steps * (4 if tree.runge_kutta else 1)
-        threads = max(min(self._threads, work // WORK_PER_THREAD), 1)
-        share, shared = -(-len(ids) // threads), (tuple(tree), self._fields)
-        if threads > 1:
-            self._pool = self._pool or ThreadPoolExecutor(self._threads - 1)
-        others = [
-            self._pool.submit(advance, *shared, ids[i : i + share], controls[i : i + share], steps)
-            for i in range(share, len(ids), share)
-            if self._pool
-        ]
-        advance(*shared, ids[:share], controls[:share], steps)
-        for other in others:
-            other.result()
+        each = len(tree.joints) * steps * (4 if tree.runge_kutta else 1) or 1
+
+        def work(begin: int, end: int) -> None:
+            advance(tuple(tree), self._fields, ids[begin:end], controls[begin:end], steps)
+
+        self._threads.share(work, len(ids), WORK_PER_THREAD // each + 1)
         sound = np.abs(self._fields[1].take(ids, axis=0)) < BROKEN
         return np.zeros(len(ids), bool) if sound.all() else ~sound.all(axis=1)
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
-            self._pool = None
+        self._threads.close()
 
 
 def reproduces(env: Any) -> bool:

@@ -1,8 +1,8 @@
-import numba
 import numpy as np
 import pytest
 
 from rsrl.envs.glucose.env import GlucoseEnv
+from rsrl.envs.glucose.model import LANES
 from rsrl.envs.scenario import split_scenario
 from rsrl.risk.checks import InputError
 
@@ -29,23 +29,12 @@ def controller(basal_bolus):
     return basal_bolus(ENV.patient)
 
 
-def test_results_depend_on_neither_threads_nor_neighbours(controller):
-    before = numba.get_num_threads()
+def test_results_depend_on_neither_threads_nor_neighbours(controller, monkeypatch):
+    monkeypatch.setattr("rsrl.envs.glucose.batch.EPISODES_PER_THREAD", LANES)
     whole = run(Z, controller)
     for rows, threads in [(slice(None), 2), (slice(None, None, -7), None), (slice(41, 42), 1)]:
         for name, values in run(Z[rows], controller, threads).items():
             np.testing.assert_array_equal(values, whole[name][rows], err_msg=name)
-    assert numba.get_num_threads() == before
-
-
-def test_the_callers_thread_count_is_restored(controller):
-    before = numba.get_num_threads()
-    numba.set_num_threads(1)
-    try:
-        run(Z, controller, threads=2)
-        assert numba.get_num_threads() == 1
-    finally:
-        numba.set_num_threads(before)
 
 
 def test_it_gives_the_numbers_of_the_gymnasium_environment(controller, play):
