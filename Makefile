@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST = $(VENV)-lowest
-ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Test processes share the cores, so idle threads must not spin.
+SHARING = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE
 
 .PHONY: demo test lint peers test-lowest test-package
 
@@ -10,7 +11,7 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed
-	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(SHARING) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -26,7 +27,7 @@ peers: $(VENV)/installed
 
 # Every dependency at its declared minimum. Real simglucose fits here, as it needs Gymnasium 0.29.
 # The built-in tasks' robots came with Gymnasium 1.0, so the tests of runs take that instead.
-LOWEST_PYTEST = $(ONE_THREAD) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba \
+LOWEST_PYTEST = $(SHARING) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba \
 	$(LOWEST)/bin/pytest -q -p no:cacheprovider --disable-warnings
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -c "import simglucose"
@@ -35,7 +36,7 @@ test-lowest: $(LOWEST)/installed
 		--ignore tests/agents --ignore tests/test_examples.py --ignore tests/test_docs.py
 
 test-package: $(VENV)/installed
-	.ci/package $(abspath $(BIN))/python
+	$(SHARING) .ci/package $(abspath $(BIN))/python
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

@@ -1,8 +1,10 @@
 """Declare a scenario in your own environment, train on its tail, and measure that tail.
 
-python examples/own_environment.py
+python examples/own_environment.py [--quick]
 cd examples && rsrl train own_environment:Braking-v0 --rho 1e-4 --set steps=30000
 """
+
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -34,9 +36,10 @@ class Braking(gym.Env):
 gym.register("Braking-v0", Braking)
 
 if __name__ == "__main__":
+    steps, episodes = (1000, 1000) if "--quick" in sys.argv else (30_000, 10_000)
     for rho in (1, 1e-4):
-        agent = rsrl.CVaRSPSA(Braking, rho=rho, seed=0).learn(total_timesteps=30_000)
-        result = rsrl.evaluate(agent, Braking, rho=1e-4, episodes=10_000, seed=1)
+        agent = rsrl.CVaRSPSA(Braking, rho=rho, seed=0).learn(total_timesteps=steps)
+        result = rsrl.evaluate(agent, Braking, rho=1e-4, episodes=episodes, seed=1)
         speed, _ = agent.predict(np.zeros(1))
         print(
             f"rho {rho:g}: {speed[0]:.1f} m/s, mean {result.mean:.1f}, "
