@@ -2,18 +2,17 @@
 
 python examples/fit_stock_losses.py PRICES.csv
 
-The file is a Yahoo Finance download, oldest row first, with an "Adj Close" column.
+The file is any that `rsrl risk` reads.
 """
 
 import sys
 
-import numpy as np
-
 from rsrl.risk import fit_tail, sample_tail
+from rsrl.studies.tables import read_series
 
 if len(sys.argv) != 2:
     sys.exit(__doc__)
-prices = np.genfromtxt(sys.argv[1], delimiter=",", names=True)["Adj_Close"]
+prices = read_series(sys.argv[1], kind="prices")[0].values
 losses = 1 - prices[1:] / prices[:-1]
 
 tails = {"the sample": sample_tail(losses, rho=0.001)}

@@ -10,18 +10,19 @@ import sys
 import numpy as np
 
 from rsrl.risk import TailTracker, sample_tail
+from rsrl.studies.tables import read_series
 
 if len(sys.argv) != 2:
     sys.exit(__doc__)
-closes = np.genfromtxt(sys.argv[1], delimiter=",", names=True)
+indices = read_series(sys.argv[1], kind="prices")
 
 print("| Index | Tracker, the paper's steps | Exact sample value |\n| --- | --- | --- |")
-for index in ("DAX", "SMI", "CAC", "FTSE"):
-    weekly = 100 * np.diff(np.log(closes[index][::5]))  # log-returns, in percent
+for index in indices:
+    weekly = 100 * np.diff(np.log(index.values[::5]))  # log-returns, in percent
     tracker = TailTracker(rho=0.1, tail="lower", steps=(5, 2 / 3, 3 / 4, 1))
     tracker.update(weekly)
     cells = [
         "{:.2f} ({:.2f} to {:.2f})".format(tail.cvar, *tail.cvar_interval)
         for tail in (tracker.estimate(), sample_tail(weekly, rho=0.1, tail="lower"))
     ]
-    print(f"| {index} | {cells[0]} | {cells[1]} |")
+    print(f"| {index.name} | {cells[0]} | {cells[1]} |")

@@ -1,13 +1,10 @@
 """The commands that read tables. Each imports what it needs as it runs."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
-
-if TYPE_CHECKING:
-    from rsrl.studies.tables import Format
 
 app = typer.Typer()
 
@@ -91,7 +88,7 @@ def risk(
     families = [law for law in dict.fromkeys(fit or FAMILIES) if law != "none"]
     risks = [
         series_risk(select(series, start, end, last), rho or [0.01], families, weekly, log)
-        for series in read_series(file, _format(context))
+        for series in read_series(file, **_format(context))
     ]
     if report:
         from rsrl.reports.finance import risk_page
@@ -145,7 +142,7 @@ def portfolio(
     from rsrl.studies.portfolio_data import read_market
 
     _check_report(report, files)
-    market = read_market(files, start, end, weekly, _format(context))
+    market = read_market(files, start, end, weekly=weekly, **_format(context))
     study = study_portfolio(
         market,
         rho,
@@ -164,14 +161,14 @@ def portfolio(
     _point_to(report, as_json)
 
 
-def _format(context: typer.Context) -> "Format":
+def _format(context: typer.Context) -> dict[str, Any]:
     """The flags that both commands share, which are named as the fields of `Format`."""
     from dataclasses import fields
 
-    from rsrl.studies.tables import Format
+    from rsrl.studies.tables.format import Format
 
     given = {field.name: context.params[field.name] for field in fields(Format)}
-    return Format(**{name: value for name, value in given.items() if value is not None})
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _check_report(report: Path | None, files: list[str]) -> None:

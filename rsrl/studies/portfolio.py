@@ -36,7 +36,7 @@ class Portfolio:
         if self.rho * periods < 2 * assets:
             found.append(
                 f"{assets} weights are fitted to a tail of {self.rho * periods:.3g} periods, so "
-                "the in-sample CVaR flatters them; go by the walk-forward test, or raise rho"
+                "the in-sample CVaR flatters them; raise rho, or pass a longer history"
             )
         if self.chosen.tail.cvar - self.least_cvar > 0.01 * abs(self.least_cvar):
             found.append(

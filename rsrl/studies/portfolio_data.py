@@ -4,13 +4,14 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rsrl.risk.checks import Array, InputError
 from rsrl.studies.series import attributed, growth, select, span, week_ends
-from rsrl.studies.tables import Format, Series, read_series
+from rsrl.studies.tables import Series, read_series
 from rsrl.studies.tables.format import counted, listed
 
 
@@ -30,13 +31,15 @@ def read_market(
     paths: Sequence[str | os.PathLike[str]],
     start: str | None = None,
     end: str | None = None,
+    *,
     weekly: bool = False,
-    given: Format | None = None,
+    **given: Any,
 ) -> Market:
     """Read a file for each asset, named after it, or one table of them all.
 
     Prices are aligned on the dates that all assets have before returns are taken, so a move on a
-    day when another market was shut is carried to the next common day.
+    day when another market was shut is carried to the next common day. Other keywords are those
+    of `read_series`.
     """
     assets = [select(series, start, end) for series in _assets(paths, given)]
     notes = attributed((asset.name, asset.notes) for asset in assets)
@@ -70,12 +73,12 @@ def read_market(
     )
 
 
-def _assets(paths: Sequence[str | os.PathLike[str]], given: Format | None) -> list[Series]:
+def _assets(paths: Sequence[str | os.PathLike[str]], given: dict[str, Any]) -> list[Series]:
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
     assets: dict[str, Series] = {}
     for path in paths:
-        found = read_series(path, given)
+        found = read_series(path, **given)
         if len(found) == 1 and len(paths) > 1 and path != "-":
             found = [replace(found[0], name="".join(filter(str.isprintable, Path(path).stem)))]
         for series in found:

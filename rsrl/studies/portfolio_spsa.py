@@ -7,7 +7,7 @@ from rsrl.optimize import minimize_cvar
 from rsrl.risk.checks import Array, Seed
 from rsrl.studies.portfolio_lp import check_problem, richest_weights
 
-BUDGET = 1_000_000  # sampled losses
+BUDGET = 1_000_000  # sampled losses for each 25 assets, up to 100
 
 
 def spsa_weights(
@@ -37,8 +37,8 @@ def spsa_weights(
         drawn = np.minimum((ndtr(z[:, 0]) * periods).astype(int), periods - 1)
         return np.einsum("ij,ij->i", held, losses[drawn])
 
-    bounds = (-assets, assets)
-    found = minimize_cvar(loss, np.ones(assets), 1, rho, BUDGET, bounds, seed, scenarios=64)
+    budget, bounds = BUDGET * min(-(-assets // 25), 4), (-assets, assets)
+    found = minimize_cvar(loss, np.ones(assets), 1, rho, budget, bounds, seed, scenarios=64)
     return weights(found.x[None])[0]
 
 

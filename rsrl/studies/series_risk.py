@@ -160,11 +160,11 @@ def _drift(values: Array) -> tuple[str, ...]:
         return ()
     early, late = values[: len(values) // 3], values[-(len(values) // 3) :]
     gap, spread = abs(late.mean() - early.mean()), math.sqrt(early.var() + late.var())
-    if gap <= spread * max(4 / math.sqrt(len(early)), 0.1):
+    if gap <= spread * max(4 / math.sqrt(len(early)), 0.25):
         return ()
     return (
         f"the mean moves from {early.mean():.4g} in the first third to {late.mean():.4g} in the "
-        "last, so this is the tail of the whole history; for the recent part, pass --last N",
+        "last, so the tail mixes the two; for the recent part alone, pass --last N",
     )
 
 

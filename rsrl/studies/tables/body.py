@@ -1,8 +1,10 @@
 """The rows of data, in blocks, so that memory holds numbers and not text."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import dropwhile, islice
 
 import numpy as np
 
@@ -44,7 +46,7 @@ def read_body(source: Source, layout: Layout, choice: Choice, given: Format, sai
     values: dict[int, list[Array]] = {j: [] for j in readers}
     dates: dict[tuple[int, ...], list[Array]] = {c.dates: [] for c in choice.columns if c.dates}
     numbers, counter, symbols = [], [], []
-    for lines, cells in _blocks(source, layout, choice, said):
+    for lines, cells in _blocks(_data_rows(source, layout, choice, said), layout, said):
         numbers.append(np.array(lines))
         for group, parts in dates.items():
             parts.append(split_dates(_date_text([cells[j] for j in group]), lines))
@@ -65,47 +67,27 @@ def read_body(source: Source, layout: Layout, choice: Choice, given: Format, sai
 
 
 def _blocks(
-    source: Source, layout: Layout, choice: Choice, remarks: Remarks
-) -> Iterator[tuple[list[int], list[tuple[str, ...]]]]:
+    rows: Iterator[Row], layout: Layout, remarks: Remarks
+) -> Iterator[tuple[list[int], list[list[str]]]]:
     """Line numbers, and the cells of each column."""
     width, short = len(layout.names), []
-    size = max(BLOCK // width, 2 * FOOTER)
-
-    def columns(rows: list[Row]) -> tuple[list[int], list[tuple[str, ...]]]:
-        for line, cells in (row for row in rows if len(row[1]) != width):
-            if "".join(cells[width:]).strip() or layout.separator == " ":
-                raise InputError(
-                    f"line {line} has {len(cells)} cells, and the table has {width} columns; quote "
-                    "any number that holds the separator, or pass --separator or --header"
-                )
-            if len(cells) < max(j + 1 for j, name in enumerate(layout.names) if name or not j):
-                short.append(line)
-            cells[:] = (cells + [""] * width)[:width]
-        return [row[0] for row in rows], list(zip(*(row[1] for row in rows), strict=True))
-
-    block, skipped = [], 0
-    for row in source.rows(layout.separator):
-        if row[0] < layout.start:
-            continue
-        cells = row[1]
-        if not cells[0][-1:].isdecimal() or cells[0][0] == "#":  # most rows need no closer look
-            if not "".join(cells).strip():
-                continue
-            if is_comment(cells) or cells in layout.headers:  # of files joined end to end
-                skipped += 1
-                continue
-        block.append(row)
-        if len(block) == size + FOOTER:
-            yield columns(block[:size])
-            del block[:size]
-    _drop_footer(block, layout, choice, remarks)
-    if len(block) > 1 and len(block[-1][1]) < len(block[-2][1]) and not source.ends_its_line:
-        remarks.warnings.append(f"skipped line {block.pop()[0]}, the last, which is cut short")
-    if not block:
-        raise InputError("it has no rows of data")
-    yield columns(block)
-    if skipped:
-        remarks.notes.append(f"skipped {counted(skipped, 'line')} of comment or repeated header")
+    named = max(j + 1 for j, name in enumerate(layout.names) if name or not j)
+    while True:
+        lines, flat = [], []  # a list for each row would keep the garbage collector busy
+        for line, cells in islice(rows, max(BLOCK // width, 100)):
+            if len(cells) != width:
+                if "".join(cells[width:]).strip() or layout.separator == " ":
+                    raise InputError(
+                        f"line {line} has {len(cells)} cells, and the table has {width} columns; "
+                        "quote any number that holds the separator, or pass --separator or --header"
+                    )
+                short += [line] * (len(cells) < (named if any(layout.names) else width))
+                cells = (cells + [""] * width)[:width]
+            lines.append(line)
+            flat += cells
+        if not lines:
+            break
+        yield lines, [flat[j::width] for j in range(width)]
     if short:
         remarks.warnings.append(
             f"{counted(len(short), 'row')} with too few cells, first line {short[0]}: "
@@ -113,7 +95,32 @@ def _blocks(
         )
 
 
-def _drop_footer(block: list[Row], layout: Layout, choice: Choice, remarks: Remarks) -> None:
+def _data_rows(source: Source, layout: Layout, choice: Choice, remarks: Remarks) -> Iterator[Row]:
+    """The rows between the header and the footer, less blank ones and comments."""
+    last: deque[Row] = deque()
+    skipped = 0
+    for row in dropwhile(lambda row: row[0] < layout.start, source.rows(layout.separator)):
+        cells = row[1]
+        if not cells[0][-1:].isdecimal() or cells[0][0] == "#":  # most rows need no closer look
+            if not "".join(cells).strip():
+                continue
+            if is_comment(cells) or cells in layout.headers:  # of files joined end to end
+                skipped += 1
+                continue
+        last.append(row)
+        if len(last) > FOOTER + 2:
+            yield last.popleft()
+    _drop_footer(last, layout, choice, remarks)
+    if len(last) > 1 and len(last[-1][1]) < len(last[-2][1]) and not source.ends_its_line:
+        remarks.warnings.append(f"skipped line {last.pop()[0]}, the last, which is cut short")
+    if not last:
+        raise InputError("it has no rows of data")
+    if skipped:
+        remarks.notes.append(f"skipped {counted(skipped, 'line')} of comment or repeated header")
+    yield from last
+
+
+def _drop_footer(block: deque[Row], layout: Layout, choice: Choice, remarks: Remarks) -> None:
     """Remove totals, sources and disclaimers from the end."""
     dates = [column.dates[0] for column in choice.columns if column.dates]
     dropped: list[Row] = []
@@ -139,7 +146,7 @@ def _drop_footer(block: list[Row], layout: Layout, choice: Choice, remarks: Rema
         )
 
 
-def _date_text(columns: list[tuple[str, ...]]) -> list[str]:
+def _date_text(columns: list[list[str]]) -> list[str]:
     """Join a date with its time, or a year with its month and day."""
     if len(columns) != 2:
         return ["-".join(map(str.strip, cells)) for cells in zip(*columns, strict=True)]
@@ -148,7 +155,7 @@ def _date_text(columns: list[tuple[str, ...]]) -> list[str]:
     return [day and f"{day} {time}".strip() for day, time in zip(days, times, strict=True)]
 
 
-def _counter(cells: tuple[str, ...], mark: str) -> Array:
+def _counter(cells: list[str], mark: str) -> Array:
     try:
         return np.array(cells, float)
     except ValueError:

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from rsrl.risk.checks import InputError
@@ -51,7 +51,9 @@ def choose(layout: Layout, given: Format, remarks: Remarks) -> Choice:
         if j not in used and j != symbol:
             every.append(Column(j, header or f"column {j + 1}", layout.assets[j], role, own))
     usable = [c for c in every if c.index not in counters and _numeric(layout, c)]
-    if not any(column.role for column in usable):
+    if _all_tickers(usable):
+        usable = [replace(column, role=None) for column in usable]
+    if joined := not any(column.role for column in usable):
         usable = [_split(column) for column in usable]
 
     chosen: list[Column] = []
@@ -63,7 +65,10 @@ def choose(layout: Layout, given: Format, remarks: Remarks) -> Choice:
         chosen += [column for column in found if column not in chosen]
         symbols += [wanted] * (not found)
     if not chosen:
-        chosen = _best(usable, layout) or _unnamed(usable)
+        chosen = _best(usable, layout)
+        if joined and chosen:  # SPY beside Gold Price
+            chosen = sorted(chosen + _strangers(usable), key=lambda column: column.index)
+        chosen = chosen or _unnamed(usable)
         if not chosen:
             raise InputError(f"it has no numeric column among {listed([c.header for c in every])}")
         left = [c for c in every if c.index not in [*counters, *(c.index for c in chosen)]]
@@ -105,9 +110,30 @@ def _unnamed(columns: Sequence[Column]) -> list[Column]:
     return [column for column in columns if words.plain(column.header) not in words.VOLUMES]
 
 
+def _all_tickers(columns: Sequence[Column]) -> bool:
+    """Whether NAV is one ticker among several."""
+    known = [c.header for c in columns if words.plain(c.header) in words.KNOWN and c.role]
+    return known == ["NAV"] and sum(c.header.isupper() and len(c.header) <= 5 for c in columns) > 3
+
+
+def _strangers(columns: Sequence[Column]) -> list[Column]:
+    """The columns that are no other figure of an asset that has been found."""
+    assets = {column.asset for column in columns if column.role}
+    figures = words.OTHER_PRICES | words.VOLUMES
+    return [
+        column
+        for column in columns
+        if not any(
+            re.search(rf"(?<![^\W_]){re.escape(a)}(?![^\W_])", column.header) for a in assets
+        )
+        and not figures & set(map(words.plain, re.split(r"[\W_]+", column.header)))
+        and not column.role
+    ]
+
+
 def _split(column: Column) -> Column:
     asset, role = words.asset_and_role(column.header)
-    return Column(column.index, column.header, column.asset or asset, role, column.dates)
+    return replace(column, asset=column.asset or asset, role=role)
 
 
 def _named(wanted: str, every: list[Column], usable: list[Column], layout: Layout) -> list[Column]:

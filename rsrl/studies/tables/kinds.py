@@ -20,11 +20,12 @@ def stated_kind(role: str | None, percent: bool) -> str | None:
 
 
 def likely_kind(values: Array, role: str | None, dated: bool) -> str | None:
-    """The kind that values, oldest first, look like; None if they look like none."""
+    """The kind that values, oldest first, look like, or None.
+
+    ``"steady"`` values are prices if the columns beside them are.
+    """
     steps, size = np.abs(np.diff(values)), np.abs(values)
-    # A price stays near its last value; independent values are as far from it as from any.
-    core = np.clip(values, *np.quantile(values, [0.05, 0.95]))
-    wanders = np.abs(np.diff(core)).mean() < 0.8 * np.abs(core - np.median(core)).mean()
+    wanders = _restlessness(values) < 0.8
     smooth = np.median(steps) <= (0.3 if dated else 0.05) * np.median(size)
     positive = np.mean(values > 0) >= (0.9 if len(values) >= 30 else 0.6)
     if role != "return" and positive and smooth:
@@ -40,7 +41,14 @@ def likely_kind(values: Array, role: str | None, dated: bool) -> str | None:
         return "rewards"
     if both_signs and not wanders:
         return "percent-returns" if values.min() > -100 and np.median(size) < 10 else "rewards"
-    return None
+    return "steady" if values.min() >= 0 else None
+
+
+def _restlessness(values: Array) -> float:
+    """The mean step over the mean spread: about 1.4 for independent values, and less for prices."""
+    core = np.clip(values, *np.quantile(values, [0.05, 0.95]))
+    spread = np.abs(core - np.median(core)).mean()
+    return float(np.abs(np.diff(core)).mean() / spread) if spread else np.inf
 
 
 def common_kind(kinds: Sequence[tuple[str, str | None]]) -> str:
@@ -106,6 +114,10 @@ def return_doubts(values: Array, lines: Array) -> list[str]:
         return [f"line {lines[marks[0]]} has -99.99%, which often marks a missing value; check it"]
     if len(values) >= 30 and values.min() >= 0:
         return ["no return is negative, so these may be yields or growth factors; see --kind"]
+    if len(values) >= 30 and _restlessness(values) < 0.5:
+        return ["each return is close to the last, so these may be yields or sums; see --kind"]
+    if np.median(np.abs(values)) > 0.08:
+        return ["the returns are very large; if they are percentages, pass --kind percent-returns"]
     return []
 
 

@@ -144,7 +144,7 @@ def _two_columns(rows: list[list[str]], name: str, remarks: Remarks) -> bool:
         above and len(above[-1]) > 1 and all(len(cells) == len(above[-1]) for cells in body)
     ):
         return True
-    example = SEPARATORS[name].join(max(body, key=len))
+    example = next(SEPARATORS[name].join(cells) for cells in body if len(cells) > 1)
     remarks.warnings.append(f"{quoted(example)} was read as one number, not two (--separator)")
     return False
 
@@ -191,7 +191,7 @@ def _first_data(rows: list[Row], types: list[str], header: int | None, remarks: 
 
 
 def _starts(cells: list[str], types: list[str]) -> bool:
-    rule = all(re.fullmatch(r"\s*:?(--+)?:?\s*", cell) for cell in cells)  # under a header
+    rule = all(re.fullmatch(r"\s*:?-*:?\s*", cell) for cell in cells)  # under a header
     return not rule and is_data(cells, types)
 
 
@@ -250,7 +250,7 @@ def _assets(names: list[str], others: list[list[str]], types: list[str]) -> list
     columns = [j for j, name in enumerate(names) if name and types[j] != "date"]
     repeated = len({names[j] for j in columns}) < len(columns)
     for cells in others:
-        filled = list(accumulate(cells, lambda left, cell: cell or left))  # merged cells
+        filled: list[str] = list(accumulate(cells, lambda left, cell: cell or left))  # merged
         distinct = len({(filled[j], names[j]) for j in columns}) == len(columns)
         tickers = words.plain(cells[0]) in ("ticker", "symbols") and all(cells[1:])
         if cells != names and distinct and (repeated or tickers):

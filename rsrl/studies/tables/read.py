@@ -1,9 +1,11 @@
 """From a file to its series: in order, without gaps, and each of a known kind."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,11 +21,16 @@ from rsrl.studies.tables.series import Series, moment
 from rsrl.studies.tables.source import open_source
 
 
-def read_series(path: str | os.PathLike[str], given: Format | None = None) -> list[Series]:
-    """The series in a CSV file, an xlsx workbook, or standard input (``"-"``)."""
+def read_series(path: str | os.PathLike[str], **given: Any) -> list[Series]:
+    """The series in a CSV file, an xlsx workbook, or standard input (``"-"``).
+
+    Keywords override its guesses as the flags of ``rsrl risk`` do, as in ``date_order="dmy"``;
+    ``columns`` takes a list.
+    """
+    chosen = Format(**given)
     file = "standard input" if path == "-" else os.fspath(path)
     try:
-        return _read(path, file, given or Format())
+        return _read(path, file, chosen)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
@@ -149,6 +156,8 @@ def _checked(series: Series, percent: bool, guessed: bool) -> Series:
         sure = series.dates is not None and kind in ("prices", "returns")
         series = series.noting(text) if sure else series.doubting(text)
     if kind in OUTCOMES:
+        if re.search("mean|avg|average", series.column, re.IGNORECASE):
+            series = series.doubting("the column holds means, whose tail is milder than episodes'")
         diverged = "if a missing value stands for a failure, the tail is worse than this"
         return series.doubting(diverged) if series.skipped else series
     if kind == "percent-returns" or (percent and kind != "prices"):

@@ -49,10 +49,15 @@ COUNTERS = _words(
     "index rownames unnamed row id no episode episodes step steps timestep timesteps iteration "
     "epoch day week month year period obs"
 )
-SYMBOLS = _words("ticker tickers symbol symbols asset stock name code tic permno isin instrument")
+SYMBOLS = _words(
+    "ticker tickers symbol symbols asset stock name code tic permno isin instrument "
+    "company security fund coin series variable"
+)
 KNOWN = frozenset().union(*ROLES.values(), OTHER_PRICES, VOLUMES, DATES)
 FOREIGN = [word for word in f"{_CLOSE} {_PRICE} {_DATE}".split() if not word.isascii()]
-_QUALIFIERS = _words("prev previous open high low bid ask avg average mean log std min max")
+_QUALIFIERS = _words(
+    "prev previous open high low bid ask avg average mean log std min max cumulative cum"
+)
 
 
 def role(name: str) -> str | None:

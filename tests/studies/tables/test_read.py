@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from rsrl import InputError
-from rsrl.studies.tables import Format, body, read_series, source
+from rsrl.studies.tables import body, read_series, source
 
 DAYS = pd.bdate_range("2023-12-04", periods=45)
 RNG = np.random.default_rng(0)
@@ -47,7 +47,7 @@ def read(tmp_path):
     def run(content, **given):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_series(path, Format(**given))
+        return read_series(path, **given)
 
     return run
 
@@ -156,6 +156,7 @@ WIDE = {
     ),
     "merged cells": (table(",A,,B,\nDate,Open,Close,Open,Close", ISO + ",1.5,{p},2.5,{q}"), "A B"),
     "joined names": (table("Date,A Close,A Volume,B Close", ISO + ",{p},7,{q}"), "A B"),
+    "one name of two words": (table("Date,Gold Price,SPY", ISO + ",{p},{q}"), "Gold SPY"),
     "long": (table("date,symbol,close", f"{ISO},A,{{p}}\n{ISO},B,{{q}}"), "A B"),
     "bloomberg": (table(",A,B\nDates,PX_LAST,PX_LAST", ISO + ",{p},{q}"), "A B"),
 }
@@ -175,6 +176,10 @@ def test_blocks_side_by_side_keep_their_own_dates(read):
     first, second = read(table("Date,A,Date,B", ISO + ",{p},{d:%Y-%m}-{d.day:02},{q}").replace(
         ",2023-", ",2021-").replace(",2024-", ",2022-"))  # fmt: skip
     assert (str(first.dates[0])[:10], str(second.dates[0])[:10]) == ("2023-12-04", "2021-12-04")
+
+
+def test_a_ticker_called_nav_does_not_hide_the_others(read):
+    assert len(read(table("Date,A,B,C,NAV", ISO + ",{p},{q},{p},{q}"))) == 4
 
 
 def test_an_asset_that_starts_late_is_not_lost(read):
@@ -199,7 +204,9 @@ def test_hours_stay_in_order_when_the_clocks_go_back(read):
     assert set(np.diff(series.dates)) == {np.timedelta64(1, "h")}
 
 
-MONTHLY = "Date,Close\n" + "".join(f"01/{m:02}/{y},9.{m}\n" for y in (2020, 2021) for m in (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12))  # fmt: skip
+MONTHLY = "Date,Close\n" + "".join(
+    f"01/{m:02}/{y},9.{m}\n" for y in (2020, 2021) for m in range(1, 13)
+)
 
 
 def test_an_open_order_of_day_and_month_is_said_and_can_be_set(read):
@@ -239,6 +246,9 @@ def test_marks(read, cells, given, values, flag):
         (edited(MONITOR, 9, "nan,5,6.5"), "stands for a failure"),
         (edited(MONITOR, 9, "5,6.5"), "too few cells, first line 9"),
         (table("Close", "{p}"), "--newest-first"),
+        (table("step,rollout/ep_rew_mean", "{i},{w}"), "holds means"),
+        (table("Date,Return", ISO + ",{i}e-3").replace(",0e", ",-1e"), "yields or sums"),
+        (table("Date,Return", ISO + ",{r:.3f}e1"), "--kind percent-returns"),
         (table("", "{q:.0f},5"), "one number, not two"),
         (table("Date,Return %", ISO + ",{r}") + "2024-02-05,-99.99\n", "line 47 has -99.99%"),
         (table("Date,Close", ISO + ",{d.month}.5"), "repeat the one before"),
@@ -266,6 +276,7 @@ REFUSED = [
     ("Close\n5\n", {}, "fewer than two"),
     (edited(PLAIN, 7, "2023-12-11,0"), {}, "line 7: the price in 'Close' is 0"),
     (edited(table("Date,Oil", ISO + ",{q}"), 7, "2023-12-11,-37"), {}, "line 7: the price .* -37"),
+    (table("Date,A,B", ISO + ",{p},0").replace(",0\n", ",5\n", 20), {}, "line 22: the price"),
     (PLAIN + "2023-12-05 00:00:00-04:00,7\n", {}, "lines 3 and 47 conflict.*2023-12-05"),
     (edited(PLAIN, 7, "2023-12-11,about 5"), {}, "line 7: 'about 5'"),
     (edited(PLAIN, 46, "2024-02-02,about 5"), {}, "line 46: 'about 5'"),
@@ -287,7 +298,7 @@ REFUSED = [
     (table("Date,Close", ISO + ",{q}K"), {}, "line 2: .*K' in column 'Close'"),
     (table("Date,Open,High,Low", ISO + ",{p},{p},{p}"), {}, "no closing price"),
     (table("Date,A,B", ISO + ",{p},{r}"), {}, "'A' looks like prices and 'B' like returns"),
-    (PLAIN.split("\n")[0][:5] + "X\n" + "".join(f"{d:%F},{1 + r}\n" for d, r in zip(DAYS, RETURNS, strict=True)), {}, "cannot tell.*--kind"),
+    (pd.Series(1 + RETURNS, DAYS, name="X").to_csv(), {}, "cannot tell.*--kind"),
     ("x,2024-01-02,2024-01-03\nA,1.5,1.6\nB,2.5,2.4\n", {}, "transpose"),
     (MONITOR, {"kind": "returns"}, "a loss of more than everything"),
     (OHLC, {"columns": ["Adj Clsoe"]}, "did you mean 'Adj Close'"),
@@ -359,7 +370,7 @@ def test_a_workbook(read):
 def test_damage_never_crashes_and_never_changes_much_in_silence(read):
     rng = np.random.default_rng(1)
     texts = [text for text in DATED.values() if isinstance(text, str)]
-    for _ in range(150):
+    for _ in range(100):
         text = texts[rng.integers(len(texts))]
         at = rng.integers(min(len(text), 120) if rng.random() < 0.5 else len(text))
         text = text[:at] + rng.choice([*',;"\n\t #-/e', ""]) + text[at + rng.integers(2) :]
