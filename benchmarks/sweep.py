@@ -49,7 +49,7 @@ def overhead(seeds: int) -> None:
     stop, peaks, own = threading.Event(), {"sweep": 0, "worker": 0}, psutil.Process()
 
     def watch() -> None:
-        while not stop.wait(0.25):
+        while not stop.wait(0.5):
             with suppress(psutil.Error):
                 sizes = [child.memory_info().rss for child in own.children()]
                 peaks["worker"] = max([peaks["worker"], *sizes])

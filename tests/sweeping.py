@@ -43,7 +43,8 @@ class Wager(Bet):
             if Wager.steps == 200:
                 (gate / f"{os.getpid()}.pid").touch()
                 until(lambda: not (gate / "shut").exists())
-        return super().step(action)
+        observation, reward, *rest = super().step(action)
+        return observation, reward + float(action[0]) * self.z, *rest  # so that seeds differ
 
     steps = 0
 

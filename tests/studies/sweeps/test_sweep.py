@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sweeping import ENV, SMALL, figures, table
-from toys import Bet
+from sweeping import ENV, SMALL, Wager, figures, table
 
 import rsrl
 from rsrl.studies.run import Run
@@ -98,13 +97,13 @@ def test_a_damaged_row_is_measured_again(damage, started):
 
 
 def test_a_failed_run_is_recorded_stops_no_other_and_is_tried_again(started, monkeypatch):
-    grid = {"env_args.fate": ["raise", "none"]}
+    grid, sound = {"env_args.fate": ["raise", "none"]}, Wager.__init__
     done = sweep(grid, 1)
     assert [row["error"] for row in done.rows] == ["RuntimeError: =lost <b>all</b>", None]
     assert [bool(row["cvar"]) for row in table("s")] == [False, True]
     trace = Path(done.failed[0]["run"], "error.txt")
     assert "sweeping.py" in trace.read_text()
-    monkeypatch.setattr("sweeping.Wager.step", Bet.step)
+    monkeypatch.setattr("sweeping.Wager.__init__", lambda self, fate: sound(self))
     mended = sweep(grid, 1)
     assert (mended.failed, len(started), trace.exists()) == ([], 3, False)
     assert mended.rows[0]["cvar"] == mended.rows[1]["cvar"]
