@@ -34,14 +34,23 @@ if _typing.TYPE_CHECKING:
         fit_tail,
         sample_tail,
     )
+    from rsrl.studies.portfolio_data import read_market
     from rsrl.studies.sweeps import Sweep
+    from rsrl.studies.tables import read_series
 else:  # each name loads on first use, so that the command line starts without NumPy
+    _PACKAGES = ("risk", "optimize", "agents")
+    _ELSEWHERE = {
+        "Sweep": "studies.sweeps",
+        "read_market": "studies.portfolio_data",
+        "read_series": "studies.tables",
+        "sweep": "reports.sweep",
+    }
 
     def __getattr__(name: str) -> object:
-        if name in ("risk", "optimize", "envs", "agents"):
+        if name in (*_PACKAGES, "envs"):
             return _import(f"rsrl.{name}")
         if name in __all__:
-            for home in ("risk", "optimize", "agents", "studies.sweeps", "reports.sweep"):
+            for home in [_ELSEWHERE[name]] if name in _ELSEWHERE else _PACKAGES:
                 if hasattr(module := _import(f"rsrl.{home}"), name):
                     return globals().setdefault(name, getattr(module, name))
         raise AttributeError(f"module 'rsrl' has no attribute {name!r}")
@@ -76,6 +85,8 @@ __all__ = [
     "fit_model",
     "fit_tail",
     "minimize_cvar",
+    "read_market",
+    "read_series",
     "replay",
     "sample_tail",
     "sweep",

@@ -1,15 +1,14 @@
 """What the command line says when something goes wrong: the user's own frames, or one line."""
 
 import re
+import sys
 import sysconfig
 import traceback
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
-import rsrl
 from rsrl.risk.checks import InputError
 
-_OURS = Path(rsrl.__file__).parent
 _STANDARD = Path(sysconfig.get_path("stdlib"))
 _SITES = ("site-packages", "dist-packages")
 _FRAME = re.compile(r'^(?=  File ")', re.MULTILINE)
@@ -63,10 +62,12 @@ def _first_of_theirs(files: list[str]) -> int | None:
 
 def _package(file: str) -> str | None:
     path = Path(file)
-    if path.is_relative_to(_OURS):
-        return "rsrl"
-    for parent in reversed(path.parents):
-        if parent.name in _SITES:
+    for name in ("rsrl", "gymnasium"):  # either may be a checkout
+        module = sys.modules.get(name)
+        if module and path.is_relative_to(module.__path__[0]):
+            return name
+    for parent in path.parents:
+        if parent.name in _SITES or (str(parent) in sys.path and any(parent.glob("*.dist-info"))):
             return path.relative_to(parent).parts[0]
     compiled = file.startswith("<") or not path.is_absolute()  # frozen modules, and Cython's
     return "python" if compiled or path.is_relative_to(_STANDARD) else None

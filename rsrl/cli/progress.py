@@ -44,7 +44,8 @@ def _train(run: Run, console: Console) -> None:
     columns = BarColumn(20), TaskProgressColumn(), TimeRemainingColumn(), text
     live, tenths = console.is_terminal, int(10 * run.share_done)
     with Progress(*columns, console=console, transient=True, disable=not live) as progress:
-        bar = progress.add_task("Training", total=1, completed=run.share_done)
+        bar = progress.add_task("Training", total=1)
+        progress.update(bar, completed=run.share_done)
 
         def advance(row: Iteration) -> None:
             nonlocal tenths
