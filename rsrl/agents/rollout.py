@@ -71,8 +71,8 @@ class _Running(NamedTuple):
     squares: Array
     failed: Array
 
-    def take(self, rows: Array) -> Self:
-        return self._make(column.take(rows, axis=0) for column in self)
+    def take(self, rows: Array) -> "_Running":
+        return _Running(*(column.take(rows, axis=0) for column in self))
 
 
 def rollout(
@@ -81,8 +81,9 @@ def rollout(
     """Run an episode for each row, and drop each from the batch as it ends."""
     n, width = len(seeds), 0 if rules.centre is None else len(rules.centre)
     ids, observations = np.arange(n), batch.reset(scenarios, seeds)
-    sums = (np.zeros((n, *shape)) for shape in ((), (), (width,), (width,)))
-    run = _Running(ids, np.full(n, rules.first_share), *sums, np.zeros(n, bool))  # type: ignore[call-arg]
+    (returns, discounted), (totals, squares) = np.zeros((2, n)), np.zeros((2, n, width))
+    shares = np.full(n, rules.first_share)
+    run = _Running(ids, shares, returns, discounted, totals, squares, np.zeros(n, bool))
     ended = fatal = broken = _wild(observations)
     parts = []
     for t in range(rules.horizon + 1 if rules.horizon else ENDLESS):
@@ -128,7 +129,7 @@ def at_worst(returns: Array, diverged: Array) -> Array:
 
 def _finish(batch: BatchEnv, columns: list[Array], rules: Rules) -> Episodes:
     """Put the episodes in the order of their roots, with what the back end knows of them."""
-    done = Episodes(*columns, np.full(len(columns[0]), np.nan), {})  # type: ignore[call-arg]
+    done = Episodes(*columns, np.full(len(columns[0]), np.nan), {})  # type: ignore[call-arg, arg-type]
     done = done.take(np.argsort(done.roots, kind="stable"))
     done.failed |= done.diverged
     if not rules.splitter:

@@ -35,7 +35,8 @@ def iterate(state: State, acting: Startable, simulator: Simulator) -> Iteration:
     if policy.moments:
         sound = episodes.take(~episodes.diverged)
         sums = ((sound.shares[:, None] * x).sum(axis=0) for x in (sound.totals, sound.squares))
-        policy.moments = policy.moments.merged(round(sound.shares @ sound.steps), *sums)
+        count = round(float(sound.shares @ sound.steps))
+        policy.moments = policy.moments.merged(count, *sums)
 
     returns = at_worst(episodes.returns, episodes.diverged)
     return Iteration(

@@ -48,7 +48,7 @@ class TailSampler:
         level = tail_threshold(*pooled, rho)
         if self.threshold is not None:
             level = self.threshold + SMOOTHING * (level - self.threshold)
-        highest = tail_threshold(*pooled, 0.0, max(4, np.count_nonzero(pooled[1]) // 16))
+        highest = tail_threshold(*pooled, 0.0, max(4, int(np.count_nonzero(pooled[1])) // 16))
         if level > highest:
             level, rho = highest, max(rho, float(np.mean(weights * (losses > highest))))
         self.threshold = level

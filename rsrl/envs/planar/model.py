@@ -59,7 +59,7 @@ def planar_tree(model: mujoco.MjModel) -> Tree:
 
     joints = np.zeros(model.nv, JOINT).view(np.recarray)
     joints.parent = model.dof_parentid
-    joints.offset = anchors - np.append(anchors, 0)[joints.parent]
+    joints.offset = anchors - np.append(anchors, 0)[model.dof_parentid]
     joints.slide, joints.turn = ~hinges * (data.xaxis @ plane), hinges * (data.xaxis @ normal)
     joints.reference, joints.rest = model.qpos0, model.qpos_spring
     joints.stiffness, joints.damping = model.jnt_stiffness, model.dof_damping

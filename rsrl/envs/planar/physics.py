@@ -40,7 +40,7 @@ class PlanarPhysics:
 
         self._threads.share(work, len(ids), WORK_PER_THREAD // each + 1)
         sound = np.abs(self._fields[1].take(ids, axis=0)) < BROKEN
-        return np.zeros(len(ids), bool) if sound.all() else ~sound.all(axis=1)
+        return np.zeros(len(ids), bool) if sound.all() else np.asarray(~sound.all(axis=1))
 
     def close(self) -> None:
         self._threads.close()
