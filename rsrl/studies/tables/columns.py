@@ -33,6 +33,7 @@ class Choice:
     counter: int | None  # the column that orders rows which have no dates
     symbol: int | None  # the column that says whose each row is
     symbols: list[str]  # those that the user asked for
+    training: bool  # whether the rows are counted in episodes or steps
 
 
 def choose(layout: Layout, given: Format, remarks: Remarks) -> Choice:
@@ -75,7 +76,8 @@ def choose(layout: Layout, given: Format, remarks: Remarks) -> Choice:
         if headers := list(dict.fromkeys(c.header for c in left if layout.names[c.index])):
             remarks.notes.append(f"left out {listed(headers)} (--column)")
     order = next((j for j in counters if layout.types[j] == "number"), None)
-    return Choice(chosen, None if dates or monitor else order, symbol, symbols)
+    training = any(names[j] in words.TRAINING for j in counters)
+    return Choice(chosen, None if dates or monitor else order, symbol, symbols, training)
 
 
 def _is_monitor(layout: Layout, names: list[str], counters: list[int]) -> bool:
@@ -234,17 +236,21 @@ def _holds_dates(layout: Layout, j: int, name: str) -> bool:
     if layout.types[j] != "number":  # what is called a date must be read as one, or refused
         spelt = name in words.DATES and any(re.search(r"\d", cell) for cell in cells)
         return layout.types[j] == "date" or spelt
-    if len(layout.names) == 1 or sum(map(bool, map(number_parts, cells))) <= 0.9 * len(cells):
-        return False
     values = _values(layout, j)
-    if name in words.DATES - {"data", "timestamp"} or name in ("year", "yyyymm", "yyyymmdd"):
+    called_date = name in words.DATES - {"data", "timestamp"} | {"year", "yyyymm", "yyyymmdd"}
+    if len(layout.names) == 1 or not values:
+        return False
+    if sum(map(bool, map(number_parts, cells))) <= 0.9 * len(cells):
+        return called_date and min(values) > 10_000  # 31012024 must not pass for a counter
+    if called_date:
         return True
     steps = [b - a for a, b in pairwise(values)]
     ordered = all(step >= 0 for step in steps) or all(step <= 0 for step in steps)
     if name in words.TIMES | words.DATES:
         return min(values) > 1e7 and (ordered or name != "data")
     whole = all(value % 1 == 0 for value in values) and min(values) > 20_000
-    return j == 0 and not name and ordered and whole
+    packed = all(re.fullmatch(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d", cell) for cell in cells)
+    return j == 0 and (packed or not name) and ordered and whole
 
 
 def _holds_times(layout: Layout, j: int, name: str) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import accumulate, islice, pairwise
+from itertools import islice, pairwise
 from statistics import median
 
 from rsrl.risk.checks import InputError
@@ -250,7 +250,9 @@ def _assets(names: list[str], others: list[list[str]], types: list[str]) -> list
     columns = [j for j, name in enumerate(names) if name and types[j] != "date"]
     repeated = len({names[j] for j in columns}) < len(columns)
     for cells in others:
-        filled: list[str] = list(accumulate(cells, lambda left, cell: cell or left))  # merged
+        filled = cells.copy()
+        for j in range(1, len(filled)):  # merged cells
+            filled[j] = filled[j] or filled[j - 1]
         distinct = len({(filled[j], names[j]) for j in columns}) == len(columns)
         tickers = words.plain(cells[0]) in ("ticker", "symbols") and all(cells[1:])
         if cells != names and distinct and (repeated or tickers):

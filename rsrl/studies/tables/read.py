@@ -60,7 +60,7 @@ def _read(path: str | os.PathLike[str], file: str, given: Format) -> list[Series
         for (column, series), kind in zip(found, stated, strict=True)
         if not kind
     ]
-    guess = kinds.common_kind(looks) if looks else ""
+    guess = "rewards" if choice.training or not looks else kinds.common_kind(looks)
     names, result = Counter(series.name for _, series in found), []
     for (column, series), kind in zip(found, stated, strict=True):
         name = series.name + f" ({column.index + 1})" * (names[series.name] > 1)

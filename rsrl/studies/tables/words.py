@@ -45,10 +45,8 @@ OTHER_PRICES = _words("open high low erster eröffnung hoch tief otwarcie 开盘
 VOLUMES = _words("volume volumen vol wolumen объём 成交量 出来高 openint dividends stocksplits")
 DATES = _words(f"date dates datetime timestamp tradedate tradingdate observationdate {_DATE}")
 TIMES = _words("time uhrzeit zeit heure hora opentime walltime unix")
-COUNTERS = _words(
-    "index rownames unnamed row id no episode episodes step steps timestep timesteps iteration "
-    "epoch day week month year period obs"
-)
+TRAINING = _words("episode episodes step steps timestep timesteps iteration epoch")
+COUNTERS = TRAINING | _words("index rownames unnamed row id no day week month year period obs")
 SYMBOLS = _words(
     "ticker tickers symbol symbols asset stock name code tic permno isin instrument "
     "company security fund coin series variable"

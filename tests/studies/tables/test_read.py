@@ -62,6 +62,7 @@ DATED = {
     "quantmod": table('"Index","X.Open","X.Close","X.Adjusted"', ISO + ",{q},{q},{p}"),
     "nse": table("Date,Prev Close,Close Price", "{d:%d-%b-%Y},{q},{p}"),
     "stooq": table("<TICKER>,<PER>,<DATE>,<TIME>,<CLOSE>", "X.US,D,{d:%Y%m%d},000000,{p}"),
+    "packed dates": table("When,X", "{d:%Y%m%d},{p}", -1),
     "fred": table("observation_date,SP500", ISO + ",{p}") + "2024-03-01,.\n",
     "yahoo's page": table("Date\tOpen\tClose*\tAdj Close**", "{d:%b %d, %Y}\t{q}\t{q}\t{p:,}", -1)
     + "Dec 4, 2023\t0.24 Dividend\n",
@@ -127,6 +128,7 @@ UNDATED = {
     "two monitors": (MONITOR + MONITOR, "rewards", np.tile(REWARDS, 2)),
     "smooth positive rewards": (table("r,l,t", "{p},10,{i}"), "rewards", PRICES),
     "typographic minus": (MONITOR.replace("\n-", "\n\u2212"), "rewards", REWARDS),
+    "a learning curve": (table("Step,Value", "{i}000,{p}"), "rewards", PRICES),
     "losses": (table("Loss", "{w}"), "losses", REWARDS),
 }
 
@@ -201,7 +203,7 @@ def test_hours_stay_in_order_when_the_clocks_go_back(read):
     hours = pd.date_range("2023-11-04 12:00", periods=45, freq="h", tz="America/New_York")
     (series,) = read(pd.Series(PRICES, hours, name="Close").to_csv())
     np.testing.assert_array_equal(series.values, PRICES)
-    assert set(np.diff(series.dates)) == {np.timedelta64(1, "h")}
+    assert (np.diff(series.dates) == np.timedelta64(1, "h")).all()
 
 
 MONTHLY = "Date,Close\n" + "".join(
@@ -290,6 +292,7 @@ REFUSED = [
     (edited(PLAIN, 7, '2023-12-11,"990'), {}, "line 7 has a quotation mark"),
     (edited(PLAIN, 7, ",990"), {}, "line 7 has a value and no date"),
     (edited(PLAIN, 7, "2023-02-30,990"), {}, "line 7: there is no date 2023-02-30"),
+    (table("Date,Close", "{d:%d%m%Y},{p}"), {}, "line 2: '04122023' is not a date"),
     (edited(PLAIN, 2, "2023-12-O4,990.5"), {}, "line 2: '2023-12-O4' is not a date"),
     (table("Date,Close", "week {i},{p}"), {}, "line 2: 'week 0' is not a date"),
     (edited(DATED["nasdaq"], 7, "26/01/2024,$990,5"), {}, "line 7.*--date-order"),
