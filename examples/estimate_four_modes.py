@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rsrl import estimate_tail
 from rsrl.reports.estimators import convergence, proposal_against_tail
-from rsrl.risk import estimate_tail
 
 
 def loss(z):

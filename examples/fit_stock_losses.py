@@ -7,8 +7,7 @@ The file is any that `rsrl risk` reads.
 
 import sys
 
-from rsrl.risk import fit_tail, sample_tail
-from rsrl.studies.tables import read_series
+from rsrl import fit_tail, read_series, sample_tail
 
 if len(sys.argv) != 2:
     sys.exit(__doc__)

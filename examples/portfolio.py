@@ -14,7 +14,6 @@ import pandas as pd
 
 import rsrl
 from rsrl.envs.portfolio import generated_returns
-from rsrl.studies.portfolio_data import read_market
 from rsrl.studies.portfolio_lp import min_cvar_weights
 
 STEPS, EPISODES = (20_000, 100) if "--quick" in sys.argv else (1_000_000, 3000)
@@ -28,8 +27,8 @@ if path.exists() and path.read_text(errors="replace") != text:
     sys.exit("prices.csv is another file; run this in a different folder")
 path.write_text(text)
 
-past = read_market([path], end="2014")
-future = read_market([path], start="2015")
+past = rsrl.read_market([path], end="2014")
+future = rsrl.read_market([path], start="2015")
 weights = min_cvar_weights(past.returns, RHO)
 print("Least daily CVaR:", *(f"{n} {w:.0%}" for n, w in zip(past.names, weights, strict=True)))
 

@@ -9,8 +9,7 @@ import sys
 
 import numpy as np
 
-from rsrl.risk import TailTracker, sample_tail
-from rsrl.studies.tables import read_series
+from rsrl import TailTracker, read_series, sample_tail
 
 if len(sys.argv) != 2:
     sys.exit(__doc__)
