@@ -13,6 +13,7 @@ from rsrl.agents.splitting import Splitter
 from rsrl.agents.summary import Sample, sparse_rate
 from rsrl.risk.checks import Array
 from rsrl.risk.estimate import estimate_exceedance, estimate_tail
+from rsrl.risk.facets import facet_exceedance, facets_suit
 from rsrl.risk.proposal import Proposal
 from rsrl.risk.result import Exceedance, TailEstimate
 from rsrl.risk.sample import weighted_tail
@@ -88,6 +89,9 @@ class Audit:
             near = np.nan_to_num(done.danger, nan=0.0, posinf=1.0, neginf=0.0)
             return np.where(done.failed, np.maximum(near, 1e-9), np.minimum(near, 0))
 
+        if facets_suit(self._dim, count):
+            rate = facet_exceedance(danger, self._dim, count, self._rng, self._keep)
+            return rate, self._collect(climbing=0)
         rate = estimate_exceedance(danger, 0.0, self._dim, count, self._rng, callback=self._keep)
         return rate, self._collect(climbing=len(self._batches) // 4)
 
