@@ -1,6 +1,7 @@
 """The study behind docs/locomotion.md: the tail against the mean, the samplers, and the peers.
 
-It is resumable. With the names of some tasks it runs only those.
+It is resumable; after a change to a task, delete runs/locomotion. With the names of some tasks it
+runs only those.
 
     pip install sb3-contrib
     python benchmarks/locomotion.py [TASK]...
@@ -29,6 +30,7 @@ TEST_EPISODES = {
 PAPER = ("hopper", "swimmer", "double-pendulum", "pendulum")
 MEAN_TASKS = {"double-pendulum": "examples/double-pendulum-mean.toml"}  # tuned for the mean
 PEER_SECONDS = {"hopper": 360, "swimmer": 45}  # on one core; more than any of rsrl's runs takes
+ZOO_STEPS = 7_000_000  # the budget that ARS's Hopper settings were published for
 STOCK_EPISODES, STOCK_CHUNK = 750, 250
 
 
@@ -72,8 +74,8 @@ def figures(result):
 
 
 def peer_policy(peer, task, seed):
-    if peer == "ars, equal steps":
-        options = {"task": task, "seed": seed, "steps": load_task(task).steps}
+    if peer == "ars, batched":
+        options = {"task": task, "seed": seed, "steps": ZOO_STEPS}
         return remembered(FOLDER / "peers", train_batched_ars, **options)
     options = {"peer": peer, "task": task, "seed": seed, "seconds": PEER_SECONDS[task]}
     return remembered(FOLDER / "peers", train_peer, **options) | {"seconds": PEER_SECONDS[task]}
@@ -119,7 +121,7 @@ def start(task, pool):
         name: pool.submit(remembered, FOLDER / "arms", train_arm, task=task, name=name)
         for name in arms(task)
     }
-    peers = ["ars", "ppo"] * (task in PEER_SECONDS) + ["ars, equal steps"] * (task == "hopper")
+    peers = ["ars", "ppo"] * (task in PEER_SECONDS) + ["ars, batched"] * (task == "hopper")
     return jobs | {peer: pool.submit(peer_arm, peer, task) for peer in peers}
 
 

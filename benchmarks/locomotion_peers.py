@@ -86,7 +86,7 @@ def train_peer(peer, task, seed, seconds):
 
 
 class BatchedARS(ARS):
-    """sb3-contrib's update on rsrl's simulator, so that ARS can have as many steps as rsrl."""
+    """sb3-contrib's update on rsrl's simulator, so that ARS is not held back by its speed."""
 
     def attach(self, task):
         self.simulator = Simulator(load_task(task).make_env, 1, None)

@@ -7,8 +7,9 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from rsrl.reports.figures import BLUE, GREY, RED, panels
 from rsrl.studies.run import Run
+from rsrl.studies.task import load_task
 
-PEERS = {"ars": "ARS", "ppo": "PPO", "ars, equal steps": "ARS, equal steps"}
+PEERS = {"ars": "ARS", "ppo": "PPO", "ars, batched": "ARS, on our simulator"}
 
 
 def report(results, folder):
@@ -63,7 +64,7 @@ def seeds_figure(results):
 
 def learning_figure(arms):
     figure, (returns, falls) = panels(1, 2, 3.2)
-    for arm in ("mean", "rho 0.1"):
+    for arm in ("mean", f"rho {load_task('hopper').settings.rho}"):
         for i, row in enumerate(arms[arm]):
             history = Run.open(Path(row["run"])).history
             table = np.array([(x.steps, x.mean, x.failure_rate) for x in history])

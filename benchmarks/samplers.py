@@ -61,8 +61,9 @@ if __name__ == "__main__":
             rows = [remembered(FOLDER, search, **key, seed=100 + s) for s in range(runs)]
             rates, low, high, steps = np.array(rows).T
             gain = rate * (1 - rate) * length / np.mean((rates - rate) ** 2) / steps.mean()
+            half = 1.96 * rates.std(ddof=1) / np.sqrt(runs)
             print(
-                f"  {sampler}: {rates.mean():.3%} ± {1.96 * rates.std(ddof=1) / np.sqrt(runs):.3%}, "
+                f"  {sampler}: {rates.mean():.3%} ± {half:.3%}, "
                 f"gain {gain:.1f}, {np.sum((low <= rate) & (rate <= high))} of {runs} cover",
                 flush=True,
             )

@@ -49,7 +49,7 @@ class Wager(Bet):
     steps = 0
 
 
-gym.register("Wager-v0", Wager)
+gym.register("Wager-v0", "sweeping:Wager")  # by name, since pytest imports this file twice
 
 
 def until(condition):

@@ -50,7 +50,7 @@ def small_tasks(monkeypatch):
 @pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docs/tutorial.md"], ids=NAME)
 def test_a_newcomer_s_commands_and_code_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    lines = [shlex.split(line, comments=True) for line in commands(page)]
+    lines = [shlex.split(line.partition(" # ")[0]) for line in commands(page)]
     lines = [words for words in lines if words[1] in ("tasks", "train", "evaluate")]
     assert lines
     for text in blocks(page, "toml"):  # each begins with a comment that names its file
