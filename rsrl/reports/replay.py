@@ -43,7 +43,11 @@ def camera(task: Task, missing_opengl: str | None) -> gym.Env:
     robot = type(getattr(core, "model", None)).__name__ == "MjModel"
     if robot and missing_opengl:
         raise InputError(missing_opengl)
-    arguments = {"render_mode": "rgb_array"} | ({"width": SIZE, "height": SIZE} if robot else {})
+    arguments: dict[str, Any] = {"render_mode": "rgb_array"}
+    if robot:
+        arguments |= {"width": SIZE, "height": SIZE}
+        if "track" in (core.model.camera(i).name for i in range(core.model.ncam)):
+            arguments["camera_name"] = "track"
     env = replace(task, env_args={**task.env_args, **arguments}).make_env()
     if robot:  # a software renderer spends nearly all its time on these
         model = env.unwrapped.model  # type: ignore[attr-defined]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 
+from rsrl.reports.replay import camera
 from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 
@@ -94,3 +95,7 @@ def test_what_cannot_be_drawn_gets_one_message(tmp_path, task, options, message)
     assert message in done.stderr
     assert "Traceback" not in done.stderr
     assert not list(tmp_path.glob("*.gif"))
+
+
+def test_the_camera_follows_a_robot_that_travels():
+    assert camera(load_task("hopper"), None).spec.kwargs["camera_name"] == "track"
