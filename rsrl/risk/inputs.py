@@ -103,9 +103,9 @@ def _deep(quantile: Transform, tail_mass: Transform, end: float) -> Transform:
 
     def saturating(mass: Array) -> Array:
         values = np.array(quantile(mass), float)
-        lost = ~np.isfinite(values)
-        if lost.any():
-            values[lost] = quantile(np.maximum(mass[lost], 2e-16))
+        for least in (2e-16, 1e-14, 1e-12):  # an older SciPy gives up sooner
+            if (lost := ~np.isfinite(values)).any():
+                values[lost] = quantile(np.maximum(mass[lost], least))
         return values
 
     def bisecting(mass: Array) -> Array:
