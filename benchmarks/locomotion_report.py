@@ -56,6 +56,8 @@ def seeds_figure(results):
                 ax.plot(row["mean"], at, "x", color=colour(arm), ms=4)
         ax.set_yticks(range(len(arms)), [PEERS.get(arm, arm) for arm in arms])
         ax.set(title=task, ylim=(len(arms) - 0.5, -0.5))
+    for ax in axes[len(results) :]:
+        ax.remove()
     figure.supxlabel(
         "return, for each seed: CVaR at 0.01 (dot, with 95% interval) and mean (cross)"
     )

@@ -78,12 +78,9 @@ def normalised():
 def ars(processes):
     model = make_model("ars", "hopper", 0)
     workers = AsyncEval([normalised] * processes, model.policy) if processes > 1 else None
-    try:
-        model.learn(1, async_eval=workers)  # so that the workers have started
-        return rate(lambda: model.learn(15_000, async_eval=workers).num_timesteps)
-    finally:
-        if workers:
-            workers.close()
+    if workers:
+        workers.get_obs_rms()  # waits until they have started; learn ends them
+    return rate(lambda: model.learn(15_000, async_eval=workers).num_timesteps)
 
 
 if __name__ == "__main__":
