@@ -73,14 +73,17 @@ def evaluate(
         rare = audit.towards_failure(count) if searched else None
         if splitting is None and rare and max(seen, rare[0].ess) < ENOUGH_FAILURES:
             splitting = simulator.batch.branches and not subject.policy.remembers()
+        search = "importance"
         if splitting:
             split = audit.by_splitting(int(done.steps.sum()))
             # Only a clear lead counts, since a search that missed a way to fail looks precise.
-            rare = split if not rare or split[0].ess > 2 * rare[0].ess else rare
+            if not rare or split[0].ess > 2 * rare[0].ess:
+                rare, search = split, "splitting"
         unrepeated = repeat_warnings(subject, simulator, audit.worst[0])
     finally:
         simulator.rest()
 
+    sampling = "importance" if weighted else "plain"
     parts = [(draws, weights * late / late.sum())]
     if rare and (rare[0].ess > seen or not (seen or rare[0].interval[1] == 1)):
         found, falls = rare
@@ -95,7 +98,7 @@ def evaluate(
             parts = [(draws, parts[0][1] * ~done.failed), (falls, mass)]
     else:
         falls, (rate, interval) = draws, weighted_rate(done.failed[late], weights[late])
-        doubts = few_failures(rate, seen, weighted)
+        doubts, search = few_failures(rate, seen, weighted), sampling
     sample = audit.sample(*parts)
     if len(parts) > 1:
         tail = weighted_tail(-sample.returns, sample.weights, rho)
@@ -110,7 +113,8 @@ def evaluate(
         failure_rate=rate,
         failure_interval=interval,
         steps=audit.steps,
-        sampling="importance" if weighted else "plain",
+        sampling=sampling,
+        failure_sampling=search,
         metrics={name: weighted_mean(v, weights)[0] for name, v in done.metrics.items()},
         worst=audit.worst,
         failures=audit.failures,

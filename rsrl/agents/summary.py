@@ -38,7 +38,8 @@ class Evaluation(TailEstimate):
     Attributes:
         mean, failure_rate: over all episodes, with their 95% intervals beside them.
         steps: the environment steps that it took.
-        sampling: ``"importance"`` or ``"plain"``.
+        sampling: how the tail was found: ``"importance"`` or ``"plain"``.
+        failure_sampling: how the failure rate was: either of those, or ``"splitting"``.
         metrics: the means of the environment's own figures, such as time in range.
         worst, failures: for ``replay``, the ten lowest returns met, among all episodes and among
             the failed. Under importance sampling they can be far rarer than ``rho``.
@@ -53,6 +54,7 @@ class Evaluation(TailEstimate):
     failure_interval: Interval
     steps: int
     sampling: str
+    failure_sampling: str
     metrics: Mapping[str, float] = field(hash=False)
     worst: tuple[Episode, ...] = field(default=(), repr=False)
     failures: tuple[Episode, ...] = field(default=(), repr=False)
@@ -70,6 +72,7 @@ class Evaluation(TailEstimate):
             *([str(name), number(value), ""] for name, value in self.metrics.items()),
         ]
         title = f"Evaluation: {self.calls:,} episodes, {self.sampling} sampling"
+        title += ", failures by splitting" * (self.failure_sampling == "splitting")
         tables = [Table(title, rows, self.warnings)]
         for what, drivers in (("tail", self.drivers), ("failures", self.failure_drivers)):
             rows = [[str(x.name), f"{x.share:.0%}", f"{x.distance:.2f}"] for x in drivers]

@@ -62,4 +62,6 @@ def method(run: Run, result: Evaluation) -> str:
     trained = (
         f"Trained on {aim}: {steps:,} steps in {run.seconds:.0f} s" if steps else "Not trained"
     )
-    return f"{trained}. Tested on {result.calls:,} new episodes, with {result.sampling} sampling."
+    tested = f"Tested on {result.calls:,} new episodes, with {result.sampling} sampling"
+    split = "; failures were found by splitting" * (result.failure_sampling == "splitting")
+    return f"{trained}. {tested}{split}."

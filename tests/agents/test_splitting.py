@@ -93,6 +93,8 @@ def test_a_robot_s_rare_failures_are_split_by_default(agent):
         rsrl.evaluate(agent, env, 0.05, 1000, seed=0, splitting=x) for x in (None, False)
     )
     assert default.steps > without.steps
+    assert (default.failure_sampling, without.failure_sampling) == ("splitting", "importance")
+    assert "failures by splitting" in str(default)
     assert np.ptp(default.failure_interval) < np.ptp(without.failure_interval)
     assert default.sample.seeds[default.sample.failed].max() == -1
     assert all(episode.seed > 0 for episode in default.worst)
