@@ -7,8 +7,6 @@ from pathlib import Path
 
 import pytest
 
-from rsrl.cli import main
-
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "run-1"
 QUICK = ["--set", "steps=3000", "--set", "max_episode_steps=15", "--set", "eval_episodes=100"]
 KEYS = {"run", "rho", "mean", "value_at_risk", "cvar", "cvar_interval", "failure_rate"}
@@ -18,20 +16,6 @@ import gymnasium as gym
 from gymnasium.envs.classic_control import PendulumEnv
 gym.register("Mine-v0", PendulumEnv)
 """
-
-
-@pytest.fixture
-def rsrl(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["rsrl", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_tasks_are_listed(rsrl):

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rsrl.cli import main
 from rsrl.envs.portfolio import generated_returns
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -19,20 +18,16 @@ NAMES = ["<b>A</b>", r"$\frac$ [red]", "債券"]
 
 
 @pytest.fixture
-def rsrl(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def rsrl(rsrl):
     prices = 100 * np.cumprod(1 + generated_returns(300), axis=0)
     pd.DataFrame(prices, pd.bdate_range("2020-01-01", periods=300), NAMES).to_csv("wide.csv")
 
     def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["rsrl", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        out, error = capsys.readouterr()
+        status, out, error = rsrl(*arguments)
         if "--json" in arguments:
-            assert stop.value.code == 0, error
+            assert status == 0, error
             return json.loads(out, parse_constant=pytest.fail)
-        return stop.value.code, out, error
+        return status, out, error
 
     return run
 

@@ -1,25 +1,11 @@
 import json
-import sys
 from pathlib import Path
 
 import pytest
 from sweeping import ENV, SMALL, no_report, started, table  # noqa: F401
 
-from rsrl.cli import main
-
 pytestmark = pytest.mark.usefixtures("started", "no_report")
 SWEEP = ["sweep", ENV, "--out", "s", *(f"--set={key}={value}" for key, value in SMALL.items())]
-
-
-@pytest.fixture
-def rsrl(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["rsrl", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_a_sweep_prints_its_settings_and_its_runs_are_ordinary_ones(rsrl):
