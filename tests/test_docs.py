@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import rsrl
 from rsrl.agents.settings import Settings
 from rsrl.cli import main
 from rsrl.studies.task import Task, load_task
@@ -79,6 +80,14 @@ def test_every_command_and_flag_on_a_page_exists(monkeypatch, capsys):
         assert status_of(["rsrl", *name.split(), "--help"], monkeypatch) == 0, line
         offered = re.findall(r"--[\w-]+", capsys.readouterr().out)
         assert set(re.findall(r"--[\w-]+", line)) <= set(offered), line
+
+
+def test_the_pages_show_only_public_names():
+    public = {*rsrl.__all__, *(f"envs.{name}" for name in rsrl.envs.__all__)}
+    text = "".join(page.read_text("utf-8") for page in PAGES if page.stem != "architecture")
+    used = set(re.findall(r"\brsrl\.((?:envs\.)?[A-Za-z]\w*)", text))
+    assert "evaluate" in used
+    assert used - public == set()
 
 
 def test_links_lead_somewhere():

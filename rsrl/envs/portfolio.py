@@ -137,7 +137,7 @@ def _check_returns(returns: ArrayLike) -> Array:
     except (TypeError, ValueError):
         raise InputError(
             f"returns must be a table of numbers, got {type(returns).__name__}; "
-            "rsrl.studies.portfolio_data.read_market makes one from files"
+            "rsrl.read_market makes one from files"
         ) from None
     if table.ndim != 2 or table.shape[1] < 2 or not table.size:
         raise InputError(f"returns must have shape (periods, assets >= 2), got {table.shape}")
