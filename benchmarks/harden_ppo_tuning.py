@@ -15,15 +15,9 @@ from memo import remembered
 import rsrl
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-from harden_ppo import FOLDER, SHARED, make_env, trained_ppo
+from harden_ppo import FOLDER, SHARED, STEPS, make_env, trained_ppo
 
-STEPS = 2_000_000
-GRID = [  # the second and third are the best for the tail and for the mean, from zero weights
-    {"lr": 0.008, "perturbation": 0.04},
-    {"lr": 0.008, "lr_decay": 0.15, "perturbation": 0.05, "perturbation_decay": 0.3},
-    {"lr": 0.015, "lr_decay": 0.3, "perturbation": 0.05, "perturbation_decay": 0.55},
-    {"lr": 0.008, "perturbation": 0.04, "episode_steps": 200},
-]
+GRID = [{"lr": lr, "perturbation": size} for lr in (0.008, 0.02) for size in (0.025, 0.05, 0.1)]
 MODEL = trained_ppo(0)
 NORMALIZER = MODEL.get_vec_normalize_env()
 LAYERS = [
@@ -45,10 +39,9 @@ def fall_rate(seed: int, settings: dict) -> float:
     return rsrl.evaluate(agent, make_env, 1, 3000, seed, workers=1, splitting=False).failure_rate
 
 
-grid = [{"episode_steps": 80} | settings for settings in GRID]
 for rho in map(float, sys.argv[1:] or (1, 0.001)):
     rates = []
-    for settings in grid:
+    for settings in GRID:
         rates.append(remembered(FOLDER, fall_rate, seed=100, settings={"rho": rho} | settings))
         print(f"rho {rho:g}: {rates[-1]:.3%} {settings}", flush=True)
-    print("best:", grid[np.argmin(rates)])
+    print("best:", GRID[np.argmin(rates)])

@@ -19,14 +19,15 @@ FOLDER = Path("runs/harden-ppo")
 STEPS = 4_000_000  # of each residual
 SHARED = {
     "directions": 32,
-    "scenarios": 2,
+    "scenarios": 1,
     "difference_power": 0.5,
     "episode_steps": 80,
-    "lr": 0.008,
+    "lr_decay": 0.15,
+    "perturbation_decay": 0.3,
 }
 TUNED = {  # each aim's best in benchmarks/harden_ppo_tuning.py
-    "mean": {"rho": 1, "lr_decay": 0.15, "perturbation": 0.05, "perturbation_decay": 0.3},
-    "tail": {"rho": 0.001, "perturbation": 0.04},
+    "mean": {"rho": 1, "lr": 0.02, "perturbation": 0.05},
+    "tail": {"rho": 0.001, "lr": 0.02, "perturbation": 0.05},
 }
 
 

@@ -34,7 +34,7 @@ class CVaRSPSA:
         failure: ``"never"``, or a function of ``(observation, terminated, info)`` that is true
             on a step that fails the episode. Default: ``info["failure"]``, or else termination.
         base_policy: any policy that ``evaluate`` takes. It stays frozen, and the agent learns a
-            correction to its action, starting from none. ``warmup`` then defaults to 0.
+            gain on its action and a correction to it, from none. ``warmup`` then defaults to 0.
         settings: any others from ``docs/api.md``, such as ``lr`` or ``policy``.
     """
 
@@ -62,7 +62,8 @@ class CVaRSPSA:
         made, family = simulator.env, POLICIES[chosen.policy]
         spaces.describe(made.observation_space)
         policy = family(made.observation_space, made.action_space, family.constants_of(made))
-        descent = Descent.start(SPSA.start(*policy.domain()), simulator.dim, chosen, rng)
+        spsa = SPSA.start(*residual.domain(policy, base_policy is not None))
+        descent = Descent.start(spsa, simulator.dim, chosen, rng)
         self._simulator: Simulator | None = simulator
         self._residual = (
             None if base_policy is None else residual.begin(policy, base_policy, simulator)

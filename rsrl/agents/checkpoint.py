@@ -18,7 +18,7 @@ from rsrl.agents.moments import Moments
 from rsrl.agents.networks import Linear
 from rsrl.agents.policies import Policy
 from rsrl.agents.progress import Progress
-from rsrl.agents.residual import Witness
+from rsrl.agents.residual import Witness, domain
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
@@ -117,7 +117,7 @@ def _restore(header: dict[str, Any], arrays: dict[str, Array]) -> State:
         mean, variance = array("observation_moments", 2, len(policy.moments.mean))
         policy.moments = Moments(header["observation_count"], mean, variance)
 
-    _, low, high = policy.domain()
+    _, low, high = domain(policy, "base" in header)
     size = len(low)
     first, second = array("adam", 2, size)
     adam = Adam(first, second, header["adam_count"])

@@ -25,14 +25,14 @@ class Linear(Policy):
         self.moments = Moments.start(self.inputs)
         bounded = np.maximum(np.abs(self.low), np.abs(self.high)) < 1e30
         low, high = np.where(bounded, self.low, -1.0), np.where(bounded, self.high, 1.0)
-        self._centre, self._reach = (high + low) / 2, (high - low) / 2
+        self.centre, self._reach = (high + low) / 2, (high - low) / 2
 
     def domain(self) -> tuple[Array, Array, Array]:
         first = self.first_parameters()
         return first, np.full(len(first), -np.inf), np.full(len(first), np.inf)
 
     def command(self, parameters: Array, observations: Array, noise: Array | None) -> Array:
-        return self._centre + self.change(parameters, observations, noise)
+        return self.centre + self.change(parameters, observations, noise)
 
     def change(self, parameters: Array, observations: Array, noise: Array | None) -> Array:
         """The output in the action's unit: what it adds to the centre, or to a base's action."""

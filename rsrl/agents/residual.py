@@ -14,6 +14,7 @@ from rsrl.risk.checks import Array, InputError
 
 HEAD_START = 0.1  # of the base's choice over the others, in scores: about what a perturbation adds
 WITNESSES = 8
+GAIN_UNIT = 4.0  # a base's action is mostly a small part of its range, so its gain must move faster
 
 
 class Witness(NamedTuple):
@@ -25,7 +26,11 @@ class Witness(NamedTuple):
 
 @dataclass(frozen=True)
 class Residual:
-    """``base(x) + network(x)``. The network starts at zero, and the base is deterministic."""
+    """``gain * base(x) + network(x)``, from a gain of 1 and a network of 0.
+
+    The base is deterministic. The gain, one for each action, is about the middle of the action's
+    range: a small network cannot cancel a base's overreaction, but a gain can.
+    """
 
     network: Linear
     base: Foreign
@@ -70,13 +75,23 @@ class Residual:
 
     def _corrected(self, base: Array, parameters: Array, rows: Array, noise: Array | None) -> Array:
         network, space = self.network, self.network.action_space
-        change = network.change(parameters, rows, noise)
         if isinstance(space, gym.spaces.Discrete):
-            change[np.arange(len(base)), base - space.start] += HEAD_START
-            return network.allowed(change)
+            scores = network.change(parameters, rows, noise)
+            scores[np.arange(len(base)), base - space.start] += HEAD_START
+            return network.allowed(scores)
+        own, gains = parameters[:, : -network.outputs], parameters[:, -network.outputs :]
+        change = network.change(own, rows, noise) + GAIN_UNIT * gains * (base - network.centre)
         # A base that oversteps the bounds may go on doing so, or its behaviour would change.
         low, high = np.minimum(network.low, base), np.maximum(network.high, base)
         return np.minimum(np.maximum(base + change, low), high).astype(network.low.dtype)
+
+
+def domain(network: Policy, on_base: bool) -> tuple[Array, Array, Array]:
+    """An agent's first parameters and their bounds: the network's, and then a base's gains."""
+    first, low, high = network.domain()
+    continuous = isinstance(network.action_space, gym.spaces.Box)
+    gains = np.zeros(len(network.low) if on_base and continuous else 0)
+    return np.append(first, gains), np.append(low, gains - np.inf), np.append(high, gains + np.inf)
 
 
 def begin(network: Policy, base_policy: Any, simulator: Simulator) -> Residual:

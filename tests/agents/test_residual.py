@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -9,6 +10,7 @@ from toys import Bet, Goal, noisy
 from rsrl.agents import CVaRSPSA, evaluate
 from rsrl.risk import InputError
 
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "residual-1.npz"
 ONE = np.ones(1, np.float32)
 
 
@@ -32,6 +34,28 @@ def test_it_moves_the_mean_s_best_stake_to_the_tail_s():
     best = (1 - 0.2 * stats.norm.pdf(stats.norm.isf(1e-3)) / 1e-3) / 2
     assert agent.predict(ONE) == (pytest.approx(best, abs=0.02), None)
     assert rows[1].rho < 1  # a competent base needs no warm-up
+
+
+def test_it_tames_a_base_that_no_linear_correction_can():
+    class Ripple(gym.Env):
+        """The best action is a cosine of the observation, about the middle of the range."""
+
+        observation_space, action_space = gym.spaces.Box(-4, 4, (1,)), gym.spaces.Box(0, 4, (1,))
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.x = self.np_random.uniform(-np.pi, np.pi, 1).astype(np.float32)
+            return self.x, {}
+
+        def step(self, action):
+            return self.x, -float((action - 2 - 0.5 * np.cos(self.x))[0] ** 2), False, True, {}
+
+    def base(observation):
+        return 2 + 1.5 * np.cos(observation)
+
+    agent = CVaRSPSA(Ripple, rho=1, seed=0, base_policy=base).learn(10_000)
+    assert 1 + 4 * agent.parameters[-1] == pytest.approx(1 / 3, abs=0.03)
+    assert evaluate(agent, Ripple, 1, 200, 0).mean > -0.005  # a line leaves -0.5
 
 
 def test_it_corrects_discrete_choices():
@@ -68,6 +92,12 @@ def test_it_loads_only_with_its_own_base_and_resumes_bit_for_bit(tmp_path):
     CVaRSPSA(Goal).save(path)
     with pytest.raises(InputError, match="without a base_policy"):
         CVaRSPSA.load(path, base_policy=base)
+
+
+def test_a_residual_of_format_1_acts_as_it_did():
+    agent = CVaRSPSA.load(FIXTURE, Bet, base_policy=bold)
+    assert agent.predict(ONE)[0] == pytest.approx(0.3454632)
+    assert agent.learn(64).num_timesteps == 704
 
 
 def test_a_base_that_has_trained_on_is_noticed():
