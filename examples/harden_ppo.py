@@ -26,7 +26,7 @@ SHARED = {
     "perturbation_decay": 0.3,
 }
 TUNED = {  # each aim's best in benchmarks/harden_ppo_tuning.py
-    "mean": {"rho": 1, "lr": 0.02, "perturbation": 0.05},
+    "mean": {"rho": 1, "lr": 0.008, "perturbation": 0.05},
     "tail": {"rho": 0.001, "lr": 0.02, "perturbation": 0.05},
 }
 
