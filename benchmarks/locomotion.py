@@ -29,9 +29,10 @@ TEST_EPISODES = {
 }
 PAPER = ("hopper", "swimmer", "double-pendulum", "pendulum")
 MEAN_TASKS = {"double-pendulum": "examples/double-pendulum-mean.toml"}  # tuned for the mean
+FAST_DECAY = {"perturbation_decay": 0.25}  # Hopper's samplers are compared at this setting
 PEER_SECONDS = {"hopper": 360, "swimmer": 45}  # on one core; more than any of rsrl's runs takes
 ZOO_STEPS = 7_000_000  # the budget that ARS's Hopper settings were published for
-STOCK_EPISODES, STOCK_CHUNK = 750, 250
+STOCK_EPISODES, STOCK_CHUNK = 500, 250
 
 
 def arms(task):
@@ -41,10 +42,12 @@ def arms(task):
     found |= {
         f"rho {x}": (task, {"rho": x}) for x in ((0.1, 0.01, 0.001) if task in PAPER else [own.rho])
     }
-    if task in PAPER:
-        found[f"rho {own.rho}, plain"] = task, {"importance_sampling": False}
+    plain = {"importance_sampling": False}
     if task == "hopper":
-        found[f"rho {own.rho}, splitting"] = task, {"importance_sampling": False, "splitting": True}
+        samplers = {"importance": {}, "plain": plain, "splitting": plain | {"splitting": True}}
+        found |= {f"fast decay, {name}": (task, FAST_DECAY | x) for name, x in samplers.items()}
+    elif task in PAPER:
+        found[f"rho {own.rho}, plain"] = task, plain
     return found
 
 
@@ -99,12 +102,8 @@ def stock_hopper(arm, seed, run, chunk):
     env = rsrl.envs.ObservationNoise(gym.make("Hopper-v5"), sigma=0.02)
     env, episodes = rsrl.envs.ActionNoise(env, sigma=0.1, gain=0.15), []
     for i in range(chunk * STOCK_CHUNK, (chunk + 1) * STOCK_CHUNK):
-        (observation, _), total, fell, truncated = (
-            env.reset(seed=2**31 + 10**6 * seed + i),
-            0,
-            False,
-            False,
-        )
+        observation, _ = env.reset(seed=2**31 + 10**6 * seed + i)
+        total, fell, truncated = 0.0, False, False
         while not (fell or truncated):
             observation, reward, fell, truncated, _ = env.step(act(observation))
             total += float(reward)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from rsrl.reports.figures import BLUE, GREY, RED, panels
@@ -10,6 +11,7 @@ from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 
 PEERS = {"ars": "ARS", "ppo": "PPO", "ars, batched": "ARS, on our simulator"}
+GAITS = ("hopper", "half-cheetah", "walker")
 
 
 def report(results, folder):
@@ -28,7 +30,8 @@ def report(results, folder):
             ]
             cells += [cell(rows, "failure_rate") * falls, f"{steps / 1e6:.2g}M", f"{seconds:.0f}"]
             print("|", " | ".join(cells), "|")
-    seeds_figure(results).savefig(folder / "locomotion-tails.png", dpi=110)
+    if gaits := {task: arms for task, arms in results.items() if task in GAITS}:
+        seeds_figure(gaits).savefig(folder / "locomotion-tails.png", dpi=110)
     if "hopper" in results:
         learning_figure(results["hopper"]).savefig(folder / "locomotion-hopper.png", dpi=110)
 
@@ -47,8 +50,10 @@ def colour(arm):
 
 
 def seeds_figure(results):
-    figure, axes = panels(-(-len(results) // 2), 2, 1.4 * len(results) + 1)
-    for ax, (task, arms) in zip(axes, results.items(), strict=False):
+    heights = [len(arms) for arms in results.values()]
+    figure = Figure((8, 0.3 * sum(heights) + 0.7 * len(heights) + 0.4), layout="constrained")
+    axes = figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    for ax, (task, arms) in zip(axes, results.items(), strict=True):
         for y, (arm, rows) in enumerate(arms.items()):
             for row, at in zip(rows, y + np.linspace(-0.2, 0.2, len(rows)), strict=True):
                 ax.plot([row["cvar_low"], row["cvar_high"]], [at, at], color=colour(arm), lw=1)
@@ -56,8 +61,7 @@ def seeds_figure(results):
                 ax.plot(row["mean"], at, "x", color=colour(arm), ms=4)
         ax.set_yticks(range(len(arms)), [PEERS.get(arm, arm) for arm in arms])
         ax.set(title=task, ylim=(len(arms) - 0.5, -0.5))
-    for ax in axes[len(results) :]:
-        ax.remove()
+        ax.spines[["top", "right"]].set_visible(False)
     figure.supxlabel(
         "return, for each seed: CVaR at 0.01 (dot, with 95% interval) and mean (cross)"
     )

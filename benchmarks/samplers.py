@@ -18,19 +18,20 @@ from rsrl.agents.subjects import subject_of
 from rsrl.studies.task import load_task
 
 FOLDER, CHUNKS = Path("runs/samplers"), 10
+HOPPER = "examples/agents/hopper-mean"  # it falls often enough for a plain sample to count
 WHITE = {"action_gain": 0, "action_sigma": 0.13}
 TRAINING = {"rho": 0.01, "directions": 16, "scenarios": 2, "lr": 0.015, "steps": 4_000_000}
 QUIET = WHITE | {"action_sigma": 0.155, "env_args.reset_noise_scale": 0.01}
 CASES = {  # the task, its changes, plain episodes, episodes' worth of steps in a run, and runs
     "double pendulum, white noise": ("double-pendulum", WHITE, 300_000, 2000, 20),
     "the same from rest": ("double-pendulum", QUIET, 100_000, 4000, 10),
-    "hopper": ("hopper", {}, 10_000, 1000, 5),
+    "hopper, mean-trained": ("hopper", {}, 10_000, 1000, 5),
 }
 
 
 def audit_of(case, seed):
     task, changes, *_ = CASES[case]
-    folder = "examples/agents/hopper" if task == "hopper" else next(FOLDER.glob("agent/runs/*"))
+    folder = HOPPER if task == "hopper" else next(FOLDER.glob("agent/runs/*"))
     simulator = Simulator(load_task(task, changes).make_env, 1, None)
     subject = subject_of(rsrl.CVaRSPSA.load(folder), simulator, True)
     return Audit(simulator, *subject, np.random.default_rng(seed))

@@ -10,6 +10,7 @@ from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+EXAMPLES = sorted(FIXTURES.parents[1].glob("examples/agents/*/"))
 TASK = load_task("pendulum", {"steps": 12_000, "max_episode_steps": 20})
 
 
@@ -108,9 +109,11 @@ def test_a_changed_run_is_refused(name, content, message, tmp_path):
         Run.open(folder)
 
 
-@pytest.mark.parametrize("patient", ["adolescent-001", "adult-001", "adult-002"])
-def test_an_example_agent_still_does_what_its_record_says(patient):
-    folder = FIXTURES.parents[1] / "examples" / "agents" / f"glucose-{patient}"
+@pytest.mark.parametrize("folder", EXAMPLES, ids=lambda folder: folder.name)
+def test_an_example_agent_still_does_what_its_record_says(folder):
     recorded = json.loads((folder / "run.json").read_text())["result"]
-    result = Run.open(folder, workers=1).evaluate(rho=0.5, episodes=900)
-    assert result.mean == pytest.approx(recorded["mean"], abs=np.ptp(result.mean_interval))
+    run = Run.open(folder, workers=1)
+    result = run.evaluate(rho=0.5, episodes=900 if "glucose" in folder.name else 200)
+    # Rare falls can move a mean by more than a sample without one shows.
+    rare = 0 if result.failure_rate else recorded["failure_rate"] * abs(recorded["mean"])
+    assert result.mean == pytest.approx(recorded["mean"], abs=np.ptp(result.mean_interval) + rare)
