@@ -33,7 +33,8 @@ test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -c "import simglucose"
 	$(LOWEST_PYTEST) tests/envs tests/agents
 	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) --ignore tests/envs \
-		--ignore tests/agents --ignore tests/test_examples.py --ignore tests/test_docs.py
+		--ignore tests/agents --ignore tests/test_examples.py --ignore tests/test_docs.py \
+		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py
 
 test-package: $(VENV)/installed
 	$(SHARING) .ci/package $(abspath $(BIN))/python

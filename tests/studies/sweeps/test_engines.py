@@ -77,6 +77,8 @@ def launch(tmp_path):
         (home := tmp_path / f"process-{len(processes)}").mkdir()
         with (home / "log").open("w") as log:
             options = {"cwd": home, "stdout": log, "stderr": log, "start_new_session": True}
+            # A shell's background job ignores Ctrl-C, and so would its children.
+            options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
             processes.append(subprocess.Popen([sys.executable, "-m", *arguments], **options))
         return processes[-1]
 
