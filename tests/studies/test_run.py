@@ -113,7 +113,9 @@ def test_a_changed_run_is_refused(name, content, message, tmp_path):
 def test_an_example_agent_still_does_what_its_record_says(folder):
     recorded = json.loads((folder / "run.json").read_text())["result"]
     run = Run.open(folder, workers=1)
-    result = run.evaluate(rho=0.5, episodes=900 if "glucose" in folder.name else 200)
+    robot = "glucose" not in folder.name
+    result = run.evaluate(rho=0.5, episodes=200 if robot else 900)
     # Rare falls can move a mean by more than a sample without one shows.
-    rare = 0 if result.failure_rate else recorded["failure_rate"] * abs(recorded["mean"])
+    unseen = robot and not result.failure_rate
+    rare = recorded["failure_rate"] * abs(recorded["mean"]) if unseen else 0
     assert result.mean == pytest.approx(recorded["mean"], abs=np.ptp(result.mean_interval) + rare)
