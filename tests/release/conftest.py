@@ -1,0 +1,1 @@
+collect_ignore = ["examples"]  # scripts, which collecting doctests would run
