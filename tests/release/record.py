@@ -27,6 +27,7 @@ from rsrl.studies.task import load_task
 
 PACKAGES = ("rsrl", "rsrl.envs", "rsrl.risk", "rsrl.optimize", "rsrl.agents")
 RUN_MEMBERS = ("evaluate", "folder", "open", "resume", "start", "summary")  # as the examples use
+SERIES_MEMBERS = ("name", "kind", "values", "dates", "notes", "warnings")  # the documented ones
 FOLDER = surface.FIXTURES / "release-0.1"
 
 
@@ -87,7 +88,8 @@ def whole_surface():
         "attributes": {
             name: surface.fields(thing) or public(vars(thing).keys() - inherited)
             for name, thing in surface.instances().items()
-        },
+        }
+        | {"read_series()[0]": SERIES_MEMBERS},
         "settings": {
             "agent": defaults(Settings),
             "optimizer": defaults(DescentSettings),
