@@ -29,11 +29,12 @@ peers: $(VENV)/installed
 # The built-in tasks' robots came with Gymnasium 1.0, so the tests of runs take that instead.
 LOWEST_PYTEST = $(SHARING) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba \
 	$(LOWEST)/bin/pytest -q -p no:cacheprovider --disable-warnings
+ON_GYMNASIUM_0 = tests/envs tests/policies tests/episodes tests/audit tests/agents
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -c "import simglucose"
-	$(LOWEST_PYTEST) tests/envs tests/agents
-	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) --ignore tests/envs \
-		--ignore tests/agents --ignore tests/test_examples.py --ignore tests/test_docs.py \
+	$(LOWEST_PYTEST) $(ON_GYMNASIUM_0)
+	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) $(ON_GYMNASIUM_0:%=--ignore %) \
+		--ignore tests/test_examples.py --ignore tests/test_docs.py \
 		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py
 
 test-package: $(VENV)/installed

@@ -23,8 +23,8 @@ def portfolio(days: int, assets: int) -> None:
     from skfolio import RiskMeasure
     from skfolio.optimization import MeanRisk
 
+    from rsrl.finance.portfolio_lp import min_cvar_weights
     from rsrl.risk import sample_tail
-    from rsrl.studies.portfolio_lp import min_cvar_weights
 
     def peer(returns: np.ndarray, rho: float) -> np.ndarray:
         return MeanRisk(risk_measure=RiskMeasure.CVAR, cvar_beta=1 - rho).fit(returns).weights_

@@ -12,13 +12,13 @@ import gymnasium as gym
 import numpy as np
 
 import rsrl
+from rsrl.finance.market import read_market
+from rsrl.finance.portfolio import study_portfolio
+from rsrl.finance.portfolio_lp import min_cvar_weights
+from rsrl.finance.portfolio_spsa import spsa_weights
+from rsrl.finance.series_risk import series_risk
 from rsrl.reports.finance_figures import frontier, growth_and_drawdown, tail_plot
-from rsrl.studies.portfolio import study_portfolio
-from rsrl.studies.portfolio_data import read_market
-from rsrl.studies.portfolio_lp import min_cvar_weights
-from rsrl.studies.portfolio_spsa import spsa_weights
-from rsrl.studies.series_risk import series_risk
-from rsrl.studies.tables import read_series
+from rsrl.tables import read_series
 
 if len(sys.argv) != 6:
     sys.exit(__doc__)

@@ -14,9 +14,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-from rsrl.agents.networks import Linear
-from rsrl.agents.rollout import Rules
-from rsrl.agents.simulator import SEEDS, Simulator
+from rsrl.episodes.rollout import Rules
+from rsrl.episodes.simulator import SEEDS, Simulator
+from rsrl.policies.networks import Linear
 from rsrl.studies.task import load_task
 
 ZOO = {

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from rsrl.agents.files import write_atomically
+from rsrl.core.files import write_atomically
 
 
 def remembered(folder: Path, function: Callable[..., Any], **arguments: Any) -> Any:

@@ -12,9 +12,9 @@ import numpy as np
 from memo import remembered
 
 import rsrl
-from rsrl.agents.audit import Audit
-from rsrl.agents.simulator import Simulator
-from rsrl.agents.subjects import subject_of
+from rsrl.audit.searches import Audit
+from rsrl.episodes.binding import bind
+from rsrl.episodes.simulator import Simulator
 from rsrl.studies.task import load_task
 
 FOLDER, CHUNKS = Path("runs/samplers"), 10
@@ -33,8 +33,8 @@ def audit_of(case, seed):
     task, changes, *_ = CASES[case]
     folder = HOPPER if task == "hopper" else next(FOLDER.glob("agent/runs/*"))
     simulator = Simulator(load_task(task, changes).make_env, 1, None)
-    subject = subject_of(rsrl.CVaRSPSA.load(folder), simulator, True)
-    return Audit(simulator, *subject, np.random.default_rng(seed))
+    bound = bind(rsrl.CVaRSPSA.load(folder), simulator, True)
+    return Audit(simulator, *bound, np.random.default_rng(seed))
 
 
 def plain(case, seed):

@@ -20,7 +20,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 import rsrl
-from rsrl.agents.replaying import record
+from rsrl.episodes.replaying import record
 from rsrl.studies.task import load_task
 
 TASK, AGENT, CORES, ROUNDS = load_task("hopper"), "examples/agents/hopper", 2, 3
@@ -39,7 +39,7 @@ def training(steps):
 
 def training_on_mujoco():
     """As for a robot whose model the user has changed."""
-    with patch("rsrl.envs.planar.physics.reproduces", return_value=False):
+    with patch("rsrl.envs.backends.planar.physics.reproduces", return_value=False):
         return training(120_000)
 
 

@@ -19,8 +19,8 @@ if _typing.TYPE_CHECKING:
         evaluate,
         replay,
     )
+    from rsrl.finance.market import read_market
     from rsrl.optimize import CVaROptimizer, Minimum, minimize_cvar
-    from rsrl.reports.sweep import sweep
     from rsrl.risk import (
         Exceedance,
         InputError,
@@ -34,16 +34,16 @@ if _typing.TYPE_CHECKING:
         fit_tail,
         sample_tail,
     )
-    from rsrl.studies.portfolio_data import read_market
     from rsrl.studies.sweeps import Sweep
-    from rsrl.studies.tables import read_series
+    from rsrl.sweeping import sweep
+    from rsrl.tables import read_series
 else:  # each name loads on first use, so that the command line starts without NumPy
     _PACKAGES = ("risk", "optimize", "agents")
     _ELSEWHERE = {
         "Sweep": "studies.sweeps",
-        "read_market": "studies.portfolio_data",
-        "read_series": "studies.tables",
-        "sweep": "reports.sweep",
+        "read_market": "finance.market",
+        "read_series": "tables",
+        "sweep": "sweeping",
     }
 
     def __getattr__(name: str) -> object:

@@ -5,7 +5,7 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
 
 import rsrl
-from rsrl.envs.batch import BatchEnv, Step
+from rsrl.envs.backends.batch import BatchEnv, Step
 
 
 class Bet(gym.Env):
@@ -106,8 +106,8 @@ class Dares(BatchEnv):
         self.loss, ended = actions[:, 0] * self.z, np.ones(len(ids), bool)
         return Step(actions, -self.loss, ended, ~ended, self.loss > 1, ~ended)
 
-    def danger(self):
-        return self.loss - 1
+    def margin(self):
+        return 1 - self.loss
 
 
 class Dare(Bet):

@@ -1,13 +1,13 @@
-"""Policies, rollouts, the CVaR-SPSA agent and its evaluation."""
+"""The CVaR-SPSA agent: its settings, training and checkpoints, and all that it is used with."""
 
-from rsrl.agents.adapter import PolicyAdapter
 from rsrl.agents.agent import CVaRSPSA
-from rsrl.agents.comparison import Comparison, compare
-from rsrl.agents.evaluation import evaluate
 from rsrl.agents.progress import Iteration
-from rsrl.agents.records import Episode, Trajectory
-from rsrl.agents.replaying import replay
-from rsrl.agents.summary import Evaluation
+from rsrl.audit.comparison import Comparison, compare
+from rsrl.audit.evaluation import evaluate
+from rsrl.audit.summary import Evaluation
+from rsrl.episodes.records import Episode, Trajectory
+from rsrl.episodes.replaying import replay
+from rsrl.policies.adapter import PolicyAdapter
 
 __all__ = [
     "CVaRSPSA",

@@ -7,18 +7,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from rsrl.agents import checkpoint, residual, spaces
-from rsrl.agents.policies import Startable
+from rsrl.agents import checkpoint
 from rsrl.agents.progress import Iteration, Progress
 from rsrl.agents.settings import POLICIES, Settings
-from rsrl.agents.simulator import Simulator
 from rsrl.agents.tensorboard_log import scalar_log
 from rsrl.agents.training import iterate
-from rsrl.envs.backends import EnvLike
-from rsrl.envs.gymnasium_batch import Failure
+from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, make_rng
+from rsrl.envs.backends.choice import EnvLike
+from rsrl.envs.backends.gymnasium_batch import Failure
+from rsrl.episodes.binding import BoundPolicy
+from rsrl.episodes.rollout import Rules
+from rsrl.episodes.simulator import Simulator
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
-from rsrl.risk.checks import Array, InputError, Seed, check_count, check_rho, make_rng
+from rsrl.policies import residual, spaces
+from rsrl.policies.base import BatchPolicy
 
 
 class CVaRSPSA:
@@ -66,18 +69,28 @@ class CVaRSPSA:
         descent = Descent.start(spsa, simulator.dim, chosen, rng)
         self._simulator: Simulator | None = simulator
         self._residual = (
-            None if base_policy is None else residual.begin(policy, base_policy, simulator)
+            None if base_policy is None else residual.begin(policy, base_policy, simulator.batch)
         )
-        witness = self._residual.witness if self._residual else None
+        fingerprint = self._residual.fingerprint if self._residual else None
         self._state = checkpoint.State(
-            chosen, policy, descent, Progress(), rng.spawn(1)[0], witness
+            chosen, policy, descent, Progress(), rng.spawn(1)[0], fingerprint
         )
         if chosen.splitting:
             simulator.check_splitting(self._acting)
 
     @property
-    def _acting(self) -> Startable:
+    def _acting(self) -> BatchPolicy:
         return self._residual or self._state.policy
+
+    def _bind(self, simulator: Simulator) -> BoundPolicy | None:
+        """The policy in its batched form; None if a subclass acts in its own way."""
+        if type(self).predict is not CVaRSPSA.predict:
+            return None
+        simulator.refuse_normalizer()
+        spaces.check_fit(self._state.policy, simulator.env)
+        if self._residual:
+            self._residual.check()
+        return BoundPolicy(self._acting, self.parameters, Rules())
 
     @property
     def parameters(self) -> Array:
@@ -149,7 +162,7 @@ class CVaRSPSA:
                     if verdict is False or verdict is np.False_:
                         break
             finally:
-                self._simulator.rest()
+                self._simulator.close()
         return self
 
     def predict(
@@ -198,7 +211,9 @@ class CVaRSPSA:
         """
         agent = cls.__new__(cls)
         agent._state, agent._simulator = checkpoint.read(path), None
-        agent._residual = residual.restore(agent._state.policy, base_policy, agent._state.witness)
+        agent._residual = residual.restore(
+            agent._state.policy, base_policy, agent._state.fingerprint
+        )
         if env is None:
             if workers is not None or failure is not None:
                 raise InputError("workers and failure apply to training; pass env with them")

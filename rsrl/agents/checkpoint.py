@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rsrl.agents import spaces
-from rsrl.agents.files import write_atomically
-from rsrl.agents.moments import Moments
-from rsrl.agents.networks import Linear
-from rsrl.agents.policies import Policy
 from rsrl.agents.progress import Progress
-from rsrl.agents.residual import Witness, domain
 from rsrl.agents.settings import POLICIES, Settings
+from rsrl.core.checks import Array, InputError
+from rsrl.core.files import write_atomically
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.optimize.steps import Adam
-from rsrl.risk.checks import Array, InputError
-from rsrl.risk.proposal import Proposal
-from rsrl.risk.sampler import TailSampler
+from rsrl.policies import spaces
+from rsrl.policies.base import Policy
+from rsrl.policies.moments import Moments
+from rsrl.policies.networks import Linear
+from rsrl.policies.residual import Fingerprint, domain
+from rsrl.risk.sampling.proposal import Proposal
+from rsrl.risk.sampling.sampler import TailSampler
 
 FORMAT = 1
 FILE_NAME = "agent.npz"  # in a run's folder
@@ -40,7 +40,7 @@ class State(NamedTuple):
     descent: Descent
     progress: Progress
     action_rng: np.random.Generator  # for predict, so that it never disturbs training
-    witness: Witness | None = None  # of the base, if the policy is a residual
+    fingerprint: Fingerprint | None = None  # of the base, if the policy is a residual
 
 
 def write(path: str | os.PathLike[str], state: State) -> None:
@@ -62,8 +62,8 @@ def write(path: str | os.PathLike[str], state: State) -> None:
         "sampler": {"threshold": sampler.threshold, "fresh": sampler.fresh},
         "generators": [rng.bit_generator.state for rng in (state.descent.rng, state.action_rng)],
     }
-    if state.witness:
-        header["base"] = {key: rows.tolist() for key, rows in state.witness._asdict().items()}
+    if state.fingerprint:
+        header["base"] = {key: rows.tolist() for key, rows in state.fingerprint._asdict().items()}
     arrays: dict[str, Any] = {
         "parameters": spsa.average,
         "iterate": spsa.x,
@@ -133,16 +133,16 @@ def _restore(header: dict[str, Any], arrays: dict[str, Array]) -> State:
     rng, action_rng = np.random.default_rng(0), np.random.default_rng(0)
     rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]
     progress = Progress(**header["progress"])
-    witness = _witness(header["base"], policy) if "base" in header else None
-    return State(settings, policy, Descent(spsa, sampler, rng), progress, action_rng, witness)
+    fingerprint = _fingerprint(header["base"], policy) if "base" in header else None
+    return State(settings, policy, Descent(spsa, sampler, rng), progress, action_rng, fingerprint)
 
 
-def _witness(saved: dict[str, Any], policy: Policy) -> Witness:
-    rows, actions = (np.array(saved[key], float) for key in Witness._fields)
+def _fingerprint(saved: dict[str, Any], policy: Policy) -> Fingerprint:
+    rows, actions = (np.array(saved[key], float) for key in Fingerprint._fields)
     each = () if isinstance(policy.action_space, gym.spaces.Discrete) else policy.low.shape
     shapes = (len(rows), gym.spaces.flatdim(policy.observation_space)), (len(rows), *each)
     if not isinstance(policy, Linear) or (rows.shape, actions.shape) != shapes:
         raise ValueError("the base's actions do not fit the policy")
     if not (np.isfinite(rows).all() and np.isfinite(actions).all()):
         raise ValueError("the base's actions are not finite")
-    return Witness(rows, actions)
+    return Fingerprint(rows, actions)

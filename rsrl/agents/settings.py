@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rsrl.agents.insulin import PID, BasalBolus, CappedPID
-from rsrl.agents.networks import Gaussian, Linear, Neural
-from rsrl.agents.policies import Policy
+from rsrl.core.checks import InputError, check_choice
 from rsrl.optimize.settings import DescentSettings
-from rsrl.risk.checks import InputError, check_choice
+from rsrl.policies.base import Policy
+from rsrl.policies.insulin import PID, BasalBolus, CappedPID
+from rsrl.policies.networks import Gaussian, Linear, Neural
 
 POLICIES: dict[str, type[Policy]] = {
     "linear": Linear,

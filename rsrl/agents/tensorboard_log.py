@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rsrl.agents.progress import Iteration
-from rsrl.risk.checks import InputError
+from rsrl.core.checks import InputError
 
 SCALARS = ("mean", "cvar", "failure_rate", "rho", "movement")
 

@@ -3,19 +3,19 @@
 import numpy as np
 
 from rsrl.agents.checkpoint import State
-from rsrl.agents.policies import Startable
 from rsrl.agents.progress import Iteration
-from rsrl.agents.rollout import Episodes, Rules, at_worst
-from rsrl.agents.simulator import SEEDS, Simulator
-from rsrl.agents.splitting import Splitter, side_by_side
+from rsrl.core.checks import Array, InputError
+from rsrl.episodes.rollout import Episodes, Rules, at_worst
+from rsrl.episodes.simulator import SEEDS, Simulator
+from rsrl.episodes.splitting import Splitter, side_by_side
 from rsrl.optimize.descent import Trial
-from rsrl.risk.checks import Array, InputError
+from rsrl.policies.base import BatchPolicy
 from rsrl.risk.sample import weighted_tail
 
 WATCHED_EPISODES = 4  # before each iteration that splits, to learn what normal running is
 
 
-def iterate(state: State, acting: Startable, simulator: Simulator) -> Iteration:
+def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteration:
     """Run the perturbed policies, and step. ``acting`` is the state's policy, on any base."""
     settings, policy, descent, progress, *_ = state
     trial = descent.ask(settings)
@@ -51,7 +51,7 @@ def iterate(state: State, acting: Startable, simulator: Simulator) -> Iteration:
 
 
 def _run(
-    state: State, acting: Startable, simulator: Simulator, trial: Trial
+    state: State, acting: BatchPolicy, simulator: Simulator, trial: Trial
 ) -> tuple[Episodes, int]:
     """The trial's episodes, and all the steps that they took."""
     settings, policy, descent, progress, *_ = state
@@ -75,7 +75,7 @@ def _run(
 
 def _objective(state: State, episodes: Episodes, simulator: Simulator) -> Array:
     """The discounted return; in the warm-up without the pay for merely standing."""
-    if state.witness or not state.progress.warming_up(state.settings):
+    if state.fingerprint or not state.progress.warming_up(state.settings):
         return episodes.discounted
     discount, steps = state.settings.discount, episodes.steps
     paid = steps if discount == 1 else (1 - discount**steps) / (1 - discount)

@@ -7,7 +7,7 @@ import traceback
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
-from rsrl.risk.checks import InputError
+from rsrl.core.checks import InputError
 
 _STANDARD = Path(sysconfig.get_path("stdlib"))
 _SITES = ("site-packages", "dist-packages")

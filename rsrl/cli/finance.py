@@ -77,10 +77,10 @@ def risk(
     The flags from --kind on override what is guessed about the file.
     """
     from rsrl.cli.finance_printing import show_risks
-    from rsrl.risk.checks import InputError
-    from rsrl.studies.series import select
-    from rsrl.studies.series_risk import FAMILIES, series_risk
-    from rsrl.studies.tables import read_series
+    from rsrl.core.checks import InputError
+    from rsrl.finance.series import select
+    from rsrl.finance.series_risk import FAMILIES, series_risk
+    from rsrl.tables import read_series
 
     _check_report(report, [file])
     if fit and "none" in fit and len(set(fit)) > 1:
@@ -138,8 +138,8 @@ def portfolio(
     The flags from --kind on override what is guessed about the files.
     """
     from rsrl.cli.finance_printing import show_portfolio
-    from rsrl.studies.portfolio import study_portfolio
-    from rsrl.studies.portfolio_data import read_market
+    from rsrl.finance.market import read_market
+    from rsrl.finance.portfolio import study_portfolio
 
     _check_report(report, files)
     market = read_market(files, start, end, weekly=weekly, **_format(context))
@@ -165,14 +165,14 @@ def _format(context: typer.Context) -> dict[str, Any]:
     """The flags that both commands share, which are named as the fields of `Format`."""
     from dataclasses import fields
 
-    from rsrl.studies.tables.format import Format
+    from rsrl.tables.format import Format
 
     given = {field.name: context.params[field.name] for field in fields(Format)}
     return {name: value for name, value in given.items() if value is not None}
 
 
 def _check_report(report: Path | None, files: list[str]) -> None:
-    from rsrl.risk.checks import InputError
+    from rsrl.core.checks import InputError
 
     if report is None:
         return
@@ -183,8 +183,8 @@ def _check_report(report: Path | None, files: list[str]) -> None:
 
 
 def _save(report: Path, page: str) -> None:
-    from rsrl.agents.files import write_atomically
-    from rsrl.risk.checks import InputError
+    from rsrl.core.checks import InputError
+    from rsrl.core.files import write_atomically
 
     try:
         write_atomically(report, page.encode(errors="replace"))

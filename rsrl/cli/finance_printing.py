@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from rich.console import Console
 
 from rsrl.cli.printing import show_table
-from rsrl.studies import series_wording as wording
-from rsrl.studies.portfolio import Portfolio
-from rsrl.studies.series import attributed, taken
-from rsrl.studies.series_risk import INDEPENDENCE, SeriesRisk
+from rsrl.finance import wording
+from rsrl.finance.portfolio import Portfolio
+from rsrl.finance.series import attributed, taken
+from rsrl.finance.series_risk import INDEPENDENCE, SeriesRisk
 
 
 def show_risks(risks: Sequence[SeriesRisk], as_json: bool) -> None:

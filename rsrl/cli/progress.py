@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from rsrl.agents import Evaluation, Iteration
-from rsrl.risk.checks import InputError
+from rsrl.core.checks import InputError
+from rsrl.core.wording import number, percent
 from rsrl.studies.run import Run
-from rsrl.studies.wording import number, percent
 
 
 def train_and_report(run: Run) -> Evaluation:

@@ -41,8 +41,8 @@ def replay(
         raise rsrl.InputError(f"--out must name a .gif file, got {out}")
     missing = choose_opengl()  # before anything imports MuJoCo
 
-    from rsrl.agents.files import write_atomically
     from rsrl.cli.printing import show_table
+    from rsrl.core.files import write_atomically
     from rsrl.reports.replay import animation, camera, worst_clips
     from rsrl.studies.run import Run
 

@@ -2,8 +2,8 @@
 
 import gymnasium
 
-from rsrl.envs.noise import ActionNoise, ObservationNoise
 from rsrl.envs.scenario import draw_scenario
+from rsrl.envs.wrappers.noise import ActionNoise, ObservationNoise
 
 __all__ = ["ActionNoise", "ObservationNoise", "draw_scenario"]
 

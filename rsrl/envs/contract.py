@@ -10,8 +10,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import PassiveEnvChecker
 
+from rsrl.core.checks import InputError
 from rsrl.envs.scenario import layers
-from rsrl.risk.checks import InputError
 
 
 def checked(name: str, make: Callable[[], gym.Env]) -> gym.Env:

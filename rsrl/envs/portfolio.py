@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from rsrl.envs.batch import BatchEnv, Step
+from rsrl.core.checks import Array, InputError, Seed, check_count, make_rng
+from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.scenario import draw_scenario
-from rsrl.risk.checks import Array, InputError, Seed, check_count, make_rng
 
 
 def generated_returns(days: int = 2500, seed: Seed = 0) -> Array:

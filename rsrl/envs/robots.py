@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from rsrl.risk.checks import Array
+from rsrl.core.checks import Array
 
 State = dict[str, Array]  # MuJoCo's fields, a row per episode
 
@@ -16,7 +16,7 @@ State = dict[str, Array]  # MuJoCo's fields, a row per episode
 class Outcome(NamedTuple):
     rewards: Array
     terminated: Array
-    danger: Array | None  # how far past the nearest limit of health; negative within all
+    margin: Array | None  # the distance to the nearest limit of health; negative past one
 
 
 class Robot(ABC):
@@ -52,9 +52,9 @@ class InvertedPendulum(Robot):
         return np.concatenate([state["qpos"], state["qvel"]], axis=1)
 
     def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        danger = np.abs(state["qpos"][:, 1]) - 0.2
-        fallen = danger > 0
-        return Outcome(np.where(fallen & (self.version > 4), 0.0, 1.0), fallen, danger)
+        margin = 0.2 - np.abs(state["qpos"][:, 1])
+        fallen = margin < 0
+        return Outcome(np.where(fallen & (self.version > 4), 0.0, 1.0), fallen, margin)
 
 
 class InvertedDoublePendulum(Robot):
@@ -74,7 +74,7 @@ class InvertedDoublePendulum(Robot):
         alive = self.env._healthy_reward * ~fallen if self.version > 4 else 10.0
         distance = 0.01 * x**2 + (height - 2) ** 2
         speed = 1e-3 * qvel[:, 1] ** 2 + 5e-3 * qvel[:, 2] ** 2
-        return Outcome(alive - distance - speed, fallen, 1 - height)
+        return Outcome(alive - distance - speed, fallen, height - 1)
 
 
 class Runner(Robot):
@@ -118,11 +118,11 @@ class Walker(Runner):
 
     def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
         values = np.concatenate([state["qpos"].T, state["qvel"].T])[1 : 1 + len(self._low)].copy()
-        danger = np.maximum(self._low - values, values - self._high).max(axis=0)
-        healthy, ends = danger < 0, bool(self.env._terminate_when_unhealthy)
+        margin = np.minimum(values - self._low, self._high - values).min(axis=0)
+        healthy, ends = margin > 0, bool(self.env._terminate_when_unhealthy)
         bonus = self.survival_bonus * (healthy | (ends and self.version == 4))
         rewards = super().judge(state, actions, previous_x).rewards + bonus
-        return Outcome(rewards, ~healthy & ends, danger if ends else None)
+        return Outcome(rewards, ~healthy & ends, margin if ends else None)
 
 
 class Hopper(Walker):

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import gymnasium as gym
 import numpy as np
 
-from rsrl.risk.checks import Array, InputError, check_count, check_values
+from rsrl.core.checks import Array, InputError, check_count, check_values
 
 Name = TypeVar("Name")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsrl.risk.checks import Array
+from rsrl.core.checks import Array
 
 Stream = tuple[int, int]  # what the noise is for, and how many such layers lie beneath
 OBSERVATION, ACTION, POLICY = range(3)

@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rsrl.core.checks import Array
 from rsrl.optimize.settings import DescentSettings
 from rsrl.optimize.spsa import SPSA
-from rsrl.risk.checks import Array
-from rsrl.risk.sampler import TailSampler
+from rsrl.risk.sampling.sampler import TailSampler
 
 
 class Trial(NamedTuple):

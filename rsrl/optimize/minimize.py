@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rsrl.core.checks import Array, Seed, check_count, check_losses, make_rng
+from rsrl.core.display import Displayed, Table, number, span
+from rsrl.core.results import TailEstimate
 from rsrl.optimize.optimizer import CVaROptimizer
 from rsrl.optimize.settings import DescentSettings
-from rsrl.risk.checks import Array, Seed, check_count, check_losses, make_rng
-from rsrl.risk.display import Displayed, Table, number, span
 from rsrl.risk.estimate import estimate_tail
 from rsrl.risk.inputs import resolve_inputs
-from rsrl.risk.result import TailEstimate
 
 FEWEST_ITERATIONS = 10
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, check_values, make_rng
 from rsrl.optimize.descent import Descent, Trial
 from rsrl.optimize.settings import DescentSettings
 from rsrl.optimize.spsa import SPSA
-from rsrl.risk.checks import Array, InputError, Seed, check_count, check_rho, check_values, make_rng
 from rsrl.risk.inputs import input_warnings, resolve_inputs
 
 LATE = 0.7  # the share of the iterations after which gradients should no longer agree

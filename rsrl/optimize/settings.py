@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
-from rsrl.risk.checks import InputError, check_choice, check_count, check_number, check_rho
+from rsrl.core.checks import InputError, check_choice, check_count, check_number, check_rho
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from rsrl.core.checks import Array
 from rsrl.optimize.settings import DescentSettings
 from rsrl.optimize.steps import Adam, power_law
-from rsrl.risk.checks import Array
 
 
 @dataclass

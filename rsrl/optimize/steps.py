@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from rsrl.risk.checks import Array
+from rsrl.core.checks import Array
 
 
 def power_law(iteration: int, delay: float, power: float) -> float:

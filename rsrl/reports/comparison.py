@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from matplotlib.figure import Figure
 
 from rsrl.agents import Evaluation
+from rsrl.core.wording import percent
 from rsrl.reports.figures import BLUE, GREEN, RED, panels, plot_cumulative
 from rsrl.reports.glucose import plot_bands
 from rsrl.studies.glucose import FAST, ordinary_days, risk_indices
 from rsrl.studies.run import Run
-from rsrl.studies.wording import percent, result_rows
+from rsrl.studies.wording import result_rows
 
 Results = Mapping[str, tuple[Run, Evaluation]]  # by the label of each column
 

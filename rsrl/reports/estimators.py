@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from rsrl.core.checks import Array, InputError, Seed, check_losses, make_rng
+from rsrl.core.results import Exceedance, TailEstimate
 from rsrl.reports.figures import BLUE, GREY, RED, panels
-from rsrl.risk.checks import Array, InputError, Seed, check_losses, make_rng
-from rsrl.risk.proposal import Proposal
-from rsrl.risk.result import Exceedance, TailEstimate
+from rsrl.risk.sampling.proposal import Proposal
 
 
 def convergence(

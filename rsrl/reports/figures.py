@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from rsrl.agents import Evaluation, Iteration
-from rsrl.risk.checks import Array
-from rsrl.studies.wording import number, percent
+from rsrl.core.checks import Array
+from rsrl.core.wording import number, percent
 
 BLUE, RED, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#6b7280"
 

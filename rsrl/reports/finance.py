@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from rsrl.finance import wording
+from rsrl.finance.portfolio import Portfolio
+from rsrl.finance.series import taken
+from rsrl.finance.series_risk import INDEPENDENCE, SeriesRisk
 from rsrl.reports.finance_figures import allocation, frontier, growth_and_drawdown, tail_plot
 from rsrl.reports.page import Section, render
-from rsrl.studies import series_wording as wording
-from rsrl.studies.portfolio import Portfolio
-from rsrl.studies.series import taken
-from rsrl.studies.series_risk import INDEPENDENCE, SeriesRisk
 
 
 def risk_page(risks: Sequence[SeriesRisk]) -> str:

@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from scipy.special import ndtri
 
+from rsrl.core.checks import Array
+from rsrl.finance.backtest import Record
+from rsrl.finance.portfolio import Portfolio
+from rsrl.finance.series import period
+from rsrl.finance.series_risk import FAMILIES, SeriesRisk
 from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 from rsrl.risk import InputError, fit_model
-from rsrl.risk.checks import Array
-from rsrl.risk.fit import PARETO
-from rsrl.studies.portfolio import Portfolio
-from rsrl.studies.portfolio_backtest import Record
-from rsrl.studies.series import period
-from rsrl.studies.series_risk import FAMILIES, SeriesRisk
-from rsrl.studies.tables.format import OUTCOMES
+from rsrl.risk.fitting.fit import PARETO
+from rsrl.tables.format import OUTCOMES
 
 COLOURS = dict(zip(FAMILIES, (GREEN, BLUE, "#cc79a7", "#e69f00"), strict=True))
 MOST_POINTS = 20_000

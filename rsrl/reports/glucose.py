@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rsrl.agents import Evaluation
+from rsrl.core.checks import Array
+from rsrl.core.wording import percent
 from rsrl.envs.glucose.units import HIGH, LOW, STEP_MINUTES, VERY_LOW
 from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 from rsrl.reports.page import Section
-from rsrl.risk.checks import Array
 from rsrl.studies.glucose import TARGETS, Days, clock, ordinary_days, replay, tail_in_words
 from rsrl.studies.run import Run
-from rsrl.studies.wording import percent
 
 RANGES = {  # the colours of the ambulatory glucose profile
     "below 54": "#8b1a1a",

@@ -10,12 +10,12 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from rsrl.agents.records import Episode
-from rsrl.agents.replaying import Tape, record
-from rsrl.risk.checks import InputError
+from rsrl.core.checks import InputError
+from rsrl.core.wording import number, percent
+from rsrl.episodes.records import Episode
+from rsrl.episodes.replaying import Tape, record
 from rsrl.studies.run import Run
 from rsrl.studies.task import Task
-from rsrl.studies.wording import number, percent
 
 SIZE, CAPTION, GAP = 240, 40, 4  # pixels
 FRAME_RATE, MOST_FRAMES = 12.5, 150  # a longer episode plays faster than life

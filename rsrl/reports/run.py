@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rsrl.agents import Evaluation, Iteration
-from rsrl.agents.files import write_atomically
+from rsrl.core.files import write_atomically
 from rsrl.reports.figures import learning_curves, return_distribution
 from rsrl.reports.glucose import glucose_sections
 from rsrl.reports.page import Section, render

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
+from rsrl.core.wording import number
 from rsrl.reports.figures import GREY, panels
 from rsrl.reports.sweep_layout import PALETTE, Layout, safe
 from rsrl.studies.sweeps.summary import Band, Curves, Setting
-from rsrl.studies.wording import number
 
 MARKERS = "osD^vPX*"
 MOST_MAPS = 6

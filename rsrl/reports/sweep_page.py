@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from rsrl.agents.files import write_atomically
+from rsrl.core.checks import InputError
+from rsrl.core.files import write_atomically
 from rsrl.reports import sweep_figures as figures
 from rsrl.reports.page import Section, picture, render
 from rsrl.reports.sweep_layout import Layout, lay_out
-from rsrl.risk.checks import InputError
 from rsrl.studies.glucose import FAST, NOTICE, REAL
 from rsrl.studies.sweeps import Sweep, wording
 from rsrl.studies.sweeps.plan import Plan, flat, full_key

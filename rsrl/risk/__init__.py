@@ -1,10 +1,10 @@
 """Tails of numbers."""
 
+from rsrl.core.checks import InputError
+from rsrl.core.results import Exceedance, TailEstimate
 from rsrl.risk.bregman import bregman_superquantile
-from rsrl.risk.checks import InputError
 from rsrl.risk.estimate import estimate_exceedance, estimate_tail
-from rsrl.risk.fit import OnlineFit, fit_model, fit_tail
-from rsrl.risk.result import Exceedance, TailEstimate
+from rsrl.risk.fitting.fit import OnlineFit, fit_model, fit_tail
 from rsrl.risk.sample import sample_tail
 from rsrl.risk.tracker import TailTracker
 

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsrl.risk.checks import Array, InputError, check_choice, check_number, check_values
-from rsrl.risk.result import TailEstimate
+from rsrl.core.checks import Array, InputError, check_choice, check_number, check_values
+from rsrl.core.results import TailEstimate
 from rsrl.risk.sample import sample_tail
 
 POWERS = {"euclidean": 1.0, "geometric": 0.0, "harmonic": -1.0}

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from rsrl.risk.checks import (
+from rsrl.core.checks import (
     Array,
     InputError,
     Seed,
@@ -18,12 +18,12 @@ from rsrl.risk.checks import (
     check_rho,
     make_rng,
 )
+from rsrl.core.results import Exceedance, TailEstimate
 from rsrl.risk.inputs import input_warnings, resolve_inputs
-from rsrl.risk.proposal import Proposal
-from rsrl.risk.result import Exceedance, TailEstimate
 from rsrl.risk.sample import tail_threshold
-from rsrl.risk.search import Batch, Search
-from rsrl.risk.tally import ExceedanceTally, TailTally
+from rsrl.risk.sampling.proposal import Proposal
+from rsrl.risk.sampling.search import Batch, Search
+from rsrl.risk.sampling.tally import ExceedanceTally, TailTally
 
 SMALLEST_BUDGET = 100
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from scipy.special import ndtr
 
-from rsrl.risk.checks import Array, InputError, check_count
+from rsrl.core.checks import Array, InputError, check_count
 
 Transform = Callable[[Array], Array]
 

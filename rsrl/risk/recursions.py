@@ -2,7 +2,7 @@
 
 import numba
 
-from rsrl.risk.checks import Array
+from rsrl.core.checks import Array
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")

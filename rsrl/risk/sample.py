@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsrl.risk.checks import Array, InputError, check_choice, check_rho, check_values
-from rsrl.risk.result import Z95, TailEstimate
+from rsrl.core.checks import Array, InputError, check_choice, check_rho, check_values
+from rsrl.core.results import Z95, TailEstimate
 
 FEWEST_IN_TAIL = 20  # below this, the interval's normal approximation is poor
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsrl.risk.checks import (
+from rsrl.core.checks import (
     InputError,
     check_choice,
     check_count,
@@ -15,7 +15,7 @@ from rsrl.risk.checks import (
     check_rho,
     check_values,
 )
-from rsrl.risk.result import Z95, TailEstimate
+from rsrl.core.results import Z95, TailEstimate
 from rsrl.risk.sample import FEWEST_IN_TAIL, mirrored
 
 FORMAT = 1

@@ -13,8 +13,8 @@ from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from rsrl.agents.files import PARTIAL, write_atomically
-from rsrl.risk.checks import InputError, check_number
+from rsrl.core.checks import InputError, check_number
+from rsrl.core.files import PARTIAL, write_atomically
 from rsrl.studies.task import Task, load_task
 
 FORMAT = 1

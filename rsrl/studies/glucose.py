@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsrl.agents import CVaRSPSA, Evaluation
-from rsrl.agents.rollout import Rules, rollout
-from rsrl.envs.backends import fast_batch
+from rsrl.core.checks import Array
+from rsrl.envs.backends.choice import fast_batch
 from rsrl.envs.glucose.schedule import Conditions, Schedule
 from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS, START_MINUTE, STEP_MINUTES
 from rsrl.envs.scenario import split_scenario
-from rsrl.risk.checks import Array
-from rsrl.risk.proposal import Proposal
+from rsrl.episodes.rollout import Rules, rollout
+from rsrl.risk.sampling.proposal import Proposal
 from rsrl.studies.task import Task
 
 FAST, REAL = "rsrl/Glucose-v0", "rsrl/Simglucose-v0"

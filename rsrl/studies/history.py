@@ -8,8 +8,8 @@ from itertools import chain
 from pathlib import Path
 
 from rsrl.agents import Iteration
-from rsrl.agents.files import write_atomically, writing
-from rsrl.risk.checks import InputError
+from rsrl.core.checks import InputError
+from rsrl.core.files import write_atomically, writing
 
 COLUMNS = [column.name for column in fields(Iteration)]
 

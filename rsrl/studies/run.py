@@ -10,12 +10,12 @@ from typing import Any, Self
 
 from rsrl.agents import CVaRSPSA, Evaluation, Iteration, evaluate
 from rsrl.agents.checkpoint import FILE_NAME
-from rsrl.agents.files import PARTIAL, write_atomically
-from rsrl.risk.checks import InputError
+from rsrl.core.checks import InputError
+from rsrl.core.files import PARTIAL, write_atomically
+from rsrl.core.interrupts import Interrupts
 from rsrl.studies import folder as folders
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.history import History
-from rsrl.studies.interrupts import Interrupts
 from rsrl.studies.task import Task, load_task
 
 SAVE_EVERY = 10.0  # seconds

@@ -13,10 +13,10 @@ import gymnasium as gym
 import tomli_w
 
 from rsrl.agents.settings import Settings
+from rsrl.core.checks import InputError, check_choice, check_count, check_rho
 from rsrl.envs import ActionNoise, ObservationNoise
-from rsrl.envs.backends import make_env
+from rsrl.envs.backends.choice import make_env
 from rsrl.envs.contract import checked
-from rsrl.risk.checks import InputError, check_choice, check_count, check_rho
 
 BUILT_IN = Path(__file__).with_name("tasks")
 _SETTINGS = [setting.name for setting in fields(Settings)]

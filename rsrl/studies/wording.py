@@ -1,23 +1,9 @@
 """A run's figures in words, the same in the terminal and on the page."""
 
-import math
-
 from rsrl.agents import Evaluation
+from rsrl.core.wording import number, percent
 from rsrl.studies.glucose import FAST, NOTICE, REAL, TARGETS, risk_indices
 from rsrl.studies.run import Run
-
-
-def percent(fraction: float) -> str:
-    if 0 < fraction < 1e-6:
-        return f"{fraction:.2g}"
-    nines = -math.floor(math.log10(1 - fraction)) if 0.99 < fraction < 1 else 0
-    return f"{100 * fraction:.{max(3, min(nines + 1, 8))}g}%"
-
-
-def number(value: float) -> str:
-    if 1000 <= abs(value) < 1e9:
-        return f"{value:,.1f}"
-    return f"{value:.4g}"
 
 
 def result_rows(run: Run, result: Evaluation) -> list[tuple[str, str, str]]:

@@ -7,7 +7,7 @@ from scipy import stats
 from toys import Bet, Echo, Fragile, Goal, noisy
 
 from rsrl import CVaRSPSA, InputError, evaluate
-from rsrl.agents.moments import Moments
+from rsrl.policies.moments import Moments
 
 ONE = np.ones(1, np.float32)
 
@@ -176,6 +176,6 @@ def test_a_confidence_level_for_rho_warns():
     ],
 )
 def test_bad_input_is_named(make, message, monkeypatch):
-    monkeypatch.setattr("rsrl.agents.rollout.ENDLESS", 100)
+    monkeypatch.setattr("rsrl.episodes.rollout.ENDLESS", 100)
     with pytest.raises(InputError, match=message):
         make()

@@ -5,7 +5,7 @@ import pytest
 
 from rsrl.reports.estimators import convergence, proposal_against_tail
 from rsrl.risk import InputError, estimate_exceedance, estimate_tail
-from rsrl.risk.proposal import Proposal
+from rsrl.risk.sampling.proposal import Proposal
 
 
 def first(z):

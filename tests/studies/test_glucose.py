@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from rsrl.agents.summary import Sample
+from rsrl.audit.summary import Sample
 from rsrl.envs.glucose.metrics import risk_index
 from rsrl.reports.run import write_report
 from rsrl.studies.glucose import clock, replay, tail_in_words

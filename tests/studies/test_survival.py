@@ -92,7 +92,7 @@ def on_step(monkeypatch, number, act):
 def test_a_signal_waits_for_the_iteration_but_a_second_does_not(
     signals, echo, saved, tmp_path, monkeypatch, whole
 ):
-    monkeypatch.setattr("rsrl.studies.interrupts.ECHO", echo)
+    monkeypatch.setattr("rsrl.core.interrupts.ECHO", echo)
     monkeypatch.setattr("rsrl.studies.run.SAVE_EVERY", 1e9)
     on_step(monkeypatch, 333, lambda: [signal.raise_signal(number) for number in signals])
     with pytest.raises(KeyboardInterrupt):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
+from rsrl.core.checks import Array, InputError, check_choice
 from rsrl.envs.glucose.observation import observation_space
 from rsrl.envs.glucose.patients import load_patient
 from rsrl.envs.glucose.schedule import Schedule
 from rsrl.envs.scenario import draw_scenario
-from rsrl.risk.checks import Array, InputError, check_choice
 
 if TYPE_CHECKING:
     from rsrl.envs.glucose.batch import GlucoseBatch

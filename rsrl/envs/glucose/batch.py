@@ -3,15 +3,15 @@
 import loky
 import numpy as np
 
-from rsrl.envs.batch import BatchEnv, Step
+from rsrl.core.checks import Array, InputError, check_count
+from rsrl.core.threads import Threads
+from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.glucose import kernel, metrics, observation
 from rsrl.envs.glucose.model import LANES, fasting_bodies
 from rsrl.envs.glucose.patients import Patient
 from rsrl.envs.glucose.rewards import worst_reward
 from rsrl.envs.glucose.schedule import Conditions, Schedule
 from rsrl.envs.glucose.units import DAY_STEPS
-from rsrl.envs.threads import Threads
-from rsrl.risk.checks import Array, InputError, check_count
 
 CAPACITY_DAYS = 8192  # about 70 MB
 EPISODES_PER_THREAD = 1024  # with fewer, waking a thread costs more than it saves
@@ -90,8 +90,8 @@ class GlucoseBatch(BatchEnv):
     def metrics(self) -> dict[str, Array]:
         return metrics.summarize(self.bg)
 
-    def danger(self) -> Array:
-        return metrics.danger(self.bg)
+    def margin(self) -> Array:
+        return metrics.margin(self.bg)
 
     def _dose(self, ids: Array, actions: Array) -> None:
         try:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from rsrl.core.checks import Array
 from rsrl.envs.glucose.model import LANES, simulate
 from rsrl.envs.glucose.observation import CGM_MAX, CGM_MIN
 from rsrl.envs.glucose.patients import Physiology
@@ -13,7 +14,6 @@ from rsrl.envs.glucose.pump import INCREMENTS, PUMP, display, update
 from rsrl.envs.glucose.rewards import reward
 from rsrl.envs.glucose.units import FATAL_HIGH, FATAL_LOW, STEP_MINUTES, VERY_LOW
 from rsrl.envs.jit import Record, cached
-from rsrl.risk.checks import Array
 
 MEAL = np.dtype([("minute", np.int64), ("grams", float), ("announced", float)], align=True)
 EPISODE = np.dtype(

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from rsrl.core.checks import Array
 from rsrl.envs.glucose.units import FATAL_HIGH, FATAL_LOW, HIGH, LOW, VERY_HIGH, VERY_LOW
-from rsrl.risk.checks import Array
 
 
 def risk_index(bg: Any) -> Any:
@@ -45,9 +45,9 @@ def summarize(bg: Array) -> dict[str, Array]:
     }
 
 
-def danger(bg: Array) -> Array:
-    """54 minus each row's lowest value, with a death above 600 counted as a fall to 10."""
+def margin(bg: Array) -> Array:
+    """Each row's lowest value less 54, with a death above 600 counted as a fall to 10."""
     lowest = np.where(
         np.fmax.reduce(bg, axis=1) > FATAL_HIGH, FATAL_LOW, np.fmin.reduce(bg, axis=1)
     )
-    return VERY_LOW - lowest
+    return lowest - VERY_LOW

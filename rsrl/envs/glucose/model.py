@@ -6,10 +6,10 @@ instructions, and a body's numbers do not depend on its lane or its neighbours.
 
 import numpy as np
 
+from rsrl.core.checks import Array
 from rsrl.envs.glucose.patients import Physiology
 from rsrl.envs.glucose.units import PMOL_PER_UNIT, STEP_MINUTES
 from rsrl.envs.jit import Record, arithmetic
-from rsrl.risk.checks import Array
 
 LANES = 32
 EATING_RATE = 5.0  # g/min

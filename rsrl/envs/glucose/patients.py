@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from importlib.resources import files
 from typing import NamedTuple
 
+from rsrl.core.checks import check_choice
 from rsrl.envs.glucose.units import PMOL_PER_UNIT, STEP_MINUTES
-from rsrl.risk.checks import check_choice
 
 LARGEST_BOLUS_GRAMS = 250.0  # one step can cover this much carbohydrate
 

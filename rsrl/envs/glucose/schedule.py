@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.core.checks import Array, InputError, check_count, check_number
 from rsrl.envs.glucose.observation import CARBS_MAX
 from rsrl.envs.glucose.sensor import STEPS_PER_DRAW, sensor_error
 from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS
 from rsrl.envs.scenario import split_scenario
-from rsrl.risk.checks import Array, InputError, check_count, check_number
 
 # Minutes from 06:00, and grams: 07:00, 12:00, 16:00, 18:00 and 23:00.
 STANDARD_MEALS = ((60, 45), (360, 70), (600, 15), (720, 80), (1020, 10))

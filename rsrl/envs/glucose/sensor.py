@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 
-from rsrl.risk.checks import Array
+from rsrl.core.checks import Array
 
 STEPS_PER_DRAW = 3  # a draw every 15 minutes
 PERSISTENCE = 0.7

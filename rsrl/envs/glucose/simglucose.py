@@ -4,8 +4,8 @@ import importlib
 import warnings
 from typing import TYPE_CHECKING, Any
 
+from rsrl.core.checks import InputError
 from rsrl.envs.glucose.base import BaseGlucoseEnv
-from rsrl.risk.checks import InputError
 
 if TYPE_CHECKING:
     from rsrl.envs.glucose.batch import GlucoseBatch

@@ -5,11 +5,11 @@ from datetime import datetime, timedelta
 from types import SimpleNamespace
 from typing import Any
 
+from rsrl.core.checks import Array
 from rsrl.envs.glucose import kernel
 from rsrl.envs.glucose.batch import GlucoseBatch
 from rsrl.envs.glucose.model import LANES
 from rsrl.envs.glucose.units import START_MINUTE
-from rsrl.risk.checks import Array
 
 _START = datetime(2000, 1, 1) + timedelta(minutes=START_MINUTE)
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import loky
 from loky.backend import resource_tracker
 
-from rsrl.risk.checks import InputError, check_count
+from rsrl.core.checks import InputError, check_count
 from rsrl.studies.sweeps.job import Job, Outcome, work
 
 ATTEMPTS = 3  # deaths of its worker, after which a run counts as failed

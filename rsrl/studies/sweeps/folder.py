@@ -10,8 +10,8 @@ from pathlib import Path
 import filelock
 
 from rsrl.agents.checkpoint import FILE_NAME
-from rsrl.agents.files import PARTIAL, write_atomically
-from rsrl.risk.checks import InputError
+from rsrl.core.checks import InputError
+from rsrl.core.files import PARTIAL, write_atomically
 from rsrl.studies.sweeps.job import ERROR, RESULT, RUN_FILES, Outcome
 from rsrl.studies.sweeps.plan import Cell, Plan, canonical, flat, full_key
 from rsrl.studies.sweeps.results import COLUMNS, MEASURED, Row, label, text

@@ -15,8 +15,8 @@ from gymnasium.envs.registration import EnvSpec
 
 from rsrl.agents import Evaluation
 from rsrl.agents.checkpoint import FILE_NAME
-from rsrl.agents.files import write_atomically
-from rsrl.envs.backends import fast_batch
+from rsrl.core.files import write_atomically
+from rsrl.envs.backends.choice import fast_batch
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.run import Run
 from rsrl.studies.sweeps.results import BOUNDS, COLUMNS, FIGURES, Row

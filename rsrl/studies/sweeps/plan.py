@@ -7,9 +7,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rsrl.agents import CVaRSPSA, spaces
+from rsrl.agents import CVaRSPSA
 from rsrl.agents.settings import Settings
-from rsrl.risk.checks import InputError
+from rsrl.core.checks import InputError
+from rsrl.policies import spaces
 from rsrl.studies.run import Run
 from rsrl.studies.sweeps.job import RUN_FILES
 from rsrl.studies.sweeps.request import COMMON, Request

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsrl.risk.checks import InputError, check_choice, check_count
+from rsrl.core.checks import InputError, check_choice, check_count
 from rsrl.studies.task import _read, built_in_names
 
 MOST_RUNS = 100_000

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rsrl.agents.files import write_atomically
+from rsrl.core.files import write_atomically
 
 Row = dict[str, Any]
 FIGURES = {"mean": "mean", "cvar": "cvar", "failure_rate": "failure"}  # and their intervals' names

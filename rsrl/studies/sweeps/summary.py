@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from rsrl.risk.checks import Array
+from rsrl.core.checks import Array
 from rsrl.studies.history import History
 from rsrl.studies.sweeps.results import FIGURES, Row, Sweep, label
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from rsrl.core.wording import number, percent
 from rsrl.studies.sweeps.results import FIGURES, Row, Sweep, text
 from rsrl.studies.sweeps.summary import Setting
-from rsrl.studies.wording import number, percent
 
 
 def headings(rho: float) -> dict[str, str]:

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from rsrl.core.checks import InputError
 from rsrl.envs.glucose.env import GlucoseEnv
 from rsrl.envs.glucose.model import LANES
 from rsrl.envs.scenario import split_scenario
-from rsrl.risk.checks import InputError
 
 ENV = GlucoseEnv("adolescent#002")
 Z = 2 * np.random.default_rng(0).standard_normal((300, 113))  # wide, so that some die each way
@@ -20,7 +20,7 @@ def run(z, controller, threads=1):
         failed[ids] |= step.failed
         running = ~(step.terminated | step.truncated)
         ids, observations = ids[running], step.observations[running]
-    results = {"return": returns, "failed": failed, "danger": batch.danger()}
+    results = {"return": returns, "failed": failed, "margin": batch.margin()}
     return results | {"bg": batch.bg, "insulin": batch.insulin} | batch.metrics()
 
 
@@ -46,14 +46,14 @@ def test_it_gives_the_numbers_of_the_gymnasium_environment(controller, play):
         assert day.metrics == {name: batch[name][i] for name in day.metrics}
 
 
-def test_danger_is_positive_exactly_in_failures(controller):
+def test_margin_is_negative_exactly_in_failures(controller):
     batch = run(Z, controller)
     lowest, high = batch["bg"].min(axis=1), batch["bg"][:, -1] > 600
     assert (high & (lowest > 54)).any()
     assert (lowest < 10).any()
     assert not batch["failed"].all()
-    np.testing.assert_array_equal(batch["danger"] > 0, batch["failed"])
-    np.testing.assert_array_equal(batch["danger"][~high], 54 - lowest[~high])
+    np.testing.assert_array_equal(batch["margin"] < 0, batch["failed"])
+    np.testing.assert_array_equal(batch["margin"][~high], lowest[~high] - 54)
     assert not batch["insulin"][batch["bg"][:, -2] < 10, -1].any()
 
 
@@ -66,7 +66,7 @@ def test_an_episode_cut_short_is_measured_on_the_steps_it_ran():
     assert list(np.isfinite(batch.bg).sum(axis=1)) == [60, 6]
     assert list(batch.metrics()["time_above_180"]) == [np.mean(batch.bg[0, :60] > 180), 0]
     assert batch.metrics()["time_in_range"][1] == 1
-    assert batch.danger()[1] == 54 - batch.bg[1, :6].min()
+    assert batch.margin()[1] == batch.bg[1, :6].min() - 54
 
 
 @pytest.mark.parametrize("ids", [[1, 0], [0, 0], [0, 2], [-1, 0]])

@@ -8,12 +8,12 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from scipy import signal
 
+from rsrl.core.checks import InputError
 from rsrl.envs.glucose import observation as obs
 from rsrl.envs.glucose.base import REWARDS
 from rsrl.envs.glucose.env import GlucoseEnv
 from rsrl.envs.glucose.patients import PATIENTS
 from rsrl.envs.glucose.simglucose import SimglucoseEnv
-from rsrl.risk.checks import InputError
 
 FEAST = [(0, 900)]
 

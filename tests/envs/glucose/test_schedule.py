@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from rsrl.core.checks import InputError
 from rsrl.envs.glucose.schedule import Schedule
 from rsrl.envs.glucose.sensor import sensor_error
-from rsrl.risk.checks import InputError
 
 N = 4000
 

@@ -1,0 +1,1 @@
+"""Measuring a policy's tail and failure rate, and explaining them."""

@@ -1,0 +1,1 @@
+"""Ways to step many episodes of an environment at once, behind one batch protocol."""

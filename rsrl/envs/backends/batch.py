@@ -1,0 +1,66 @@
+"""The batch protocol: many episodes of one environment, stepped in lockstep."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from rsrl.core.checks import Array
+
+
+class Step(NamedTuple):
+    """One step of the running episodes; every array has a row for each."""
+
+    observations: Array  # flattened; the caller may keep it until the next step
+    rewards: Array
+    terminated: Array
+    truncated: Array
+    failed: Array  # true on any step: the episode is a failure, whether or not it ends here
+    diverged: Array  # the simulation broke down; this step's numbers mean nothing
+
+
+class BatchEnv(ABC):
+    """Episodes that are a deterministic function of their scenario, their seed and the actions.
+
+    Attributes:
+        scenario: the named parts of a scenario, and their sizes, in the order of its columns.
+        capacity: the most episodes to run at once.
+        survival_bonus: the part of each step's reward that is paid for not having failed.
+        branches: whether it has ``branch``.
+    """
+
+    scenario: Mapping[str, int]
+    capacity: int
+    survival_bonus: float = 0.0
+    branches: bool = False
+
+    @abstractmethod
+    def reset(self, scenarios: Array, seeds: Array) -> Array:
+        """Start an episode for each row, and return their flattened observations."""
+
+    @abstractmethod
+    def step(self, ids: Array, actions: Array) -> Step:
+        """Step the episodes in rows ``ids``: those still running, in rising order."""
+
+    def branch(self, rows: Array, rng: np.random.Generator) -> None:
+        """Go on with these episodes only, as rows 0, 1, and so on. One named twice is cloned.
+
+        From here on all white noise comes from ``rng``, so that clones part ways.
+        """
+        raise NotImplementedError
+
+    def metrics(self) -> dict[str, Array]:
+        """Further figures, one value per episode, once all have ended."""
+        return {}
+
+    def margin(self) -> Array | None:
+        """Each episode's least distance from failure (negative: it failed), if that is known."""
+        return None
+
+    def qpos(self) -> Array | None:
+        """Each episode's joint positions now, if these are a MuJoCo robot's."""
+        return None
+
+    def close(self) -> None:  # noqa: B027  (most back ends hold nothing)
+        """Release what the back end made."""

@@ -1,0 +1,76 @@
+"""Choosing a back end: a fast one only where it is exact."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from rsrl.core.checks import InputError
+from rsrl.envs.backends.batch import BatchEnv
+from rsrl.envs.backends.noisy_batch import NoisyBatch
+from rsrl.envs.robots import find_robot
+from rsrl.envs.scenario import layers
+from rsrl.envs.wrappers.noise import ActionNoise, Noise, ObservationNoise
+
+EnvLike = gym.Env | gym.vector.VectorEnv | str | Callable[[], gym.Env]
+_UNDERSTOOD = (TimeLimit, OrderEnforcing, PassiveEnvChecker, ObservationNoise, ActionNoise)
+
+
+def make_env(env: EnvLike, **arguments: Any) -> gym.Env:
+    """An environment from itself, its id, or a function that makes one."""
+    if isinstance(env, str):
+        try:
+            return gym.make(env, **arguments)
+        except gym.error.Error as error:
+            raise InputError(f"cannot make the environment {env!r}: {error}") from None
+        except TypeError as error:
+            refused = [key for key in arguments if f"keyword argument '{key}'" in str(error)]
+            if not refused:
+                raise
+            raise InputError(f"{env} takes no argument {refused[0]!r}; leave it out") from None
+        except ModuleNotFoundError as error:
+            if not f"{env.partition(':')[0]}.".startswith(f"{_missing(error)}."):
+                raise  # the user's module was found, and the mistake is inside it
+            raise InputError(
+                f"cannot make the environment {env!r}: its module is not on the Python path"
+            ) from None
+    made = env() if callable(env) and not isinstance(env, gym.Env) else env
+    if not isinstance(made, gym.Env):
+        raise InputError(
+            "env must be one Gymnasium environment, its id, or a function that makes one, "
+            f"got {type(made).__name__}"
+        )
+    return made
+
+
+def fast_batch(env: gym.Env, threads: int) -> BatchEnv | None:
+    """A vectorised twin of ``env``, or None unless every layer of it is understood."""
+    *wrappers, core = stack = list(layers(env))
+    patched = any(callable(getattr(type(x), key, None)) for x in stack for key in vars(x))
+    if patched or any(type(wrapper) not in _UNDERSTOOD for wrapper in wrappers):
+        return None
+    batch: BatchEnv
+    if make_batch := vars(type(core)).get("make_batch"):  # a subclass may step differently
+        batch = make_batch(core, threads)
+    elif robot := find_robot(core):
+        from rsrl.envs.backends.mujoco_batch import MujocoBatch
+
+        batch = MujocoBatch(robot, threads)
+    else:
+        return None
+    for wrapper in reversed(wrappers):
+        if isinstance(wrapper, Noise):
+            batch = NoisyBatch(batch, wrapper)
+    return batch
+
+
+def time_limit(env: gym.Env) -> int | None:
+    """The step at which the wrappers truncate an episode."""
+    limits = [x._max_episode_steps for x in layers(env) if isinstance(x, TimeLimit)]
+    return min(limits, default=None)
+
+
+def _missing(error: BaseException) -> str | None:
+    """The name of the missing module; Gymnasium raises a new error that lacks it."""
+    return getattr(error.__cause__ or error, "name", None)

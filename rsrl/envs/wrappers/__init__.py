@@ -1,0 +1,1 @@
+"""Gymnasium wrappers that disturb an environment."""

@@ -1,0 +1,36 @@
+"""Any policy, made ready to run on a simulator."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsrl.core.checks import Array, InputError
+from rsrl.episodes.rollout import Episodes, Rules
+from rsrl.episodes.simulator import Simulator
+from rsrl.policies.base import BatchPolicy
+from rsrl.policies.external import ExternalPolicy
+
+
+class BoundPolicy(NamedTuple):
+    """A policy under test, with its one vector of parameters."""
+
+    policy: BatchPolicy
+    parameters: Array
+    rules: Rules
+
+    def run(self, simulator: Simulator, scenarios: Array, seeds: Array) -> Episodes:
+        parameters = np.tile(self.parameters, (len(seeds), 1))
+        return simulator.run(self.policy, parameters, scenarios, seeds, self.rules)
+
+
+def bind(policy: Any, simulator: Simulator, deterministic: bool) -> BoundPolicy:
+    """Make a policy ready. An rsrl agent binds itself, and any other is called from outside."""
+    bound = policy._bind(simulator) if hasattr(type(policy), "_bind") else None
+    if bound is None:
+        spaces = simulator.env.observation_space, simulator.env.action_space
+        bound = BoundPolicy(
+            ExternalPolicy(policy, *spaces, simulator.normalizer), np.zeros(0), Rules()
+        )
+    if not deterministic and not bound.policy.stochastic:
+        raise InputError("deterministic=False cannot apply: this policy has one mode; leave it out")
+    return bound._replace(rules=Rules(deterministic=deterministic))

@@ -1,0 +1,1 @@
+"""The tails of price series, and portfolios of least CVaR."""

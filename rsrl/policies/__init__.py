@@ -1,0 +1,1 @@
+"""Policies: rsrl's own families, and adapters for other people's."""

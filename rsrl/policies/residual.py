@@ -1,0 +1,137 @@
+"""A learnt correction to a frozen policy."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from rsrl.core.checks import Array, InputError
+from rsrl.envs.backends.batch import BatchEnv
+from rsrl.policies.base import Actor, Policy
+from rsrl.policies.external import ExternalPolicy, same_actions
+from rsrl.policies.networks import Linear
+
+HEAD_START = 0.1  # of the base's choice over the others, in scores: about what a perturbation adds
+FINGERPRINT_SIZE = 8
+GAIN_UNIT = 4.0  # a base's action is mostly a small part of its range, so its gain must move faster
+
+
+class Fingerprint(NamedTuple):
+    """The base's actions on a few observations. A file keeps these, and never the base itself."""
+
+    observations: Array
+    actions: Array
+
+
+@dataclass(frozen=True)
+class Residual:
+    """``gain * base(x) + network(x)``, from a gain of 1 and a network of 0.
+
+    The base is deterministic. The gain, one for each action, is about the middle of the action's
+    range: a small network cannot cancel a base's overreaction, but a gain can.
+    """
+
+    network: Linear
+    base: ExternalPolicy
+    fingerprint: Fingerprint
+
+    @property
+    def stochastic(self) -> bool:
+        return self.network.stochastic
+
+    def check(self) -> None:
+        """Refuse a base that does not act as the one that the network was trained on."""
+        if not same_actions(
+            self.fingerprint.actions, _actions(self.base, self.fingerprint.observations)
+        ):
+            raise InputError(
+                "base_policy does not act as it did when this agent was made; pass the same "
+                "policy, with the same weights and normalisation, and with no hidden state or noise"
+            )
+
+    def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
+        base = self.base.start(parameters, seeds, True)
+        white = self.network.white_noise(seeds, deterministic)
+
+        def actor(ids: Array, observations: Array) -> Array:
+            own = parameters.take(ids, axis=0)
+            noise = white.next(ids) if white else None
+            return self._corrected(base(ids, observations), own, observations, noise)
+
+        return actor
+
+    def remembers(self) -> bool:
+        return self.base.remembers()
+
+    def predict(
+        self, parameters: Array, rows: Array, noise: Array | None, state: Any, episode_start: Any
+    ) -> tuple[Array, Any]:
+        """The actions, and the base's state for each row; None if it keeps none."""
+        states = np.full(len(rows), None) if state is None else np.array(state)
+        if states.shape != (len(rows),):
+            raise InputError(
+                f"state does not fit {len(rows)} observation(s); pass what predict last returned"
+            )
+        if episode_start is not None:
+            states[np.broadcast_to(np.asarray(episode_start, bool), len(rows))] = None
+        actions, states = self.base.act(rows, states)
+        remembers = any(state[0] is not None for state in states)
+        return self._corrected(actions, parameters, rows, noise), states if remembers else None
+
+    def _corrected(self, base: Array, parameters: Array, rows: Array, noise: Array | None) -> Array:
+        network, space = self.network, self.network.action_space
+        if isinstance(space, gym.spaces.Discrete):
+            scores = network.change(parameters, rows, noise)
+            scores[np.arange(len(base)), base - space.start] += HEAD_START
+            return network.allowed(scores)
+        own, gains = parameters[:, : -network.outputs], parameters[:, -network.outputs :]
+        change = network.change(own, rows, noise) + GAIN_UNIT * gains * (base - network.centre)
+        # A base that oversteps the bounds may go on doing so, or its behaviour would change.
+        low, high = np.minimum(network.low, base), np.maximum(network.high, base)
+        return np.minimum(np.maximum(base + change, low), high).astype(network.low.dtype)
+
+
+def domain(network: Policy, on_base: bool) -> tuple[Array, Array, Array]:
+    """An agent's first parameters and their bounds: the network's, and then a base's gains."""
+    first, low, high = network.domain()
+    continuous = isinstance(network.action_space, gym.spaces.Box)
+    gains = np.zeros(len(network.low) if on_base and continuous else 0)
+    return np.append(first, gains), np.append(low, gains - np.inf), np.append(high, gains + np.inf)
+
+
+def begin(network: Policy, base_policy: Any, batch: BatchEnv) -> Residual:
+    """A residual for a new agent."""
+    if not isinstance(network, Linear):
+        raise InputError(
+            "base_policy cannot apply to an insulin controller; "
+            "use policy='linear', 'gaussian' or 'mlp'"
+        )
+    base = ExternalPolicy(base_policy, network.observation_space, network.action_space)
+    scenarios = np.random.default_rng(0).standard_normal(
+        (FINGERPRINT_SIZE, 1, sum(batch.scenario.values()))
+    )
+    rows = np.vstack([batch.reset(z, np.array([i])).copy() for i, z in enumerate(scenarios)])
+    return Residual(network, base, Fingerprint(rows, _actions(base, rows)))
+
+
+def restore(network: Policy, base_policy: Any, fingerprint: Fingerprint | None) -> Residual | None:
+    """A saved agent's residual, if it has one."""
+    if fingerprint is None:
+        if base_policy is not None:
+            raise InputError("this agent was trained without a base_policy; leave it out")
+        return None
+    if base_policy is None:
+        raise InputError(
+            "this agent is a correction to another policy, which its file does not hold; "
+            "use CVaRSPSA.load(path, base_policy=...)"
+        )
+    assert isinstance(network, Linear)
+    base = ExternalPolicy(base_policy, network.observation_space, network.action_space)
+    residual = Residual(network, base, fingerprint)
+    residual.check()
+    return residual
+
+
+def _actions(base: ExternalPolicy, rows: Array) -> Array:
+    return base.act(rows, np.full(len(rows), None))[0]

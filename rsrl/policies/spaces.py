@@ -1,0 +1,70 @@
+"""The spaces that an agent supports, and their plain-data form for checkpoints."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from rsrl.core.checks import Array, InputError
+
+
+def describe(space: spaces.Space) -> dict[str, Any]:
+    """A space as JSON data. Bounds are text, since JSON has no infinity."""
+    if isinstance(space, spaces.Box):
+        low, high = (bound.astype(float).astype(str).tolist() for bound in (space.low, space.high))
+        return {"type": "box", "low": low, "high": high, "dtype": space.low.dtype.name}
+    if isinstance(space, spaces.Discrete):
+        return {"type": "discrete", "n": int(space.n), "start": int(space.start)}
+    if isinstance(space, spaces.Dict):
+        return {"type": "dict", "parts": [[key, describe(s)] for key, s in space.spaces.items()]}
+    raise InputError(
+        f"the observation space {space} is not supported; use a Box, a Discrete or a Dict of "
+        "them, for example through gymnasium.wrappers.FlattenObservation"
+    )
+
+
+def rebuild(data: dict[str, Any]) -> spaces.Space:
+    """The inverse of ``describe``."""
+    if data["type"] == "box":
+        dtype = np.dtype(data["dtype"])
+        low, high = (np.array(data[key], float).astype(dtype) for key in ("low", "high"))
+        return spaces.Box(low, high, dtype=dtype.type)
+    if data["type"] == "discrete":
+        return spaces.Discrete(data["n"], start=data["start"])
+    return spaces.Dict([(key, rebuild(part)) for key, part in data["parts"]])
+
+
+def check_fit(policy: Any, env: Any) -> None:
+    """Refuse an environment whose shapes or keys are not the policy's. Bounds may differ."""
+    for name in ("observation_space", "action_space"):
+        own, other = _layout(getattr(policy, name)), _layout(getattr(env, name))
+        if own != other:
+            raise InputError(
+                f"the agent's {name} is {own}, and this environment's is {other}; "
+                "pass the kind of environment that it trained on"
+            )
+
+
+def flatten(space: spaces.Space, observation: Any) -> tuple[Array, bool]:
+    """One observation, or a vector environment's, as rows; and whether it was a single one."""
+    if isinstance(space, spaces.Dict):
+        if not hasattr(observation, "keys") or not set(space.spaces) <= set(observation.keys()):
+            raise InputError(f"the observation must be a dict with the keys {list(space.spaces)}")
+        parts = [flatten(part, observation[key]) for key, part in space.spaces.items()]
+        return np.hstack([rows for rows, _ in parts]), parts[0][1]
+    array = np.asarray(observation)
+    single = array.shape == space.shape
+    if not single and array.shape[1:] != space.shape:
+        raise InputError(
+            f"the observation has shape {array.shape}; pass shape {space.shape}, or a batch of them"
+        )
+    rows = array.reshape(1 if single else len(array), -1)
+    if isinstance(space, spaces.Discrete):
+        return (rows == space.start + np.arange(space.n)).astype(float), single
+    return rows, single
+
+
+def _layout(space: spaces.Space) -> Any:
+    if isinstance(space, spaces.Dict):
+        return [(key, _layout(part)) for key, part in space.spaces.items()]
+    return space.shape if isinstance(space, spaces.Box) else str(space)

@@ -1,0 +1,1 @@
+"""Laws fitted to samples, to reach tails that the samples do not."""

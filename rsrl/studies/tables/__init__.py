@@ -1,6 +1,0 @@
-"""One reader for tables of prices, returns and rewards, as people save them."""
-
-from rsrl.studies.tables.read import read_series
-from rsrl.studies.tables.series import Series
-
-__all__ = ["Series", "read_series"]

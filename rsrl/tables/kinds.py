@@ -1,0 +1,133 @@
+"""Telling prices from returns from rewards, and doubting what is unlike its kind."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rsrl.core.checks import Array, InputError
+from rsrl.tables.format import counted
+
+_BY_ROLE = {"adjusted": "prices", "close": "prices", "price": "prices"}
+_BY_ROLE |= {"reward": "rewards", "loss": "losses"}
+SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20])
+
+
+def stated_kind(role: str | None, percent: bool) -> str | None:
+    """The kind, where a column's name or its percent signs settle it."""
+    if role == "log":
+        return "log-returns"
+    return _BY_ROLE.get(role or "") or ("percent-returns" if percent else None)
+
+
+def likely_kind(values: Array, role: str | None, dated: bool) -> str | None:
+    """The kind that values, oldest first, look like, or None.
+
+    ``"steady"`` values are prices if the columns beside them are.
+    """
+    steps, size = np.abs(np.diff(values)), np.abs(values)
+    wanders = _restlessness(values) < 0.8
+    smooth = np.median(steps) <= (0.3 if dated else 0.05) * np.median(size)
+    positive = np.mean(values > 0) >= (0.9 if len(values) >= 30 else 0.6)
+    if role != "return" and positive and smooth:
+        if wanders or len(values) < 30:
+            return "prices"
+        if dated:  # a peg, or growth factors
+            return "steady"
+    both_signs = values.min() < 0 < values.max()
+    small = values.min() >= -1 and np.quantile(size, 0.9) < 0.3
+    if small and (both_signs or dated or role == "return"):
+        return "returns"
+    if not dated:
+        return "rewards"
+    if both_signs and not wanders:
+        return "percent-returns" if values.min() > -100 and np.median(size) < 10 else "rewards"
+    return "steady" if values.min() >= 0 else None
+
+
+def _restlessness(values: Array) -> float:
+    """The mean step over the mean spread: about 1.4 for independent values, and less for prices."""
+    core = np.clip(values, *np.quantile(values, [0.05, 0.95]))
+    spread = np.abs(core - np.median(core)).mean()
+    return float(np.abs(np.diff(core)).mean() / spread) if spread else np.inf
+
+
+def common_kind(kinds: Sequence[tuple[str, str | None]]) -> str:
+    """One kind for all the columns that only their values speak for."""
+    if any(kind == "prices" for _, kind in kinds):
+        kinds = [(name, "prices" if kind == "steady" else kind) for name, kind in kinds]
+    found = {kind for _, kind in kinds}
+    for name, kind in kinds:
+        if kind in (None, "steady"):
+            raise InputError(
+                f"cannot tell whether {name!r} holds prices, returns or rewards; pass --kind"
+            )
+    if "prices" in found and len(found) > 1:
+        price = next(name for name, kind in kinds if kind == "prices")
+        name, kind = next(pair for pair in kinds if pair[1] != "prices")
+        raise InputError(
+            f"{price!r} looks like prices and {name!r} like {kind}; "
+            "choose with --column, or pass --kind"
+        )
+    return next(k for k in ("prices", "rewards", "percent-returns", "returns") if k in found)
+
+
+def check_range(name: str, kind: str, values: Array, lines: Array) -> None:
+    """Refuse a value that its kind cannot take. Returns are fractions by now."""
+    if kind == "prices" and (values <= 0).any():
+        row = np.argmax(values <= 0)
+        raise InputError(
+            f"line {lines[row]}: the price in {name!r} is {values[row]:g}, and a return needs "
+            "prices above zero; mend or empty the cell, or pass --kind if these are not prices"
+        )
+    if kind in ("returns", "percent-returns") and (values < -1).any():
+        row = np.argmax(values < -1)
+        raise InputError(
+            f"line {lines[row]}: the return in {name!r} is {values[row]:.2%}, a loss of more than "
+            "everything; mend or empty the cell, or pass another --kind"
+        )
+
+
+def price_doubts(values: Array, lines: Array, adjusted: bool) -> list[str]:
+    ratios, doubts = values[1:] / values[:-1], []
+    factors = np.maximum(ratios, 1 / ratios)
+    large = np.flatnonzero(factors > 1.9)
+    like_split = (np.abs(factors[large, None] / SPLITS - 1) < 0.05).any(axis=1)
+    jumps = large[(factors[large] > 4) | (like_split & (not adjusted))]
+    if jumps.size:
+        row = jumps[np.argmax(factors[jumps])]
+        doubts.append(
+            f"the price goes from {values[row]:g} to {values[row + 1]:g} at line {lines[row + 1]} "
+            f"({counted(len(jumps), 'such jump')}); a split or a typing error would count as a "
+            "real return, so check it"
+        )
+    if len(ratios) >= 30 and (still := np.mean(ratios == 1)) > 0.2:
+        doubts.append(
+            f"{still:.0%} of the prices repeat the one before; if they fill days with no trading, "
+            "the tail is understated"
+        )
+    return doubts
+
+
+def return_doubts(values: Array, lines: Array) -> list[str]:
+    marks = np.flatnonzero(np.isclose(values, -0.9999, atol=1e-9, rtol=0))
+    if marks.size:
+        return [f"line {lines[marks[0]]} has -99.99%, which often marks a missing value; check it"]
+    if len(values) >= 30 and values.min() >= 0:
+        return ["no return is negative, so these may be yields or growth factors; see --kind"]
+    if len(values) >= 30 and _restlessness(values) < 0.5:
+        return ["each return is close to the last, so these may be yields or sums; see --kind"]
+    if np.median(np.abs(values)) > 0.08:
+        return ["the returns are very large; if they are percentages, pass --kind percent-returns"]
+    return []
+
+
+def date_doubts(dates: Array, lines: Array) -> list[str]:
+    steps = np.diff(dates) / np.timedelta64(1, "D")
+    gaps = np.flatnonzero(steps > max(14, 2.5 * np.median(steps)))
+    if not gaps.size:
+        return []
+    row = gaps[np.argmax(steps[gaps])]
+    return [
+        f"{steps[row]:,.0f} days pass between lines {lines[row]} and {lines[row + 1]} "
+        f"({counted(len(gaps), 'such gap')}); the change over a gap counts as one return"
+    ]

@@ -1,0 +1,62 @@
+"""What the reader returns."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rsrl.core.checks import Array
+from rsrl.tables import kinds
+from rsrl.tables.format import OUTCOMES
+
+
+@dataclass(frozen=True)
+class Series:
+    """One column of a file, oldest first.
+
+    Attributes:
+        name: its asset, if the table names one, or else its column.
+        kind: one of ``KINDS``. Percentages have become fractions.
+        dates: ``datetime64`` values, or None.
+        lines: each value's line in the file.
+        adjusted: whether the header says that splits are allowed for.
+        skipped: how many rows had no value, or repeated another.
+        notes: what the reader did.
+        doubts: where a guess or a flaw in the file could change the answer.
+    """
+
+    name: str
+    file: str
+    column: str
+    kind: str
+    values: Array = field(repr=False)
+    dates: Array | None = field(repr=False)
+    lines: Array = field(repr=False)
+    adjusted: bool = False
+    skipped: int = 0
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts about the file, and those about these very rows."""
+        if self.kind in OUTCOMES:
+            return self.doubts
+        if self.kind != "prices":
+            return (*self.doubts, *kinds.return_doubts(self.values, self.lines))
+        gaps = [] if self.dates is None else kinds.date_doubts(self.dates, self.lines)
+        return (*self.doubts, *kinds.price_doubts(self.values, self.lines, self.adjusted), *gaps)
+
+    def take(self, index: Array | slice) -> "Series":
+        dates = None if self.dates is None else self.dates[index]
+        return replace(self, values=self.values[index], dates=dates, lines=self.lines[index])
+
+    def noting(self, *notes: str) -> "Series":
+        return replace(self, notes=self.notes + notes)
+
+    def doubting(self, *doubts: str) -> "Series":
+        return replace(self, doubts=self.doubts + doubts)
+
+
+def moment(date: np.datetime64) -> str:
+    """A date in ISO form, with its time unless that is midnight."""
+    return str(date.astype("datetime64[s]")).removesuffix("T00:00:00")

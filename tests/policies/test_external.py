@@ -1,0 +1,110 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from toys import Bet, Goal, noisy
+
+from rsrl.agents import PolicyAdapter, evaluate, replay
+from rsrl.policies.external import ExternalPolicy
+from rsrl.risk import InputError
+
+GAINS = np.array([[0.0], [0.7], [0.0], [0.1]])
+
+
+@pytest.fixture
+def torch():
+    module = pytest.importorskip("torch")
+    module.manual_seed(0)
+    return module
+
+
+def by_hand(act, env, episode):
+    observation, _ = env.reset(seed=episode.seed, options={"scenario": episode.scenario})
+    total, ended = 0.0, False
+    while not ended:
+        observation, reward, terminated, truncated, _ = env.step(act(observation))
+        total, ended = total + reward, terminated or truncated
+    return total
+
+
+def test_a_function_gets_batches_only_when_it_says_that_it_takes_them():
+    def lean(observation):
+        ranks.add(observation.ndim)
+        return observation @ GAINS
+
+    env, ranks = noisy("InvertedPendulum-v4", 20), set()
+    alone = evaluate(lean, env, 0.5, 300, seed=0, workers=1)
+    assert ranks == {1}
+    together = evaluate(PolicyAdapter(lean, batched=True), env, 0.5, 300, seed=0, workers=1)
+    assert ranks == {1, 2}
+    assert np.array_equal(alone.sample.returns, together.sample.returns)
+
+
+@pytest.mark.parametrize(
+    "policy", [lambda x: x[1:2], lambda x: x @ GAINS / np.linalg.norm(x)], ids=["shape", "mixing"]
+)
+def test_a_false_promise_of_batches_is_refused(policy):
+    with pytest.raises(InputError, match="batched=True does not hold"):
+        evaluate(PolicyAdapter(policy, batched=True), "InvertedPendulum-v4")
+
+
+def test_a_torch_module_runs_in_batches_in_eval_mode_and_replays_to_the_last_bit(torch):
+    nn, env = torch.nn, noisy("Hopper-v4", 30)
+    net = nn.Sequential(nn.Linear(11, 64), nn.Dropout(), nn.Tanh(), nn.Linear(64, 3))
+    assert ExternalPolicy(net, env.observation_space, env.action_space).batched
+    result = evaluate(net, env, 0.5, 70, seed=0, workers=1)
+    assert all(part.training for part in net.modules())
+    assert not result.warnings
+    for episode in result.worst:
+        assert replay(net, env, episode).episode_return == episode.episode_return
+    path = replay(net, env, result.worst[0])
+    expected = net.eval()(torch.tensor(path.observations[:-1]).float()).detach()
+    assert path.actions == pytest.approx(expected.numpy(), abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["needs a batch", "mixes rows", "scores", "distribution", "dict"])
+def test_every_kind_of_module_acts_as_it_does_by_hand(kind, torch):
+    nn = torch.nn
+    line, two, norm = nn.Linear(3, 1), nn.Linear(4, 2).double(), nn.BatchNorm1d(3)
+    forward, alone, make = {
+        "needs a batch": (lambda x: line(norm(x)), lambda x: line(norm.eval()(x[None]))[0], None),
+        "mixes rows": (lambda x: line(x / x.norm()), lambda x: line(x / x.norm()), None),
+        "distribution": (lambda x: torch.distributions.Normal(line(x), 1), line, None),
+        "scores": (
+            two.forward,
+            lambda x: two(x.double()).argmax(),
+            lambda: gym.make("CartPole-v1"),
+        ),
+        "dict": (lambda x: x["goal"] / 2, None, Goal),
+    }[kind]
+    module = nn.ModuleList([two] if kind == "scores" else [line, norm])
+    module.forward, make = forward, make or (lambda: noisy("Pendulum-v1", 5))
+
+    def act(seen):
+        return seen["goal"] / 2 if kind == "dict" else alone(torch.tensor(seen)).detach().numpy()
+
+    env = make()
+    batched = ExternalPolicy(module, env.observation_space, env.action_space).batched
+    assert batched == (kind != "mixes rows")
+    for episode in evaluate(module, make, 1, 5, seed=0).worst:
+        assert by_hand(act, env, episode) == pytest.approx(episode.episode_return, rel=1e-5)
+
+
+def test_a_module_that_returns_several_things_is_refused(torch):
+    with pytest.raises(InputError, match="returned a tuple"):
+        evaluate(torch.nn.LSTM(1, 1, proj_size=0), gym.wrappers.FrameStackObservation(Bet(), 1))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: evaluate(lambda _: 0.7, "CartPole-v1"), r"0\.7; .* an action of Discrete\(2\)"),
+        (lambda: evaluate(lambda _: 2, "CartPole-v1"), "returned 2"),
+        (lambda: evaluate(lambda _: None, Bet), "returned None"),
+        (lambda: evaluate(Bet, Bet), "got type"),
+        (lambda: PolicyAdapter(abs, normalize="stats.pkl"), "VecNormalize.load"),
+        (lambda: PolicyAdapter(abs, batched="yes"), "got 'yes'"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
