@@ -14,10 +14,15 @@ FILES = {
     "fit_stock_losses.py": ["AAPL_yahoo_1980.csv"],
     "track_weekly_returns.py": ["EuStockMarkets.csv"],
 }
+SCRIPTS = sorted(ROOT.glob("examples/*.py"))
 PEERS = ("torch", "stable_baselines3", "sb3_contrib", "optuna", "dask", "skfolio")
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_the_examples_are_found():
+    assert {"demo.py", *FILES} <= {script.name for script in SCRIPTS}
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_an_example_runs(script, tmp_path):
     source, files = script.read_text("utf-8"), [DATA / x for x in FILES.get(script.name, [])]
     imported = re.findall(r"^\s*(?:from|import) (\w+)", source, re.MULTILINE)

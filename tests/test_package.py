@@ -1,3 +1,5 @@
+import ast
+import inspect
 import subprocess
 import sys
 
@@ -34,6 +36,14 @@ def test_help_loads_no_numerical_library():
 
 
 def test_every_public_name_has_a_docstring():
-    assert [name for name in rsrl.__all__ if not getattr(rsrl, name).__doc__] == []
+    def written(thing):
+        """From the source, since a dataclass or a named tuple makes up a ``__doc__``."""
+        tree = ast.parse(inspect.getsource(thing))
+        return ast.get_docstring(tree if inspect.ismodule(thing) else tree.body[0])
+
+    assert [name for name in rsrl.__all__ if not written(getattr(rsrl, name))] == []
+
+
+def test_the_package_lists_its_names_and_has_no_others():
     assert set(dir(rsrl)) >= set(rsrl.__all__)
     assert not hasattr(rsrl, "no_such_name")

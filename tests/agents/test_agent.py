@@ -129,7 +129,9 @@ def test_a_diverged_episode_is_a_reported_failure():
     assert np.isfinite(agent.predict(ONE)[0]).all()
     assert "diverged" in agent.warnings[0]
     result = evaluate(agent, Fragile, 0.3, 2000, seed=0)
-    assert result.failure_interval[0] < stats.norm.sf(1) < result.failure_interval[1]
+    rate = stats.norm.sf(1)
+    assert result.failure_rate == pytest.approx(rate, abs=4 * np.sqrt(rate * (1 - rate) / 2000))
+    assert result.failure_interval[0] < rate < result.failure_interval[1]
     assert np.isfinite([result.mean, result.cvar]).all()
     assert "diverged" in result.warnings[0]
 

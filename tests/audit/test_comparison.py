@@ -13,18 +13,18 @@ def stake(size):
 
 
 def near(truth, found):
-    """Within four standard errors."""
-    return abs(found.difference - truth) <= np.ptp(found.interval)
+    """Within four standard errors, and those too few to take the difference for none."""
+    return abs(found.difference - truth) <= np.ptp(found.interval) < abs(truth)
 
 
 def test_a_far_tail_s_difference_matches_its_closed_form_and_pairing_pays():
     rho = 1e-5
     depth = stats.norm.pdf(stats.norm.isf(rho)) / rho
-    result = compare(stake(0.5), stake(0.45), Bet, rho, 2000, seed=0)
-    assert (result.sampling, result.calls, result.warnings) == ("importance", 6000, ())
+    result = compare(stake(0.5), stake(0.45), Bet, rho, 6000, seed=0)
+    assert (result.sampling, result.calls, result.warnings) == ("importance", 18_000, ())
     assert near(-0.0025, result.mean)
     assert near(-0.0025 + 0.01 * depth, result.cvar)
-    alone = evaluate(stake(0.5), Bet, rho, 2000, seed=0)
+    alone = evaluate(stake(0.5), Bet, rho, 6000, seed=0)
     assert np.ptp(result.cvar.interval) < np.ptp(alone.cvar_interval) / 3
 
 

@@ -9,9 +9,9 @@ from rsrl.audit.summary import weighted_rate
 from rsrl.envs.backends.batch import BatchEnv, Step
 
 
-def near(truth, estimate, interval):
-    """Within four standard errors."""
-    return abs(estimate - truth) <= interval[1] - interval[0]
+def near(truth, estimate, interval, error):
+    """Within four of its own standard errors, which are no larger than ``error``."""
+    return abs(estimate - truth) <= interval[1] - interval[0] < 4 * error
 
 
 def stake(observation):
@@ -22,18 +22,22 @@ def lean(observation):
     return np.array([observation @ [0.0, 0.7, 0.0, 0.1]])
 
 
-@pytest.mark.parametrize(("rho", "declared"), [(1e-6, True), (0.05, False)])
-def test_every_figure_matches_its_closed_form(rho, declared):
+@pytest.mark.parametrize(
+    ("rho", "declared", "tail_error", "plain_episodes"),
+    [(1e-6, True, 0.0005, 800), (0.05, False, 0.003, 8000)],
+)
+def test_every_figure_matches_its_closed_form(rho, declared, tail_error, plain_episodes):
+    """Importance sampling keeps a tenth of its episodes plain, and the means rest on those."""
     q = stats.norm.isf(rho)
     result = evaluate(stake, lambda: Bet(declared, ruin=-q), rho, 8000, seed=0)
     assert isinstance(result, TailEstimate)
     assert result.sampling == ("importance" if declared else "plain")
-    assert near(0.25 - 0.1 * stats.norm.pdf(q) / rho, result.cvar, result.cvar_interval)
-    assert near(0.25 - 0.1 * q, result.value_at_risk, result.cvar_interval)
-    assert near(0.25, result.mean, result.mean_interval)
-    assert near(rho, result.failure_rate, result.failure_interval)
+    assert near(0.25 - 0.1 * stats.norm.pdf(q) / rho, result.cvar, result.cvar_interval, tail_error)
+    assert result.value_at_risk == pytest.approx(0.25 - 0.1 * q, abs=3 * tail_error)
+    assert near(0.25, result.mean, result.mean_interval, 1.1 * 0.1 / np.sqrt(plain_episodes))
+    assert near(rho, result.failure_rate, result.failure_interval, 0.06 * rho)
     assert result.failure_interval[1] < 1.3 * rho
-    assert result.metrics["luck squared"] == pytest.approx(1, abs=4 * np.sqrt(2 / 800))
+    assert result.metrics["luck squared"] == pytest.approx(1, abs=4 * np.sqrt(2 / plain_episodes))
     assert (result.calls, result.warnings) == (8000, ())
 
 
@@ -52,6 +56,7 @@ def test_the_weighted_batch_agrees_with_a_plain_gymnasium_loop():
         (falls, result.failure_rate, result.failure_interval),
     ):
         assert abs(estimate - plain.mean()) < 4 * np.hypot(stats.sem(plain), (high - low) / 4)
+        assert (high - low) / 4 < 2 * stats.sem(plain)
 
 
 def test_a_failure_too_rare_to_count_gets_its_own_search():
@@ -159,9 +164,8 @@ def test_falls_that_the_return_does_not_foretell_are_in_the_cvar(seed):
     rho, fall = 1e-3, stats.norm.sf(4)
     truth = -(1000 * fall + (1 - fall) * stats.norm.pdf(stats.norm.isf((rho - fall) / (1 - fall))))
     result = evaluate(stake, Cliffs, rho, 4000, seed=seed)
-    assert near(truth / rho, result.cvar, result.cvar_interval)
     plain_error = 1000 * np.sqrt(fall / result.calls) / rho
-    assert np.ptp(result.cvar_interval) / 4 < plain_error / 10
+    assert near(truth / rho, result.cvar, result.cvar_interval, plain_error / 10)
     z = result.sample.scenarios
     assert result.sample.returns == pytest.approx(-z[:, 0] - 1000 * (z[:, 1] > 4))
 

@@ -55,7 +55,8 @@ def test_the_report_stands_alone_and_text_stays_text(rsrl, tmp_path):
 def test_a_user_s_module_trains_and_is_imported_again_only_on_request(rsrl, tmp_path):
     (tmp_path / "mine.py").write_text(OWN_ENV)
     assert rsrl("train", "mine:Mine-v0", "--out", "r", "--workers", "1", *QUICK)[0] == 0
-    assert rsrl("evaluate", "r")[0] == 2
+    status, _, err = rsrl("evaluate", "r")
+    assert (status, "add --allow-import" in err) == (2, True)
     assert rsrl("evaluate", "r", "--allow-import", "--workers", "1")[0] == 0
 
 
@@ -100,10 +101,16 @@ def test_a_file_that_cannot_be_written_gets_one_line_and_the_way_on(rsrl, tmp_pa
     assert "error: r/report.html: Is a directory\nThe run is saved at 13,094 steps" in err
 
 
-def test_a_run_s_folder_is_not_put_on_the_import_path(rsrl):
+def test_a_run_s_folder_is_not_put_on_the_import_path(rsrl, tmp_path):
     before = sys.path.copy()
     assert rsrl("evaluate", str(FIXTURE), "--episodes", "10")[0] == 0
     assert sys.path == before
+
+    task = shutil.copytree(FIXTURE, tmp_path / "r") / "task.toml"
+    task.write_text(task.read_text().replace('env = "', 'env = "stowaway:', 1))
+    (tmp_path / "r" / "stowaway.py").touch()
+    status, _, err = rsrl("evaluate", "r", "--allow-import", "--episodes", "10")
+    assert (status, "not on the Python path" in err) == (2, True)
 
 
 def test_the_version_and_completion(rsrl, monkeypatch):

@@ -83,6 +83,7 @@ def test_drivers_have_the_shares_of_a_linear_return_s_variance(rho, sampling):
     assert result.sampling == sampling
     assert [x.name for x in result.drivers] == ["wind", "load"]
     depth = stats.norm.pdf(stats.norm.isf(rho)) / rho
+    assert result.ess > 1000
     error = 4 / np.sqrt(result.ess)
     wind, load = result.drivers
     assert (*wind.shift, *load.shift) == pytest.approx(-depth * np.array([0.8, 0, 0.6]), abs=error)

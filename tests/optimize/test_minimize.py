@@ -25,7 +25,7 @@ def test_it_finds_the_tail_s_optimum_and_not_the_mean_s(optimizer, seed):
     result = minimize_cvar(loss, np.zeros(5), dim=5, rho=RHO, seed=seed, optimizer=optimizer)
     assert true_cvar(result.x) < 1.01 * best
     low, high = result.tail.cvar_interval
-    assert result.tail.cvar == pytest.approx(true_cvar(result.x), abs=high - low)
+    assert abs(result.tail.cvar - true_cvar(result.x)) < high - low < 0.01 * best
     assert not result.tail.warnings
 
 

@@ -53,7 +53,7 @@ def test_a_torch_module_runs_in_batches_in_eval_mode_and_replays_to_the_last_bit
     assert ExternalPolicy(net, env.observation_space, env.action_space).batched
     result = evaluate(net, env, 0.5, 70, seed=0, workers=1)
     assert all(part.training for part in net.modules())
-    assert not result.warnings
+    assert (result.warnings, len(result.worst)) == ((), 10)
     for episode in result.worst:
         assert replay(net, env, episode).episode_return == episode.episode_return
     path = replay(net, env, result.worst[0])
@@ -85,7 +85,9 @@ def test_every_kind_of_module_acts_as_it_does_by_hand(kind, torch):
     env = make()
     batched = ExternalPolicy(module, env.observation_space, env.action_space).batched
     assert batched == (kind != "mixes rows")
-    for episode in evaluate(module, make, 1, 5, seed=0).worst:
+    worst = evaluate(module, make, 1, 5, seed=0).worst
+    assert len(worst) == 5
+    for episode in worst:
         assert by_hand(act, env, episode) == pytest.approx(episode.episode_return, rel=1e-5)
 
 

@@ -38,6 +38,7 @@ def white():
 
 def assert_agree(policy, model, env, make=white):
     result = evaluate(policy, make, 1, 20, seed=0)
+    assert len(result.worst) == 10
     for episode in result.worst[:3]:
         assert theirs(model, env, episode.seed) == pytest.approx(episode.episode_return, abs=1e-4)
         assert replay(policy, make, episode).episode_return == episode.episode_return
@@ -96,10 +97,10 @@ def test_vec_normalize_is_found_applied_and_left_alone(normalised, tmp_path):
 
 def test_drawn_actions_follow_the_seed_and_leave_the_global_generators_alone(normalised):
     model, _ = normalised
-    before = torch.get_rng_state(), np.random.get_state()[1].copy()  # noqa: NPY002
+    before = torch.get_rng_state(), np.random.get_state()  # noqa: NPY002
     result = evaluate(model, swing, 1, 10, seed=0, deterministic=False)
     assert torch.equal(torch.get_rng_state(), before[0])
-    assert np.array_equal(np.random.get_state()[1], before[1])  # noqa: NPY002
+    np.testing.assert_equal(np.random.get_state(), before[1])  # noqa: NPY002
     assert result.mean != evaluate(model, swing, 1, 10, seed=0).mean
     assert replay(model, swing, result.worst[2]).episode_return == result.worst[2].episode_return
 

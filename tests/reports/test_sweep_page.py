@@ -39,6 +39,7 @@ def test_the_page_and_its_figures(tmp_path):
         assert ElementTree.parse(f"s/figures/{name}.svg").getroot().tag.endswith("svg")
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
     assert not re.search("<script|<b>", page)
+    assert (len(done.rows), len(done.failed)) == (16, 8)
     for row in done.rows:
         words = [row["error"]] if row["error"] else [*run_cells(row), *row["warnings"]]
         assert all(text in html.unescape(page) for text in words)

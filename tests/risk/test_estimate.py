@@ -35,7 +35,9 @@ def assert_right(estimate, cvar, precision):
 def test_linear_loss(dim, rho):
     estimate = estimate_tail(linear, dim, rho, seed=0)
     assert_right(estimate, normal_cvar(rho), 0.003)
-    assert estimate.value_at_risk == pytest.approx(isf(rho), rel=4 * 0.003)
+    error = 1 / isf(rho) / np.sqrt(estimate.ess)  # the rate's, over the slope of its log
+    assert error < 0.002 * isf(rho)
+    assert estimate.value_at_risk == pytest.approx(isf(rho), abs=4 * error)
 
 
 def cvar_of_maximum(slopes, offsets, rho):
@@ -194,6 +196,7 @@ def test_exceedance_of_a_noisy_loss_on_a_small_budget_covers():
     intervals = [estimate_exceedance(loss, 3, 60, 2000, seed).interval for seed in range(runs)]
     covered = sum(low <= sf(3) <= high for low, high in intervals)
     assert stats.binomtest(covered, runs, 0.95, "less").pvalue > 0.001
+    assert np.median([standard_error(x) for x in intervals]) < np.sqrt(sf(3) / 2000) / 2  # plain's
 
 
 def test_exceedance_of_what_never_or_always_happens():

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from rsrl import CVaRSPSA, InputError
 from rsrl.studies.run import Run
@@ -62,7 +63,7 @@ def test_a_truncated_file_is_refused_and_left_as_it_is(name, share, tmp_path):
 def test_another_run_s_agent_is_refused(tmp_path):
     Run.start(TASK, tmp_path)
     shutil.copy(FIXTURES / "run-1/agent.npz", tmp_path)
-    with pytest.raises(InputError, match=r"other settings|another agent"):
+    with pytest.raises(InputError, match="has other settings"):
         Run.resume(TASK, tmp_path)
 
 
@@ -109,13 +110,24 @@ def test_a_changed_run_is_refused(name, content, message, tmp_path):
         Run.open(folder)
 
 
+def test_the_example_agents_are_found():
+    assert {"hopper", "glucose-adult-001"} <= {folder.name for folder in EXAMPLES}
+
+
 @pytest.mark.parametrize("folder", EXAMPLES, ids=lambda folder: folder.name)
 def test_an_example_agent_still_does_what_its_record_says(folder):
     recorded = json.loads((folder / "run.json").read_text())["result"]
     run = Run.open(folder, workers=1)
-    robot = "glucose" not in folder.name
-    result = run.evaluate(rho=0.5, episodes=200 if robot else 900)
-    # Rare falls can move a mean by more than a sample without one shows.
-    unseen = robot and not result.failure_rate
-    rare = recorded["failure_rate"] * abs(recorded["mean"]) if unseen else 0
-    assert result.mean == pytest.approx(recorded["mean"], abs=np.ptp(result.mean_interval) + rare)
+    count, rho = 900 if "glucose" in folder.name else 200, recorded["rho"]
+    sample, edge = run.evaluate(rho=0.5, episodes=count).sample, recorded["value_at_risk"]
+
+    # Bad episodes are counted, as one of them would widen a mean's interval beyond any use.
+    body = sample.returns[sample.returns >= edge]
+    assert count - len(body) <= stats.binom.isf(1e-3, count, rho)
+    assert sample.failed.sum() <= stats.binom.isf(1e-3, count, recorded["failure_interval"][1])
+
+    expected = (recorded["mean"] - rho * recorded["cvar"]) / (1 - rho)
+    error = stats.sem(np.append(body, edge))  # the edge, lest all returns be equal
+    weighted = recorded["sampling"] != "plain"  # then its mean and CVaR met different falls
+    slack = weighted * rho * np.ptp(recorded["cvar_interval"]) / 2
+    assert abs(body.mean() - expected) < 4 * error + slack < 0.05 * abs(expected)

@@ -136,7 +136,7 @@ def test_a_full_disk_names_the_file_and_spoils_nothing(name, every, tmp_path, mo
     assert finish(tmp_path) == whole
 
 
-def test_one_writer_at_a_time_and_none_goes_back(tmp_path, whole):
+def test_one_writer_at_a_time_and_none_goes_back(tmp_path, monkeypatch, whole):
     first = Run.start(TASK, tmp_path)
     second = Run.resume(TASK, tmp_path)
 
@@ -144,9 +144,12 @@ def test_one_writer_at_a_time_and_none_goes_back(tmp_path, whole):
         for act in (second.train, second.save, lambda: Run.resume(TASK, tmp_path)):
             with pytest.raises(InputError, match="another process is working on"):
                 act()
-        assert Run.open(tmp_path).iterations <= row.iteration  # reading is free
+        read.append(Run.open(tmp_path).iterations)  # reading is free
 
+    read = []
+    monkeypatch.setattr("rsrl.studies.run.SAVE_EVERY", 0)
     first.train(intrude)
+    assert read == list(range(10))  # each time, the checkpoint before
     with pytest.raises(InputError, match="trained on since"):
         second.save()
     second.train()

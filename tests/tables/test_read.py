@@ -373,6 +373,7 @@ def test_a_workbook(read):
 def test_damage_never_crashes_and_never_changes_much_in_silence(read):
     rng = np.random.default_rng(1)
     texts = [text for text in DATED.values() if isinstance(text, str)]
+    refused = 0
     for _ in range(100):
         text = texts[rng.integers(len(texts))]
         at = rng.integers(min(len(text), 120) if rng.random() < 0.5 else len(text))
@@ -380,5 +381,7 @@ def test_damage_never_crashes_and_never_changes_much_in_silence(read):
         try:
             series = read(text)[0]
         except InputError:
+            refused += 1
             continue
         assert series.warnings or len(series.values) >= 44, text
+    assert 20 < refused < 70  # much damage is harmless, and must not be refused

@@ -97,10 +97,10 @@ def test_online_fit_converges_however_the_stream_is_cut(family):
         cut.update(part)
         cut.model()
     assert cut.model().parameters == whole.model().parameters
-    batch = fit_tail(values, 1e-4, family)
-    error = np.ptp(batch.cvar_interval) / 3.92  # CVaR's, which is above VaR's
+    # The relative root mean square error of the quantile, over ten seeds.
+    error = {"normal": 0.0015, "student_t": 0.017, "double_weibull": 0.004, PARETO: 0.032}[family]
     online = whole.model().transform(stats.norm.isf(1e-4))
-    assert abs(online - LAWS[family].isf(1e-4)) < 4 * error
+    assert online == pytest.approx(LAWS[family].isf(1e-4), rel=4 * error)
     assert not whole.model().warnings
 
 
@@ -119,7 +119,7 @@ def test_the_estimator_runs_under_a_model(family):
     model = fit_model(sample(family), family)
     estimate = estimate_tail(lambda x: x[:, 0], inputs=model, rho=1e-5, seed=0)
     expected = fit_tail(sample(family), 1e-5, family).cvar
-    assert abs(estimate.cvar - expected) < np.ptp(estimate.cvar_interval)
+    assert abs(estimate.cvar - expected) < np.ptp(estimate.cvar_interval) < 0.04 * expected
 
 
 def test_a_model_of_the_lower_tail_mirrors_one_of_the_upper():

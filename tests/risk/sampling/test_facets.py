@@ -32,4 +32,4 @@ def test_common_and_very_rare_events_are_within_reach(truth):
 def test_a_loss_that_gives_no_hint_is_sampled_plainly_and_warns():
     found = facet_exceedance(lambda z: -np.ones(len(z)), DIM, 8000, np.random.default_rng(0))
     assert found.probability == 0 < found.interval[1]
-    assert found.warnings
+    assert "no sampled loss passed" in " ".join(found.warnings)

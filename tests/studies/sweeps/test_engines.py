@@ -104,6 +104,7 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes(stop, undisturbed, gate, 
     process = launch("rsrl", "sweep", ENV, *FLAGS, "--workers=1", f"--out={gate / 's'}")
     waiting(gate)
     family = psutil.Process(process.pid).children(recursive=True)
+    assert waiting(gate) in family
     until(lambda: list(gate.glob("s/runs/*/row.json")))
     with pytest.raises(rsrl.InputError, match="another process is writing"):
         sweep(gate / "s")
