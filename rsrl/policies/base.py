@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol, Union
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +11,30 @@ from rsrl.core.checks import Array, InputError
 from rsrl.envs.streams import POLICY, WhiteNoise
 from rsrl.policies.moments import Moments
 
+if TYPE_CHECKING:
+    from rsrl.policies.adapter import PolicyAdapter
+
 Actor = Callable[[Array, Array], Array]  # the running episodes' roots and observations -> actions
+
+
+class Predictor(Protocol):
+    """An rsrl agent, a Stable-Baselines3 model, or anything else with their ``predict``."""
+
+    @property
+    def predict(self) -> Callable[..., object]:
+        """From an observation to an action, or to an action and the next state."""
+
+
+class Normalizer(Protocol):
+    """What is read of Stable-Baselines3's ``VecNormalize``."""
+
+    @property
+    def normalize_obs(self) -> Callable[..., object]:
+        """From observations to what the policy trained on."""
+
+
+# What a user may pass as a policy. A torch module and a function of one observation are callables.
+PolicyLike = Union[Predictor, Callable[..., object], "PolicyAdapter"]
 
 
 class BatchPolicy(Protocol):
