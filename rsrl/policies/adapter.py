@@ -2,11 +2,15 @@
 
 import inspect
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import gymnasium as gym
 
 from rsrl.core.checks import InputError
+from rsrl.policies.base import Normalizer, PolicyLike
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
 
 _SB3 = ("stable_baselines3.", "sb3_contrib.")
 
@@ -22,11 +26,14 @@ class PolicyAdapter:
         batched: True if it also takes observations stacked along a first axis, which is checked;
             False to call it on one at a time. Default: batches for Stable-Baselines3 models, and
             for torch modules that pass the check.
+
+    Raises:
+        InputError: if an argument is none of these.
     """
 
-    policy: Any
+    policy: PolicyLike
     _: KW_ONLY
-    normalize: Any = None
+    normalize: Normalizer | Literal[False] | None = None
     batched: bool | None = None
 
     def __post_init__(self) -> None:
@@ -45,7 +52,7 @@ class PolicyAdapter:
         if not (self.batched is None or isinstance(self.batched, bool)):
             raise InputError(f"batched must be True or False, got {self.batched!r}")
 
-    def normalizer(self, of_env: Any) -> Any:
+    def normalizer(self, of_env: Normalizer | None) -> Normalizer | None:
         """The ``VecNormalize`` to pass observations through, or None."""
         if self.normalize is not None:
             return None if self.normalize is False else self.normalize
@@ -61,12 +68,14 @@ class PolicyAdapter:
         return found
 
 
-def is_sb3(policy: Any) -> bool:
+def is_sb3(policy: object) -> bool:
     """Whether ``predict`` is Stable-Baselines3's own, and so takes batches."""
     return str(getattr(getattr(policy, "predict", None), "__module__", "")).startswith(_SB3)
 
 
-def sb3_predictor(model: Any, observations: gym.Space, actions: gym.Space) -> Any:
+def sb3_predictor(
+    model: "BaseAlgorithm", observations: gym.Space, actions: gym.Space
+) -> PolicyLike:
     """The least part of a model that predicts, which can be sent to a worker."""
     if "action_masks" in inspect.signature(model.predict).parameters:
         raise InputError(
@@ -84,7 +93,7 @@ def sb3_predictor(model: Any, observations: gym.Space, actions: gym.Space) -> An
     return model.policy if delegates else model
 
 
-def _sizes(space: gym.Space) -> Any:
+def _sizes(space: gym.Space) -> object:
     if isinstance(space, gym.spaces.Dict):
         return {key: _sizes(part) for key, part in space.spaces.items()}
     return sorted(space.shape or ()), gym.spaces.flatdim(space)  # SB3 transposes images

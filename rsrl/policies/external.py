@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from collections.abc import Sequence
 from itertools import count
 from typing import Any
 
@@ -13,13 +14,13 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from rsrl.core.checks import Array, InputError
 from rsrl.policies import torch_modules
 from rsrl.policies.adapter import PolicyAdapter, is_sb3, sb3_predictor
-from rsrl.policies.base import Actor
+from rsrl.policies.base import Actor, Normalizer, PolicyLike
 
 # Rounding depends on the size of a batch. So every batch is padded to one size, and an episode is
 # the same alone as among others. Images and recurrent networks cost more, and get the small size.
 BLOCK, SMALL_BLOCK = 256, 16
 MOST_FEATURES = 512  # for the large size
-PROBES = 12
+PROBES = 12  # observations on which batches are checked: four at each of three scales
 
 
 class ExternalPolicy:
@@ -33,16 +34,22 @@ class ExternalPolicy:
     """
 
     def __init__(
-        self, policy: Any, observations: gym.Space, actions: gym.Space, normalizer: Any = None
+        self,
+        policy: PolicyLike,
+        observations: gym.Space,
+        actions: gym.Space,
+        normalizer: Normalizer | None = None,
     ) -> None:
         adapter = policy if isinstance(policy, PolicyAdapter) else PolicyAdapter(policy)
         self._observations, self._actions = observations, actions
         self._normalizer = adapter.normalizer(normalizer)
         self._sb3 = is_sb3(policy := adapter.policy)
-        self._policy = sb3_predictor(policy, observations, actions) if self._sb3 else policy
+        self._policy: Any = sb3_predictor(policy, observations, actions) if self._sb3 else policy
         self._predicts = hasattr(policy, "predict")
         self._module = not self._predicts and torch_modules.is_module(policy)
-        self._keywords = set(inspect.signature(policy.predict).parameters if self._predicts else ())
+        self._keywords = set(
+            inspect.signature(policy.predict).parameters if hasattr(policy, "predict") else ()
+        )
         self.stochastic = "deterministic" in self._keywords
 
         self._recurrent = self._sb3 and hasattr(getattr(policy, "policy", policy), "lstm_actor")
@@ -86,7 +93,7 @@ class ExternalPolicy:
         joined, later = (np.concatenate(x)[: len(rows)] for x in zip(*parts, strict=True))
         return joined, later
 
-    def _one(self, row: Array, state: Any, deterministic: bool = True) -> tuple[Any, Any]:
+    def _one(self, row: Array, state: tuple | None, deterministic: bool = True) -> tuple:
         if self._needs_axis:
             return self._many(row[None], np.full(1, None))[0][0], (None,)
         observation = gym.spaces.unflatten(self._observations, row.copy())
@@ -118,7 +125,7 @@ class ExternalPolicy:
             raise InputError("its state cannot be split among episodes")
         return self._checked(actions, n), after
 
-    def _call(self, observation: Any, state: Any, first: Array, deterministic: bool) -> Any:
+    def _call(self, observation: object, state: object, first: Array, deterministic: bool) -> tuple:
         if self._normalizer is not None:
             observation = self._normalizer.normalize_obs(observation)
         if self._module:
@@ -130,7 +137,7 @@ class ExternalPolicy:
         result = self._policy.predict(observation, **keywords)
         return result if isinstance(result, tuple) and len(result) == 2 else (result, None)
 
-    def _checked(self, returned: Any, n: int) -> Array:
+    def _checked(self, returned: object, n: int) -> Array:
         """What the policy returned for ``n`` observations, as a row of the action space each."""
         space = self._actions
         try:
@@ -152,7 +159,7 @@ class ExternalPolicy:
             f"the policy returned {returned!r}; it must return {wanted or f'an action of {space}'}"
         )
 
-    def _stacked(self, actions: Any) -> Array:
+    def _stacked(self, actions: Sequence) -> Array:
         if isinstance(self._actions, (Box, Discrete)):
             return np.array(actions)
         return np.fromiter(actions, object, len(actions))
@@ -184,7 +191,7 @@ def same_actions(first: Array, second: Array) -> bool:
     return bool(np.allclose(first, second, rtol=0, atol=1e-4 * np.abs(first).max() + 1e-9))
 
 
-def _is_agent(policy: Any) -> bool:
+def _is_agent(policy: object) -> bool:
     return getattr(getattr(policy, "predict", None), "__module__", "") == "rsrl.agents.agent"
 
 

@@ -15,7 +15,9 @@ from rsrl.envs.glucose.units import STEP_MINUTES
 from rsrl.policies.base import Actor, Policy
 
 STEPS_PER_HOUR = 60 / STEP_MINUTES
-TREND_STEPS = 3
+TREND_STEPS = 3  # readings that a trend spans: one step's change is mostly the sensor's noise
+PARAMETER_BOUND = 4.0  # at a pace of 1, a setting stays within a factor of 55 of its start
+BOLUS_TARGET, CORRECT_ABOVE = 140, 150  # mg/dL, as in simglucose's basal-bolus controller
 
 
 class Controller(Policy):
@@ -47,7 +49,7 @@ class Controller(Policy):
 
     def domain(self) -> tuple[Array, Array, Array]:
         size = len(self.PACE)
-        return np.zeros(size), np.full(size, -4.0), np.full(size, 4.0)
+        return np.zeros(size), np.full(size, -PARAMETER_BOUND), np.full(size, PARAMETER_BOUND)
 
     def readable(self, parameters: Array) -> dict[str, float]:
         return dict(zip(self.PACE, self._settings(parameters[None])[:, 0].tolist(), strict=True))
@@ -90,14 +92,17 @@ class BasalBolus(Controller):
     def hourly_rate(self, settings: Array, seen: Array) -> Array:
         basal, carb_ratio, correction_factor = settings
         glucose, carbs = seen[column.CGM], seen[column.CARBS]
-        correction = ((carbs > 0) & (glucose > 150)) * (glucose - 140) / correction_factor
+        high = (carbs > 0) & (glucose > CORRECT_ABOVE)
+        correction = high * (glucose - BOLUS_TARGET) / correction_factor
         return basal + STEPS_PER_HOUR * (carbs / carb_ratio + correction)
 
 
 class PID(Controller):
     """PID on the sensor's glucose, less the insulin on board, plus a meal bolus.
 
-    The integral leaks: it is the three-hour average of the error, which cannot wind up.
+    ``basal + P (G - target) + I (mean G - target) + D dG/dt - F insulin + E carbs``, in U/h, with
+    the insulin and carbohydrate on board. The integral leaks: it is the three-hour average of the
+    error, which cannot wind up.
     """
 
     PACE: ClassVar = {

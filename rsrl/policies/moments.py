@@ -27,7 +27,11 @@ class Moments:
         return np.maximum(np.sqrt(self.variance), SMALLEST_SCALE)
 
     def merged(self, count: int, total: Array, squares: Array) -> "Moments":
-        """These moments with ``count`` more observations, summed as deviations from ``mean``."""
+        """These moments with ``count`` more observations, summed as deviations from ``mean``.
+
+        With ``N`` in all, the mean moves by ``d = total / N``, and the variance becomes
+        ``(self.count * variance + squares) / N - d ** 2``.
+        """
         if not count:
             return self
         size = self.count + count

@@ -10,6 +10,8 @@ from rsrl.policies.base import Policy
 from rsrl.policies.moments import Moments
 
 HIDDEN = 16  # units of the neural policy
+UNBOUNDED = 1e30  # a larger bound stands for none, as float32's largest number does in many tasks
+FIRST_DEVIATION = 0.1  # of the Gaussian policy, in half ranges: it explores, and seldom clips
 
 
 class Linear(Policy):
@@ -23,7 +25,7 @@ class Linear(Policy):
         super().__init__(observations, actions, constants)
         self.inputs, self.outputs = gym.spaces.flatdim(observations), len(self.low)
         self.moments = Moments.start(self.inputs)
-        bounded = np.maximum(np.abs(self.low), np.abs(self.high)) < 1e30
+        bounded = np.maximum(np.abs(self.low), np.abs(self.high)) < UNBOUNDED
         low, high = np.where(bounded, self.low, -1.0), np.where(bounded, self.high, 1.0)
         self.centre, self._reach = (high + low) / 2, (high - low) / 2
 
@@ -47,7 +49,10 @@ class Linear(Policy):
 
 
 class Gaussian(Linear):
-    """The paper's policy: a linear mean and a learnt log variance, which starts at ``0.1 ** 2``."""
+    """``W x + b + 0.1 exp(v / 2) z``, with ``z`` standard normal and ``v`` learnt from 0.
+
+    The policy of "Extreme Risk Measures: Estimation and Optimization via Stochastic Approximation".
+    """
 
     stochastic = True
 
@@ -58,11 +63,11 @@ class Gaussian(Linear):
         mean = _affine(parameters[:, : -self.outputs], features)
         if noise is None:
             return mean
-        return mean + 0.1 * np.exp(parameters[:, -self.outputs :] / 2) * noise
+        return mean + FIRST_DEVIATION * np.exp(parameters[:, -self.outputs :] / 2) * noise
 
 
 class Neural(Linear):
-    """A linear function of the features and of one hidden tanh layer. Its output starts at zero."""
+    """``W [x, tanh(U x + c)] + b``: linear, plus one hidden layer. Its output starts at zero."""
 
     def first_parameters(self) -> Array:
         # The same for every seed: the hidden units only need to differ from each other.

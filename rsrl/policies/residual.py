@@ -1,19 +1,19 @@
 """A learnt correction to a frozen policy."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends.batch import BatchEnv
-from rsrl.policies.base import Actor, Policy
+from rsrl.policies.base import Actor, Policy, PolicyLike
 from rsrl.policies.external import ExternalPolicy, same_actions
 from rsrl.policies.networks import Linear
 
 HEAD_START = 0.1  # of the base's choice over the others, in scores: about what a perturbation adds
-FINGERPRINT_SIZE = 8
+FINGERPRINT_SIZE = 8  # first observations: enough to tell two networks apart, and few to store
 GAIN_UNIT = 4.0  # a base's action is mostly a small part of its range, so its gain must move faster
 
 
@@ -65,8 +65,13 @@ class Residual:
         return self.base.remembers()
 
     def predict(
-        self, parameters: Array, rows: Array, noise: Array | None, state: Any, episode_start: Any
-    ) -> tuple[Array, Any]:
+        self,
+        parameters: Array,
+        rows: Array,
+        noise: Array | None,
+        state: object,
+        episode_start: object,
+    ) -> tuple[Array, Array | None]:
         """The actions, and the base's state for each row; None if it keeps none."""
         states = np.full(len(rows), None) if state is None else np.array(state)
         if states.shape != (len(rows),):
@@ -100,7 +105,7 @@ def domain(network: Policy, on_base: bool) -> tuple[Array, Array, Array]:
     return np.append(first, gains), np.append(low, gains - np.inf), np.append(high, gains + np.inf)
 
 
-def begin(network: Policy, base_policy: Any, batch: BatchEnv) -> Residual:
+def begin(network: Policy, base_policy: PolicyLike, batch: BatchEnv) -> Residual:
     """A residual for a new agent."""
     if not isinstance(network, Linear):
         raise InputError(
@@ -115,7 +120,9 @@ def begin(network: Policy, base_policy: Any, batch: BatchEnv) -> Residual:
     return Residual(network, base, Fingerprint(rows, _actions(base, rows)))
 
 
-def restore(network: Policy, base_policy: Any, fingerprint: Fingerprint | None) -> Residual | None:
+def restore(
+    network: Policy, base_policy: PolicyLike | None, fingerprint: Fingerprint | None
+) -> Residual | None:
     """A saved agent's residual, if it has one."""
     if fingerprint is None:
         if base_policy is not None:

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from rsrl.core.checks import Array, InputError
+from rsrl.policies.base import Policy
 
 
-def describe(space: spaces.Space) -> dict[str, Any]:
+def describe(space: spaces.Space) -> dict[str, object]:
     """A space as JSON data. Bounds are text, since JSON has no infinity."""
     if isinstance(space, spaces.Box):
         low, high = (bound.astype(float).astype(str).tolist() for bound in (space.low, space.high))
@@ -34,7 +36,7 @@ def rebuild(data: dict[str, Any]) -> spaces.Space:
     return spaces.Dict([(key, rebuild(part)) for key, part in data["parts"]])
 
 
-def check_fit(policy: Any, env: Any) -> None:
+def check_fit(policy: Policy, env: gym.Env) -> None:
     """Refuse an environment whose shapes or keys are not the policy's. Bounds may differ."""
     for name in ("observation_space", "action_space"):
         own, other = _layout(getattr(policy, name)), _layout(getattr(env, name))
@@ -64,7 +66,7 @@ def flatten(space: spaces.Space, observation: Any) -> tuple[Array, bool]:
     return rows, single
 
 
-def _layout(space: spaces.Space) -> Any:
+def _layout(space: spaces.Space) -> object:
     if isinstance(space, spaces.Dict):
         return [(key, _layout(part)) for key, part in space.spaces.items()]
     return space.shape if isinstance(space, spaces.Box) else str(space)

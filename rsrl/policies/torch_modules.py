@@ -4,26 +4,29 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rsrl.core.checks import Array, InputError
 
+if TYPE_CHECKING:
+    import torch
 
-def is_module(policy: Any) -> bool:
+
+def is_module(policy: object) -> bool:
     torch = sys.modules.get("torch")  # whoever holds a module has imported it
     return torch is not None and isinstance(policy, torch.nn.Module)
 
 
-def forward(module: Any, observation: Any) -> Array:
+def forward(module: "torch.nn.Module", observation: object) -> Array:
     """The module's output in evaluation mode; of a distribution, its mode."""
     import torch
 
     weights = (x for x in chain(module.parameters(), module.buffers()) if x.is_floating_point())
     like = next(weights, torch.zeros(0))
 
-    def tensor(values: Any) -> Any:
+    def tensor(values: object) -> object:
         if isinstance(values, Mapping):
             return {key: tensor(part) for key, part in values.items()}
         array = np.asarray(values)
