@@ -1,15 +1,17 @@
 """The commands that read tables. Each imports what it needs as it runs."""
 
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 app = typer.Typer()
+_LAWS = "generalized_pareto, student_t, double_weibull, normal"
 
 
-def _text(metavar: str, description: str, *names: str) -> Any:
+def _text(metavar: str, description: str, *names: str) -> object:
     return Option(*names, metavar=metavar, help=description)
 
 
@@ -56,9 +58,7 @@ def risk(
     log: Annotated[bool, Option("--log", help="Take log returns, not simple ones.")] = False,
     fit: Annotated[
         list[str] | None,
-        _text(
-            "LAW", "generalized_pareto, student_t, double_weibull, normal or none. Default: all."
-        ),
+        _text("LAW", f"{_LAWS} or none. Default: all."),
     ] = None,
     report: Report = None,
     as_json: Json = False,
@@ -76,13 +76,13 @@ def risk(
 
     The flags from --kind on override what is guessed about the file.
     """
-    from rsrl.cli.finance_printing import show_risks
+    from rsrl.cli import finance_printing as printing
     from rsrl.core.checks import InputError
     from rsrl.finance.series import select
     from rsrl.finance.series_risk import FAMILIES, series_risk
     from rsrl.tables import read_series
 
-    _check_report(report, [file])
+    printing.check_report(report, [file])
     if fit and "none" in fit and len(set(fit)) > 1:
         raise InputError("--fit none cannot go with a law; keep one or the other")
     families = [law for law in dict.fromkeys(fit or FAMILIES) if law != "none"]
@@ -93,9 +93,9 @@ def risk(
     if report:
         from rsrl.reports.finance import risk_page
 
-        _save(report, risk_page(risks))
-    show_risks(risks, as_json)
-    _point_to(report, as_json)
+        printing.save_report(report, risk_page(risks))
+    printing.show_risks(risks, as_json)
+    printing.point_to(report, as_json)
 
 
 @app.command()
@@ -137,63 +137,24 @@ def portfolio(
 
     The flags from --kind on override what is guessed about the files.
     """
-    from rsrl.cli.finance_printing import show_portfolio
+    from rsrl.cli import finance_printing as printing
     from rsrl.finance.market import read_market
     from rsrl.finance.portfolio import study_portfolio
 
-    _check_report(report, files)
+    printing.check_report(report, files)
     market = read_market(files, start, end, weekly=weekly, **_format(context))
-    study = study_portfolio(
-        market,
-        rho,
-        cap=max_weight,
-        target=target_return,
-        method=method,
-        seed=seed,
-        train=train,
-        refit=refit,
-    )
+    study = study_portfolio(market, rho, max_weight, target_return, method, seed, train, refit)
     if report:
         from rsrl.reports.finance import portfolio_page
 
-        _save(report, portfolio_page(study))
-    show_portfolio(study, as_json)
-    _point_to(report, as_json)
+        printing.save_report(report, portfolio_page(study))
+    printing.show_portfolio(study, as_json)
+    printing.point_to(report, as_json)
 
 
-def _format(context: typer.Context) -> dict[str, Any]:
+def _format(context: typer.Context) -> dict[str, object]:
     """The flags that both commands share, which are named as the fields of `Format`."""
-    from dataclasses import fields
-
     from rsrl.tables.format import Format
 
     given = {field.name: context.params[field.name] for field in fields(Format)}
     return {name: value for name, value in given.items() if value is not None}
-
-
-def _check_report(report: Path | None, files: list[str]) -> None:
-    from rsrl.core.checks import InputError
-
-    if report is None:
-        return
-    if report.suffix.lower() not in (".html", ".htm") or report.is_dir():
-        raise InputError(f"--report takes the name of a page, as in report.html, got '{report}'")
-    if report.resolve() in [Path(file).resolve() for file in files]:
-        raise InputError(f"--report would overwrite the data in {report}; pass another name")
-
-
-def _save(report: Path, page: str) -> None:
-    from rsrl.core.checks import InputError
-    from rsrl.core.files import write_atomically
-
-    try:
-        write_atomically(report, page.encode(errors="replace"))
-    except OSError as error:
-        raise InputError(
-            f"cannot write {report}: {error.strerror}; pass another --report"
-        ) from None
-
-
-def _point_to(report: Path | None, as_json: bool) -> None:
-    if not as_json:
-        print(f"Report: {report}" if report else "For figures, add --report FILE.html")

@@ -1,11 +1,14 @@
-"""What ``rsrl risk`` and ``rsrl portfolio`` print."""
+"""What ``rsrl risk`` and ``rsrl portfolio`` print and save."""
 
 import json
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from rich.console import Console
 
 from rsrl.cli.printing import show_table
+from rsrl.core.checks import InputError
+from rsrl.core.files import write_atomically
 from rsrl.finance import wording
 from rsrl.finance.portfolio import Portfolio
 from rsrl.finance.series import attributed, taken
@@ -40,6 +43,29 @@ def show_portfolio(study: Portfolio, as_json: bool) -> None:
         show_table(wording.record_rows("out of sample", study, forward.chosen, forward.equal))
     _say([INDEPENDENCE, *([wording.forward_text(study, forward)] if forward else [])])
     _warn(study.warnings)
+
+
+def check_report(report: Path | None, files: list[str]) -> None:
+    if report is None:
+        return
+    if report.suffix.lower() not in (".html", ".htm") or report.is_dir():
+        raise InputError(f"--report takes the name of a page, as in report.html, got '{report}'")
+    if report.resolve() in [Path(file).resolve() for file in files]:
+        raise InputError(f"--report would overwrite the data in {report}; pass another name")
+
+
+def save_report(report: Path, page: str) -> None:
+    try:
+        write_atomically(report, page.encode(errors="replace"))
+    except OSError as error:
+        raise InputError(
+            f"cannot write {report}: {error.strerror}; pass another --report"
+        ) from None
+
+
+def point_to(report: Path | None, as_json: bool) -> None:
+    if not as_json:
+        print(f"Report: {report}" if report else "For figures, add --report FILE.html")
 
 
 def _warn(warnings: Iterable[str]) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -12,8 +11,8 @@ from rsrl.finance.portfolio_lp import best_return, min_cvar_weights
 from rsrl.finance.series_risk import mean_error
 from rsrl.risk import InputError, TailEstimate, sample_tail
 
-FEWEST = 20  # periods to fit on, and to test on
-FITS = 20  # by default
+MIN_PERIODS = 20  # to fit on, and to test on: one loss in a 5% tail
+FITS = 20  # by default: weights follow the history, and the test takes seconds
 
 
 @dataclass(frozen=True)
@@ -33,10 +32,10 @@ class Record:
 
     @property
     def drawdown(self) -> Array:
-        """The fall from the highest wealth so far, the starting wealth included."""
+        """``W[t] / max(1, W[0], ..., W[t]) - 1``, where ``W`` is what 1 has grown to."""
         return np.expm1(self.log_wealth - np.maximum.accumulate(np.maximum(self.log_wealth, 0)))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         return {
             "mean": float(self.returns.mean()),
             "value_at_risk": self.tail.value_at_risk,
@@ -64,7 +63,11 @@ class WalkForward:
 
     @property
     def difference(self) -> tuple[float, float, float]:
-        """CVaR less that of equal weights, and a 95% interval that allows for clustered losses."""
+        """CVaR less that of equal weights, and a 95% interval that allows for clustered losses.
+
+        Each CVaR is ``VaR + mean((L - VaR)+) / rho`` (Rockafellar and Uryasev), so the error is
+        that of the mean difference of those terms, by batch means, with Student's quantile.
+        """
         own, other = (
             np.maximum(-record.returns - record.tail.value_at_risk, 0) / record.tail.rho
             for record in (self.chosen, self.equal)
@@ -84,13 +87,14 @@ def walk_forward(
 ) -> WalkForward | None:
     """Fit on all that came before, hold, and repeat. None if the history is too short."""
     periods = len(returns)
-    if train is None and refit is None and periods < 3 * FEWEST:
+    if train is None and refit is None and periods < 3 * MIN_PERIODS:
         return None
-    train = max(periods // 3, FEWEST) if train is None else check_count("--train", train, FEWEST)
-    if periods - train < FEWEST:
+    default = max(periods // 3, MIN_PERIODS)
+    train = default if train is None else check_count("--train", train, MIN_PERIODS)
+    if periods - train < MIN_PERIODS:
         raise InputError(
-            f"the walk-forward test needs {FEWEST} periods after the first {train:,}, and there "
-            f"are {periods:,} in all; lower --train, or pass more data"
+            f"the walk-forward test needs {MIN_PERIODS} periods after the first {train:,}, and "
+            f"there are {periods:,} in all; lower --train, or pass more data"
         )
     refit = math.ceil((periods - train) / FITS) if refit is None else check_count("--refit", refit)
     weights, held, missed = [], [], 0

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,8 @@ from rsrl.core.checks import Array, InputError
 from rsrl.finance.series import attributed, growth, select, span, week_ends
 from rsrl.tables import Series, read_series
 from rsrl.tables.format import counted, listed
+
+MAX_RETURN = 1e6  # in one period; more is a typing error, and would swamp the solver
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,19 @@ def read_market(
     end: str | None = None,
     *,
     weekly: bool = False,
-    **given: Any,
+    **given: object,
 ) -> Market:
     """Read a file for each asset, named after it, or one table of them all.
 
     Prices are aligned on the dates that all assets have before returns are taken, so a move on a
     day when another market was shut is carried to the next common day. Other keywords are those
     of `read_series`.
+
+    Returns:
+        The market: ``names``, ``returns``, ``dates``, ``sources``, ``notes`` and ``warnings``.
+
+    Raises:
+        InputError: a file cannot be read, or there are not two assets with three common dates.
     """
     assets = [select(series, start, end) for series in _assets(paths, given)]
     notes = attributed((asset.name, asset.notes) for asset in assets)
@@ -62,7 +69,7 @@ def read_market(
     rows = week_ends(dates, len(table), not based) if weekly else np.arange(len(table))
     first = 0 if based else 1
     returns = np.expm1(np.diff(table[rows], axis=0, prepend=0))[first:]
-    if not returns.max() < 1e6:
+    if not returns.max() < MAX_RETURN:
         name = assets[int(np.argmax(returns.max(axis=0)))].name
         raise InputError(f"{name} grows over a million times in one period; mend its prices")
     names = [asset.name for asset in assets]
@@ -73,7 +80,7 @@ def read_market(
     )
 
 
-def _assets(paths: Sequence[str | os.PathLike[str]], given: dict[str, Any]) -> list[Series]:
+def _assets(paths: Sequence[str | os.PathLike[str]], given: dict[str, object]) -> list[Series]:
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
     assets: dict[str, Series] = {}

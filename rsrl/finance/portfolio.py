@@ -1,17 +1,18 @@
 """The minimum-CVaR portfolio of a market, and how it fares beside equal weights."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rsrl.core.checks import Array, InputError, check_choice
-from rsrl.finance.backtest import FEWEST, Record, WalkForward, walk_forward
+from rsrl.finance.backtest import MIN_PERIODS, Record, WalkForward, walk_forward
 from rsrl.finance.market import Market
 from rsrl.finance.portfolio_lp import best_return, min_cvar_weights
 from rsrl.finance.portfolio_spsa import spsa_weights
 from rsrl.finance.series import taken
-from rsrl.tables.series import moment
+from rsrl.tables.series import iso_date
+
+SPSA_TOLERANCE = 0.01  # over the least CVaR; a run that has converged ends under half of it
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,13 @@ class Portfolio:
                 f"{assets} weights are fitted to a tail of {self.rho * periods:.3g} periods, so "
                 "the in-sample CVaR flatters them; raise rho, or pass a longer history"
             )
-        if self.chosen.tail.cvar - self.least_cvar > 0.01 * abs(self.least_cvar):
+        if self.chosen.tail.cvar - self.least_cvar > SPSA_TOLERANCE * abs(self.least_cvar):
             found.append(
                 f"SPSA stopped at a CVaR of {self.chosen.tail.cvar:.4g}, and the least is "
                 f"{self.least_cvar:.4g}; use --method lp"
             )
         if self.forward is None:
-            return [*found, f"there is no walk-forward test, which needs {3 * FEWEST} periods"]
+            return [*found, f"there is no walk-forward test, which needs {3 * MIN_PERIODS} periods"]
         if not self.chosen.tail.warnings:
             found += [f"walking forward, {text}" for text in self.forward.chosen.tail.warnings]
         if self.forward.missed:
@@ -55,7 +56,7 @@ class Portfolio:
         return found
 
     def frontier(self, points: int = 16) -> tuple[Array, Array]:
-        """The CVaR and the mean of efficient portfolios, from the safest to the richest."""
+        """The CVaR and the mean of efficient portfolios, from least CVaR to highest mean."""
         returns = self.market.returns
         safest = (returns @ min_cvar_weights(returns, self.rho, self.cap)).mean()
         best = best_return(returns, self.cap)
@@ -63,7 +64,7 @@ class Portfolio:
         held = [returns @ min_cvar_weights(returns, self.rho, self.cap, float(t)) for t in targets]
         return np.array([Record.of(x, self.rho).tail.cvar for x in held]), np.mean(held, axis=1)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         """The command's JSON."""
         market, forward = self.market, self.forward
         return {
@@ -71,8 +72,8 @@ class Portfolio:
             "n": len(market.returns),
             "rho": self.rho,
             "method": self.method,
-            "start": None if market.dates is None else moment(market.dates[0]),
-            "end": None if market.dates is None else moment(market.dates[-1]),
+            "start": None if market.dates is None else iso_date(market.dates[0]),
+            "end": None if market.dates is None else iso_date(market.dates[-1]),
             **self.chosen.summary(),
             "equal_weights": self.equal.summary(),
             "walk_forward": forward
@@ -90,7 +91,6 @@ class Portfolio:
 def study_portfolio(
     market: Market,
     rho: float = 0.05,
-    *,
     cap: float = 1.0,
     target: float | None = None,
     method: str = "lp",
@@ -98,7 +98,11 @@ def study_portfolio(
     train: int | None = None,
     refit: int | None = None,
 ) -> Portfolio:
-    """Choose the weights on the whole history, and test that way of choosing on unseen periods."""
+    """Choose the weights on the whole history, and test that way of choosing on unseen periods.
+
+    Raises:
+        InputError: the constraints are infeasible, or the history is too short for ``train``.
+    """
     check_choice("--method", method, ("lp", "spsa"))
     if seed is not None and method == "lp":
         raise InputError("--seed applies to --method spsa only; leave it out")

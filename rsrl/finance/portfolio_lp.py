@@ -8,14 +8,18 @@ from scipy.optimize import linprog
 
 from rsrl.core.checks import Array, InputError, check_number, check_rho
 
+TOLERANCE = 1e-9  # of the solver, in units of the mean absolute return
+
 
 def min_cvar_weights(
     returns: Array, rho: float, cap: float = 1.0, target: float | None = None
 ) -> Array:
     """Minimise the CVaR of ``-returns @ w``, with ``sum w = 1`` and ``0 <= w <= cap``.
 
-    ``target`` is the least mean return. The programme starts from the periods that are worst for
-    equal weights, and takes in any other whose loss passes VaR, until none does.
+    That is ``min t + mean((-returns @ w - t)+) / rho`` over ``w`` and ``t`` (Rockafellar and
+    Uryasev), by constraint generation: the programme starts from the periods that are worst for
+    equal weights, and takes in any other whose loss passes VaR, until none does. ``target`` is the
+    least mean return.
 
     >>> min_cvar_weights(np.array([[0.03, -0.01], [-0.03, 0.01]]), rho=0.5).round(6)
     array([0.25, 0.75])
@@ -33,20 +37,20 @@ def min_cvar_weights(
         weights, threshold = _dual(losses[active], tail, cap, gains)
         excess = np.where(active, 0, losses @ weights - threshold)
         worst = np.argsort(excess)[-batch:]
-        if excess[worst[-1]] <= 1e-9:
-            weights = np.where(weights < 1e-10, 0.0, weights)
+        if excess[worst[-1]] <= TOLERANCE:
+            weights = np.where(weights < TOLERANCE / 10, 0.0, weights)
             return np.minimum(weights / weights.sum(), cap)
         active[worst[excess[worst] > 0]] = True
 
 
-def richest_weights(returns: Array, cap: float) -> Array:
+def max_mean_weights(returns: Array, cap: float) -> Array:
     """The weights of the highest mean return: the cap on each asset, from the best down."""
     ranks = np.argsort(np.argsort(-returns.mean(axis=0), kind="stable"))
     return np.clip(1 - cap * ranks, 0, cap)
 
 
 def best_return(returns: Array, cap: float) -> float:
-    return float(returns.mean(axis=0) @ richest_weights(returns, cap))
+    return float(returns.mean(axis=0) @ max_mean_weights(returns, cap))
 
 
 def check_problem(returns: Array, rho: float, cap: float, target: float | None) -> None:
@@ -88,7 +92,7 @@ def _dual(losses: Array, tail: float, cap: float, gains: Array) -> tuple[Array, 
         b_eq=[1],
         bounds=np.repeat(bounds, sizes, axis=0),
         method="highs-ds",
-        options={"presolve": False, "dual_feasibility_tolerance": 1e-9},
+        options={"presolve": False, "dual_feasibility_tolerance": TOLERANCE},
     )
     if not result.success:
         raise RuntimeError(f"HiGHS could not solve the portfolio: {result.message}")

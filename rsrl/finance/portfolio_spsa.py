@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from rsrl.core.checks import Array, Seed
-from rsrl.finance.portfolio_lp import check_problem, richest_weights
+from rsrl.finance.portfolio_lp import check_problem, max_mean_weights
 from rsrl.optimize import minimize_cvar
 
 BUDGET = 1_000_000  # sampled losses for each 25 assets, up to 100
@@ -21,15 +21,15 @@ def spsa_weights(
     check_problem(returns, rho, cap, target)
     periods, assets = returns.shape
     losses = -returns[np.argsort(-returns.mean(axis=1))]
-    means, richest = returns.mean(axis=0), richest_weights(returns, cap)
+    means, highest = returns.mean(axis=0), max_mean_weights(returns, cap)
 
     def weights(points: Array) -> Array:
         found = onto_simplex(points / assets, cap)
         if target is None:
             return found
-        short = np.maximum(target - found @ means, 0)  # made up by moving towards the richest
-        room = np.maximum((richest - found) @ means, np.maximum(short, 1e-300))
-        return found + (short / room)[:, None] * (richest - found)
+        short = np.maximum(target - found @ means, 0)  # made up by moving towards the highest mean
+        room = np.maximum((highest - found) @ means, np.maximum(short, 1e-300))
+        return found + (short / room)[:, None] * (highest - found)
 
     def loss(points: Array, z: Array) -> Array:
         new = np.append(True, (points[1:] != points[:-1]).any(axis=1))  # rows repeat their point

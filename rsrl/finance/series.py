@@ -10,7 +10,7 @@ import pandas as pd
 from rsrl.core.checks import Array, InputError, check_count
 from rsrl.tables import Series
 from rsrl.tables.format import OUTCOMES, listed
-from rsrl.tables.series import moment
+from rsrl.tables.series import iso_date
 
 WEEK = 5  # rows, where there are no dates
 
@@ -94,7 +94,7 @@ def period(dates: Array | None) -> str:
 
 
 def span(dates: Array) -> str:
-    return f"{moment(dates[0])} to {moment(dates[-1])}"
+    return f"{iso_date(dates[0])} to {iso_date(dates[-1])}"
 
 
 def taken(series: Series) -> str:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -14,7 +13,7 @@ from rsrl.risk import InputError, TailEstimate, fit_tail, sample_tail
 from rsrl.risk.fitting.fit import PARETO, Tail
 from rsrl.tables import Series
 from rsrl.tables.format import OUTCOMES
-from rsrl.tables.series import moment
+from rsrl.tables.series import iso_date
 
 FAMILIES = {
     PARETO: "generalised Pareto",
@@ -22,7 +21,9 @@ FAMILIES = {
     "double_weibull": "double Weibull",
     "normal": "normal",
 }
-MOST_FITTED = 100_000  # of a longer series, a random share is fitted
+MAX_FITTED = 100_000  # values, drawn at random: more would slow the fits and hardly move them
+MAX_VALUE = 1e150  # its square is still a float
+MIN_TAIL = 20  # values in the tail: fewer cannot show clusters, or tell two CVaRs apart
 INDEPENDENCE = "The 95% intervals assume independent values."
 
 
@@ -50,7 +51,7 @@ class SeriesRisk:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
-    def summaries(self) -> list[dict[str, Any]]:
+    def summaries(self) -> list[dict[str, object]]:
         """An entry of the command's JSON for each rho."""
         series, dates = self.series, self.series.dates
         return [
@@ -59,8 +60,8 @@ class SeriesRisk:
                 "file": series.file,
                 "column": series.column,
                 "kind": series.kind,
-                "start": None if dates is None else moment(dates[0]),
-                "end": None if dates is None else moment(dates[-1]),
+                "start": None if dates is None else iso_date(dates[0]),
+                "end": None if dates is None else iso_date(dates[-1]),
                 "skipped": series.skipped,
                 "n": len(self.values),
                 "rho": level.sample.rho,
@@ -82,7 +83,11 @@ def series_risk(
     weekly: bool = False,
     log: bool = False,
 ) -> SeriesRisk:
-    """The loss is minus the return. Rewards and losses stay in their own units."""
+    """The tail at each rho. The loss is minus the return; rewards and losses keep their units.
+
+    Raises:
+        InputError: a bad rho or family, or too few values.
+    """
     for rho in rhos:
         check_rho(rho)
     for family in families:
@@ -101,19 +106,22 @@ def series_risk(
             notes += (f"with no dates, a week is {WEEK} rows",)
     if len(values) < 2:
         raise InputError(f"{series.file}: {series.name!r} gives one return, and two are needed")
-    if not np.abs(values).max() < 1e150:
+    if not np.abs(values).max() < MAX_VALUE:
         raise InputError(f"{series.file}: {series.name!r} has values too large to square; mend it")
     tail: Tail = "lower" if series.kind == "rewards" else "upper"
     fitted = values
-    if len(values) > MOST_FITTED and families:
-        fitted = np.random.default_rng(0).choice(values, MOST_FITTED, replace=False)
-        notes += (f"the laws are fitted to {MOST_FITTED:,} of the values, drawn at random",)
+    if len(values) > MAX_FITTED and families:
+        fitted = np.random.default_rng(0).choice(values, MAX_FITTED, replace=False)
+        notes += (f"the laws are fitted to {MAX_FITTED:,} of the values, drawn at random",)
     levels = [_level(values, fitted, rho, tail, families) for rho in dict.fromkeys(rhos)]
     return SeriesRisk(series, measure, values, dates, tail, fitted, levels, notes, warnings)
 
 
 def quantile_interval(losses: Array, rho: float) -> tuple[float, float]:
-    """Two order statistics that hold VaR with probability at least 95%, whatever the law."""
+    """Two order statistics that hold VaR with probability at least 95%, whatever the law.
+
+    The number of losses above VaR is Binomial(n, rho); the ranks are its 2.5% and 97.5% points.
+    """
     n = len(losses)
     ranks = n - stats.binom.ppf([0.975, 0.025], n, rho).astype(int) + [0, 1]
     padded = np.concatenate([[-np.inf], losses, [np.inf]])
@@ -122,7 +130,10 @@ def quantile_interval(losses: Array, rho: float) -> tuple[float, float]:
 
 
 def mean_error(terms: Array) -> float:
-    """The standard error of a mean of dependent terms, from the means of runs of them."""
+    """The standard error of a mean of dependent terms, by the method of batch means.
+
+    It is ``std(m) / sqrt(len(m))``, where ``m`` are the means of runs of ``sqrt(n)`` terms.
+    """
     length = math.isqrt(len(terms))
     means = terms[: len(terms) // length * length].reshape(-1, length).mean(axis=1)
     return float(means.std(ddof=1) / math.sqrt(len(means)))
@@ -143,7 +154,7 @@ def _level(values: Array, fitted: Array, rho: float, tail: Tail, families: Seque
 
 
 def _clusters(excess: Array, rho: float) -> tuple[str, ...]:
-    if len(excess) < 400 or np.count_nonzero(excess) < 20:
+    if len(excess) < MIN_TAIL**2 or np.count_nonzero(excess) < MIN_TAIL:
         return ()
     ratio = mean_error(excess) / (excess.std() / math.sqrt(len(excess)))
     if ratio < 1 + 3 / len(excess) ** 0.25:  # four standard errors of the ratio
@@ -168,10 +179,9 @@ def _drift(values: Array) -> tuple[str, ...]:
     )
 
 
-def _figures(estimate: TailEstimate | str) -> dict[str, Any]:
+def _figures(estimate: TailEstimate | str) -> dict[str, object]:
     if isinstance(estimate, str):
-        nothing = {"value_at_risk": None, "cvar": None, "cvar_interval": [None, None]}
-        return nothing | {"warnings": [estimate]}
+        estimate = TailEstimate(math.nan, math.nan, (math.nan, math.nan), 1, 0, 0, (estimate,))
     return {
         "value_at_risk": _finite(estimate.value_at_risk),
         "cvar": _finite(estimate.cvar),

@@ -9,10 +9,11 @@ from rsrl.core.wording import number
 from rsrl.finance.backtest import Record, WalkForward
 from rsrl.finance.portfolio import Portfolio
 from rsrl.finance.series import period, span
-from rsrl.finance.series_risk import FAMILIES, SeriesRisk
+from rsrl.finance.series_risk import FAMILIES, MIN_TAIL, SeriesRisk
 from rsrl.tables.format import OUTCOMES, counted
 
 Rows = list[tuple[str, ...]]
+MIN_WEIGHT = 5e-5  # less is printed as 0.00%
 
 
 def share(fraction: float) -> str:
@@ -29,7 +30,9 @@ def risk_heading(risk: SeriesRisk) -> str:
 
 
 def risk_rows(risk: SeriesRisk) -> Rows:
-    show = _bounded(number if risk.series.kind in OUTCOMES else share)
+    def show(value: float) -> str:
+        written = number if risk.series.kind in OUTCOMES else share
+        return written(value) if math.isfinite(value) else str(value)
 
     def between(ends: tuple[float, float]) -> str:
         return " to ".join(map(show, ends))
@@ -80,7 +83,7 @@ def portfolio_heading(study: Portfolio) -> str:
 
 def weight_rows(study: Portfolio) -> Rows:
     order = np.argsort(-study.weights, kind="stable")
-    shown = [j for j in order if study.weights[j] >= 5e-5 or len(order) <= 12]
+    shown = [j for j in order if study.weights[j] >= MIN_WEIGHT or len(order) <= 12]
     rows: Rows = [(study.market.names[j], f"{study.weights[j]:.2%}") for j in shown]
     if rest := len(order) - len(shown):
         rows.append((counted(rest, "other"), "0.00%"))
@@ -104,7 +107,7 @@ def record_rows(title: str, study: Portfolio, *records: Record) -> Rows:
 def forward_text(study: Portfolio, forward: WalkForward) -> str:
     unit, (gap, low, high) = period(study.market.dates), forward.difference
     verdict = "lower" if high < 0 else "higher" if low > 0 else "not clearly different"
-    if forward.chosen.tail.ess < 20:
+    if forward.chosen.tail.ess < MIN_TAIL:
         verdict = "from too few losses to judge"
     return (
         f"Walking forward, the linear programme sees only the past: first {forward.train:,} "
@@ -112,7 +115,3 @@ def forward_text(study: Portfolio, forward: WalkForward) -> str:
         f"unseen {unit}s, its CVaR less that of equal weights is {share(gap)} "
         f"({share(low)} to {share(high)}, allowing for clustered losses): {verdict}."
     )
-
-
-def _bounded(show: Callable[[float], str]) -> Callable[[float], str]:
-    return lambda value: show(value) if math.isfinite(value) else str(value)

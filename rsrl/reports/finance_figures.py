@@ -1,9 +1,10 @@
 """Figures of a series' tail and of a portfolio."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
@@ -14,13 +15,14 @@ from rsrl.finance.backtest import Record
 from rsrl.finance.portfolio import Portfolio
 from rsrl.finance.series import period
 from rsrl.finance.series_risk import FAMILIES, SeriesRisk
+from rsrl.finance.wording import MIN_WEIGHT
 from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 from rsrl.risk import InputError, fit_model
 from rsrl.risk.fitting.fit import PARETO
 from rsrl.tables.format import OUTCOMES
 
 COLOURS = dict(zip(FAMILIES, (GREEN, BLUE, "#cc79a7", "#e69f00"), strict=True))
-MOST_POINTS = 20_000
+MAX_POINTS = 20_000  # more would only overlap
 
 
 def tail_plot(risk: SeriesRisk) -> Figure:
@@ -31,7 +33,7 @@ def tail_plot(risk: SeriesRisk) -> Figure:
     order = np.argsort(-sign * risk.values)
     inside = sign * risk.values > sign * first.value_at_risk
     for rows, colour in ((np.flatnonzero(~inside), GREY), (np.flatnonzero(inside), RED)):
-        rows = rows[:: 1 + len(rows) // MOST_POINTS]
+        rows = rows[:: 1 + len(rows) // MAX_POINTS]
         history.plot(times[rows], risk.values[rows], ".", color=colour, ms=2.5 if n > 500 else 5)
     history.set(ylabel=risk.measure.partition(" (")[0], title=f"In red, rho = {first.rho:g}")
     _time_axis(history, risk.dates, "row")
@@ -60,7 +62,7 @@ def tail_plot(risk: SeriesRisk) -> Figure:
 
 def allocation(study: Portfolio, most: int = 25) -> Figure:
     order = np.argsort(-study.weights, kind="stable")
-    order = order[: max(np.count_nonzero(study.weights >= 5e-5), 12)]
+    order = order[: max(np.count_nonzero(study.weights >= MIN_WEIGHT), 12)]
     names = [_label(study.market.names[j]) for j in order[:most]]
     weights = list(study.weights[order[:most]])
     if len(order) > most:
@@ -118,12 +120,12 @@ def _label(name: str) -> str:
     return (name if len(name) <= 30 else name[:27] + "...").replace("$", r"\$")  # not mathematics
 
 
-def _percent(*axes: Any) -> None:
+def _percent(*axes: Axis) -> None:
     for axis in axes:
         axis.set_major_formatter(FuncFormatter(lambda x, _: f"{round(100 * x, 10) + 0:,.6g}%"))
 
 
-def _time_axis(ax: Any, dates: Array | None, otherwise: str) -> None:
+def _time_axis(ax: Axes, dates: Array | None, otherwise: str) -> None:
     if dates is None:
         ax.set_xlabel(otherwise)
         ax.locator_params("x", nbins=5)

@@ -13,10 +13,10 @@ from rsrl.tables.columns import Choice
 from rsrl.tables.dates import number_parts, split_dates, text_parts
 from rsrl.tables.format import Format, Remarks, counted, quoted
 from rsrl.tables.layout import Layout, cell_type, is_comment
-from rsrl.tables.numbers import NumberReader, evident_mark, to_number
+from rsrl.tables.numbers import NumberReader, decimal_mark, to_number
 from rsrl.tables.source import Row, Source
 
-BLOCK = 300_000  # cells
+BLOCK = 300_000  # cells parsed at once: a few tens of MB as text
 FOOTER = 30  # the most lines that may follow the data
 _SUMMARY = re.compile(
     r"\s*((grand )?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|count)\W*",
@@ -36,9 +36,11 @@ class Body:
     symbols: Array | None
 
 
-def read_body(source: Source, layout: Layout, choice: Choice, given: Format, said: Remarks) -> Body:
+def read_body(
+    source: Source, layout: Layout, choice: Choice, given: Format, remarks: Remarks
+) -> Body:
     numeric = [j for j, kind in enumerate(layout.types) if kind == "number"]
-    mark = evident_mark(row[j] for row in layout.sample for j in numeric)
+    mark = decimal_mark(row[j] for row in layout.sample for j in numeric)
     readers = {
         c.index: NumberReader(c.header, given.decimal, mark, layout.separator)
         for c in choice.columns
@@ -46,7 +48,7 @@ def read_body(source: Source, layout: Layout, choice: Choice, given: Format, sai
     values: dict[int, list[Array]] = {j: [] for j in readers}
     dates: dict[tuple[int, ...], list[Array]] = {c.dates: [] for c in choice.columns if c.dates}
     numbers, counter, symbols = [], [], []
-    for lines, cells in _blocks(_data_rows(source, layout, choice, said), layout, said):
+    for lines, cells in _blocks(_data_rows(source, layout, choice, remarks), layout, remarks):
         numbers.append(np.array(lines))
         for group, parts in dates.items():
             parts.append(split_dates(_date_text([cells[j] for j in group]), lines))

@@ -11,7 +11,7 @@ from rsrl.tables import words
 from rsrl.tables.dates import CLOCK, number_parts
 from rsrl.tables.format import Format, Remarks, listed
 from rsrl.tables.layout import Layout, counts_rows
-from rsrl.tables.numbers import evident_mark, is_missing, is_number, to_number
+from rsrl.tables.numbers import decimal_mark, is_missing, is_number, to_number
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def choose(layout: Layout, given: Format, remarks: Remarks) -> Choice:
     if not chosen:
         chosen = _best(usable, layout)
         if joined and chosen:  # SPY beside Gold Price
-            chosen = sorted(chosen + _strangers(usable), key=lambda column: column.index)
+            chosen = sorted(chosen + _other_assets(usable), key=lambda column: column.index)
         chosen = chosen or _unnamed(usable)
         if not chosen:
             raise InputError(f"it has no numeric column among {listed([c.header for c in every])}")
@@ -118,7 +118,7 @@ def _all_tickers(columns: Sequence[Column]) -> bool:
     return known == ["NAV"] and sum(c.header.isupper() and len(c.header) <= 5 for c in columns) > 3
 
 
-def _strangers(columns: Sequence[Column]) -> list[Column]:
+def _other_assets(columns: Sequence[Column]) -> list[Column]:
     """The columns that are no other figure of an asset that has been found."""
     assets = {column.asset for column in columns if column.role}
     figures = words.OTHER_PRICES | words.VOLUMES
@@ -166,7 +166,7 @@ def _cells(layout: Layout, j: int) -> list[str]:
 def _values(layout: Layout, j: int) -> list[float]:
     """Roughly: the decimal mark is not settled yet."""
     cells = list(filter(is_number, _cells(layout, j)))
-    if (mark := evident_mark(cells)) is None:  # 1.600 and 1,600 may both be whole
+    if (mark := decimal_mark(cells)) is None:  # 1.600 and 1,600 may both be whole
         mark = "comma" if layout.separator == ";" else "point"
     return [to_number(cell, mark) or 0 for cell in cells]
 

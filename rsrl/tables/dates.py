@@ -48,6 +48,7 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _TOKENS = re.compile(r"\d+|[^\d\s,./'年月日년월일-]+")
 _ISO = re.compile(r"(\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d)?\n)*+")
 _EPOCH = datetime.datetime(1970, 1, 1)
+_SERIAL_EPOCH = 25_569  # 1970-01-01, in a spreadsheet's days since 1899-12-30
 
 
 def text_parts(cell: str) -> Parts | None:
@@ -107,8 +108,8 @@ def number_parts(cell: str) -> Parts | None:
         if 1800_01_01 <= whole <= 2200_12_31:
             return whole // 10**4, whole // 100 % 100, whole % 100, SETTLED, 0, 0
     seconds = next((value / unit for unit in (1, 1e3, 1e6, 1e9) if 1e8 < value / unit < 5e9), None)
-    if 5000 < value < 80_000:  # a spreadsheet's days since 1899-12-30
-        seconds = round((value - 25_569) * 86_400)
+    if 5000 < value < 80_000:  # 1913 to 2119
+        seconds = round((value - _SERIAL_EPOCH) * 86_400)
     if seconds is None:
         return None
     moment = _EPOCH + datetime.timedelta(seconds=seconds)
@@ -150,7 +151,7 @@ def join_dates(parts: Array, lines: Array, order: str | None, remarks: Remarks) 
         row, how = bad[name][0], f" in the order {name} (--date-order)" * int(form > SETTLED)
         shown = "-".join(f"{number:02d}" for number in parts[row, :3])
         raise InputError(f"line {lines[row]}: there is no date {shown}{how}; mend it")
-    best = min(valid, key=lambda name: _unevenness(readings[name][present]))
+    best = min(valid, key=lambda name: _gap_ratio(readings[name][present]))
     days = readings[best]
     if others := [name for name in valid if (readings[name] != days)[present].any()]:
         row = np.flatnonzero((readings[others[0]] != days) & present)[0]
@@ -182,7 +183,7 @@ def _century(year: Array) -> Array:
     return np.where(year < 100, latest - (latest - year) % 100, year)
 
 
-def _unevenness(days: Array) -> float:
+def _gap_ratio(days: Array) -> float:
     """The longest step from row to row, over the usual one."""
     steps = np.abs(np.diff(days).astype(float))
     steps = steps[steps > 0]

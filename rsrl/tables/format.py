@@ -12,7 +12,7 @@ SEPARATORS = {"none": "\0", "tab": "\t", "semicolon": ";", "bar": "|", "comma": 
 
 @dataclass(frozen=True)
 class Format:
-    """Overrides of the reader's guesses, named as the flags in ``docs/finance.md`` are."""
+    """Overrides of the reader's guesses, named as the flags of ``rsrl risk`` are."""
 
     columns: Sequence[str] = ()
     kind: str | None = None
@@ -52,9 +52,6 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-
-    def copy(self) -> "Remarks":
-        return Remarks(self.notes.copy(), self.warnings.copy())
 
 
 def quoted(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Telling prices from returns from rewards, and doubting what is unlike its kind."""
+"""Telling prices from returns from rewards, and warning of what is unlike its kind."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,11 @@ from rsrl.tables.format import counted
 
 _BY_ROLE = {"adjusted": "prices", "close": "prices", "price": "prices"}
 _BY_ROLE |= {"reward": "rewards", "loss": "losses"}
-SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20])
+SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20])  # the usual ratios of stock splits
+ENOUGH = 30  # values: fewer say little of a series' shape
+RANDOM_WALK = 0.8  # the roughness under which values wander; independent ones have 1.4
+LARGE_RETURN = 0.3  # few assets move this much in a usual period, even a month
+MISSING_RETURN = -0.9999  # -99.99% is a common mark of a missing return
 
 
 def stated_kind(role: str | None, percent: bool) -> str | None:
@@ -25,16 +29,16 @@ def likely_kind(values: Array, role: str | None, dated: bool) -> str | None:
     ``"steady"`` values are prices if the columns beside them are.
     """
     steps, size = np.abs(np.diff(values)), np.abs(values)
-    wanders = _restlessness(values) < 0.8
-    smooth = np.median(steps) <= (0.3 if dated else 0.05) * np.median(size)
-    positive = np.mean(values > 0) >= (0.9 if len(values) >= 30 else 0.6)
+    wanders = _roughness(values) < RANDOM_WALK
+    smooth = np.median(steps) <= (LARGE_RETURN if dated else 0.05) * np.median(size)
+    positive = np.mean(values > 0) >= (0.9 if len(values) >= ENOUGH else 0.6)
     if role != "return" and positive and smooth:
-        if wanders or len(values) < 30:
+        if wanders or len(values) < ENOUGH:
             return "prices"
         if dated:  # a peg, or growth factors
             return "steady"
     both_signs = values.min() < 0 < values.max()
-    small = values.min() >= -1 and np.quantile(size, 0.9) < 0.3
+    small = values.min() >= -1 and np.quantile(size, 0.9) < LARGE_RETURN
     if small and (both_signs or dated or role == "return"):
         return "returns"
     if not dated:
@@ -44,8 +48,11 @@ def likely_kind(values: Array, role: str | None, dated: bool) -> str | None:
     return "steady" if values.min() >= 0 else None
 
 
-def _restlessness(values: Array) -> float:
-    """The mean step over the mean spread: about 1.4 for independent values, and less for prices."""
+def _roughness(values: Array) -> float:
+    """``mean |x[t+1] - x[t]| / mean |x - median|``, of values clipped to their central 90%.
+
+    A robust form of von Neumann's ratio: about 1.4 for independent values, and less for prices.
+    """
     core = np.clip(values, *np.quantile(values, [0.05, 0.95]))
     spread = np.abs(core - np.median(core)).mean()
     return float(np.abs(np.diff(core)).mean() / spread) if spread else np.inf
@@ -87,41 +94,41 @@ def check_range(name: str, kind: str, values: Array, lines: Array) -> None:
         )
 
 
-def price_doubts(values: Array, lines: Array, adjusted: bool) -> list[str]:
-    ratios, doubts = values[1:] / values[:-1], []
+def price_warnings(values: Array, lines: Array, adjusted: bool) -> list[str]:
+    ratios, warnings = values[1:] / values[:-1], []
     factors = np.maximum(ratios, 1 / ratios)
     large = np.flatnonzero(factors > 1.9)
     like_split = (np.abs(factors[large, None] / SPLITS - 1) < 0.05).any(axis=1)
     jumps = large[(factors[large] > 4) | (like_split & (not adjusted))]
     if jumps.size:
         row = jumps[np.argmax(factors[jumps])]
-        doubts.append(
+        warnings.append(
             f"the price goes from {values[row]:g} to {values[row + 1]:g} at line {lines[row + 1]} "
             f"({counted(len(jumps), 'such jump')}); a split or a typing error would count as a "
             "real return, so check it"
         )
-    if len(ratios) >= 30 and (still := np.mean(ratios == 1)) > 0.2:
-        doubts.append(
+    if len(ratios) >= ENOUGH and (still := np.mean(ratios == 1)) > 0.2:
+        warnings.append(
             f"{still:.0%} of the prices repeat the one before; if they fill days with no trading, "
             "the tail is understated"
         )
-    return doubts
+    return warnings
 
 
-def return_doubts(values: Array, lines: Array) -> list[str]:
-    marks = np.flatnonzero(np.isclose(values, -0.9999, atol=1e-9, rtol=0))
+def return_warnings(values: Array, lines: Array) -> list[str]:
+    marks = np.flatnonzero(np.isclose(values, MISSING_RETURN, atol=1e-9, rtol=0))
     if marks.size:
         return [f"line {lines[marks[0]]} has -99.99%, which often marks a missing value; check it"]
-    if len(values) >= 30 and values.min() >= 0:
+    if len(values) >= ENOUGH and values.min() >= 0:
         return ["no return is negative, so these may be yields or growth factors; see --kind"]
-    if len(values) >= 30 and _restlessness(values) < 0.5:
+    if len(values) >= ENOUGH and _roughness(values) < 0.5:
         return ["each return is close to the last, so these may be yields or sums; see --kind"]
     if np.median(np.abs(values)) > 0.08:
         return ["the returns are very large; if they are percentages, pass --kind percent-returns"]
     return []
 
 
-def date_doubts(dates: Array, lines: Array) -> list[str]:
+def date_warnings(dates: Array, lines: Array) -> list[str]:
     steps = np.diff(dates) / np.timedelta64(1, "D")
     gaps = np.flatnonzero(steps > max(14, 2.5 * np.median(steps)))
     if not gaps.size:

@@ -185,7 +185,7 @@ def _first_data(rows: list[Row], types: list[str], header: int | None, remarks: 
         for i, (_, later) in enumerate(rows[first + 1 : first + 10], first + 1):
             if any(words.plain(cell) in words.KNOWN for cell in later):
                 return i + _first_data(rows[i:], types, rows[i][0], remarks)
-    while first > 1 and _spoilt(rows[first - 1][1], types) and not is_comment(rows[first - 2][1]):
+    while first > 1 and _damaged(rows[first - 1][1], types) and not is_comment(rows[first - 2][1]):
         first -= 1
     return first
 
@@ -195,7 +195,7 @@ def _starts(cells: list[str], types: list[str]) -> bool:
     return not rule and is_data(cells, types)
 
 
-def _spoilt(cells: list[str], types: list[str]) -> bool:
+def _damaged(cells: list[str], types: list[str]) -> bool:
     """Whether a row that is not clean data must still not pass for a header."""
     numbers = [c for c, kind in zip(cells, types, strict=False) if kind == "number"]
     return not is_comment(cells) and any(

@@ -63,7 +63,7 @@ def is_number(cell: str) -> bool:
     return to_number(cell, "point") is not None or to_number(cell, "comma") is not None
 
 
-def evident_mark(cells: Iterable[str]) -> str | None:
+def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first cells that can be read in one way only."""
     marked = (cell for cell in cells if "." in cell or "," in cell)
     fits = ([mark for mark in _BODIES if to_number(cell, mark) is not None] for cell in marked)
@@ -76,13 +76,13 @@ class NumberReader:
 
     Attributes:
         percent: whether the cells carry a percent sign.
-        doubt: a warning, if nothing in the table settles the decimal mark.
+        warning: set if nothing in the table settles the decimal mark.
     """
 
     def __init__(self, name: str, given: str | None, elsewhere: str | None, separator: str) -> None:
         self._name, self._mark, self._elsewhere, self._separator = name, given, elsewhere, separator
         self._units: dict[str, int] = {}  # the first line of each
-        self.doubt: str | None = None
+        self.warning: str | None = None
 
     @property
     def percent(self) -> bool:
@@ -90,7 +90,7 @@ class NumberReader:
 
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> Array:
         """The values, with NaN where one is missing."""
-        self._mark = self._mark or evident_mark(cells) or self._guess(cells)
+        self._mark = self._mark or decimal_mark(cells) or self._guess(cells)
         if self._mark != "comma" and not self._units:
             with suppress(ValueError):
                 values = np.array([cell or "nan" for cell in cells], float)
@@ -133,7 +133,7 @@ class NumberReader:
         mark = min(spreads, key=spreads.__getitem__)
         certain = mark == "point" and self._separator == "," and "." in example
         if mark != self._elsewhere and not certain:
-            self.doubt = (
+            self.warning = (
                 f"{quoted(example)} was read as {to_number(example, mark):g}; if that is wrong, "
                 f"pass --decimal {'comma' if mark == 'point' else 'point'}"
             )

@@ -17,7 +17,7 @@ from rsrl.tables.columns import Choice, Column, choose
 from rsrl.tables.dates import join_dates
 from rsrl.tables.format import OUTCOMES, Format, Remarks, counted, listed
 from rsrl.tables.layout import find_layout
-from rsrl.tables.series import Series, moment
+from rsrl.tables.series import Series, iso_date
 from rsrl.tables.source import open_source
 
 
@@ -26,6 +26,13 @@ def read_series(path: str | os.PathLike[str], **given: Any) -> list[Series]:
 
     Keywords override its guesses as the flags of ``rsrl risk`` do, as in ``date_order="dmy"``;
     ``columns`` takes a list.
+
+    Returns:
+        A series for each column or asset, oldest first, with its ``name``, ``kind``, ``values``,
+        ``dates``, ``notes`` and ``warnings``.
+
+    Raises:
+        InputError: the file cannot be read, or a guess needs a keyword. It names the line.
     """
     chosen = Format(**given)
     file = "standard input" if path == "-" else os.fspath(path)
@@ -64,10 +71,8 @@ def _read(path: str | os.PathLike[str], file: str, given: Format) -> list[Series
     names, result = Counter(series.name for _, series in found), []
     for (column, series), kind in zip(found, stated, strict=True):
         name = series.name + f" ({column.index + 1})" * (names[series.name] > 1)
-        series = replace(series, name=name, kind=kind or guess).doubting(*dropped)
-        in_percent = body.readers[column.index].percent or (
-            percent[column.index] and not given.kind
-        )
+        series = replace(series, name=name, kind=kind or guess).with_warnings(*dropped)
+        in_percent = body.readers[column.index].percent if given.kind else percent[column.index]
         result.append(_checked(series, in_percent, guessed=not kind))
     return result
 
@@ -82,17 +87,14 @@ def _unsorted(
     }
     for symbol, rows in _groups(choice, body).items():
         for column in choice.columns:
-            values, own = body.values[column.index], remarks.copy()
+            values, notes = body.values[column.index], tuple(remarks.notes)
             days, absent = dates.get(column.dates), np.isnan(values[rows])
             kept = rows[~absent]
             if days is not None and (undated := kept[np.isnat(days[kept])]).size:
                 raise InputError(f"line {body.lines[undated[0]]} has a value and no date; add it")
             if absent.any():
-                own.notes.append(
-                    f"skipped {counted(int(absent.sum()), 'row')} with no value, "
-                    f"first line {body.lines[rows[absent][0]]}"
-                )
-            own.warnings += filter(None, [body.readers[column.index].doubt])
+                count, line = counted(int(absent.sum()), "row"), body.lines[rows[absent][0]]
+                notes += (f"skipped {count} with no value, first line {line}",)
             name = f"{symbol} {column.name}" if symbol and choice.columns[1:] else symbol
             series = Series(
                 name or column.name,
@@ -104,8 +106,8 @@ def _unsorted(
                 body.lines[kept],
                 column.role == "adjusted",
                 int(absent.sum()),
-                tuple(own.notes),
-                tuple(own.warnings),
+                notes,
+                (*remarks.warnings, *filter(None, [body.readers[column.index].warning])),
             )
             yield column, series
 
@@ -139,10 +141,10 @@ def _sorted(series: Series, body: Body, given: Format) -> Series:
     if keys is None or (rising := keys[1:] >= keys[:-1]).all():
         return series
     if (keys[1:] <= keys[:-1]).all():
-        series = series.noting("reversed the rows, to put the oldest first")
+        series = series.with_notes("reversed the rows, to put the oldest first")
     else:
         line = series.lines[1 + np.argmax(rising != (rising.mean() > 0.5))]
-        series = series.doubting(
+        series = series.with_warnings(
             f"the rows are out of order at line {line}, and were sorted; check it for a mistake"
         )
     return series.take(np.argsort(keys, kind="stable"))
@@ -154,17 +156,19 @@ def _checked(series: Series, percent: bool, guessed: bool) -> Series:
     if guessed:
         text = f"taken for {kind} from the values alone; if that is wrong, pass --kind"
         sure = series.dates is not None and kind in ("prices", "returns")
-        series = series.noting(text) if sure else series.doubting(text)
+        series = series.with_notes(text) if sure else series.with_warnings(text)
     if kind in OUTCOMES:
         if re.search("mean|avg|average", series.column, re.IGNORECASE):
-            series = series.doubting("the column holds means, whose tail is milder than episodes'")
+            series = series.with_warnings(
+                "the column holds means, whose tail is milder than episodes'"
+            )
         diverged = "if a missing value stands for a failure, the tail is worse than this"
-        return series.doubting(diverged) if series.skipped else series
+        return series.with_warnings(diverged) if series.skipped else series
     if kind == "percent-returns" or (percent and kind != "prices"):
         series = replace(series, values=series.values / 100)
     kinds.check_range(series.name, kind, series.values, series.lines)
     if kind == "prices" and series.dates is None and series.lines[0] < series.lines[-1]:
-        return series.doubting(
+        return series.with_warnings(
             "with no dates, the first row was taken for the oldest; if it is the newest, "
             "pass --newest-first"
         )
@@ -173,17 +177,15 @@ def _checked(series: Series, percent: bool, guessed: bool) -> Series:
 
 def _once_a_date(series: Series) -> Series:
     """Drop rows that repeat another, and refuse those that contradict it."""
-    if series.dates is None or not (same := series.dates[1:] == series.dates[:-1]).any():
+    if (dates := series.dates) is None or not (same := dates[1:] == dates[:-1]).any():
         return series
     values, lines, repeats = series.values, series.lines, int(same.sum())
     for i in np.flatnonzero(same & ~np.isclose(values[1:], values[:-1], rtol=1e-9, atol=0)):
         raise InputError(
-            f"lines {lines[i]} and {lines[i + 1]} conflict: both are for {moment(series.dates[i])}"
-            f", and {series.name!r} is {values[i]:.10g} and {values[i + 1]:.10g}; keep one"
+            f"lines {lines[i]} and {lines[i + 1]} conflict: both are for {iso_date(dates[i])}, "
+            f"and {series.name!r} is {values[i]:.10g} and {values[i + 1]:.10g}; keep one"
         )
     if same.all():
-        raise InputError(f"every row is for {moment(series.dates[0])}; see --date-column")
-    series = series.take(np.append(True, ~same)).noting(
-        f"skipped {counted(repeats, 'repeated row')}"
-    )
-    return replace(series, skipped=series.skipped + repeats)
+        raise InputError(f"every row is for {iso_date(series.dates[0])}; see --date-column")
+    series = replace(series.take(np.append(True, ~same)), skipped=series.skipped + repeats)
+    return series.with_notes(f"skipped {counted(repeats, 'repeated row')}")

@@ -21,7 +21,7 @@ class Series:
         adjusted: whether the header says that splits are allowed for.
         skipped: how many rows had no value, or repeated another.
         notes: what the reader did.
-        doubts: where a guess or a flaw in the file could change the answer.
+        file_warnings: where a guess or a flaw in the file could change the answer.
     """
 
     name: str
@@ -34,29 +34,33 @@ class Series:
     adjusted: bool = False
     skipped: int = 0
     notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    file_warnings: tuple[str, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The doubts about the file, and those about these very rows."""
+        """Those about the file, and those about these very rows."""
         if self.kind in OUTCOMES:
-            return self.doubts
+            return self.file_warnings
         if self.kind != "prices":
-            return (*self.doubts, *kinds.return_doubts(self.values, self.lines))
-        gaps = [] if self.dates is None else kinds.date_doubts(self.dates, self.lines)
-        return (*self.doubts, *kinds.price_doubts(self.values, self.lines, self.adjusted), *gaps)
+            return (*self.file_warnings, *kinds.return_warnings(self.values, self.lines))
+        gaps = [] if self.dates is None else kinds.date_warnings(self.dates, self.lines)
+        return (
+            *self.file_warnings,
+            *kinds.price_warnings(self.values, self.lines, self.adjusted),
+            *gaps,
+        )
 
     def take(self, index: Array | slice) -> "Series":
         dates = None if self.dates is None else self.dates[index]
         return replace(self, values=self.values[index], dates=dates, lines=self.lines[index])
 
-    def noting(self, *notes: str) -> "Series":
+    def with_notes(self, *notes: str) -> "Series":
         return replace(self, notes=self.notes + notes)
 
-    def doubting(self, *doubts: str) -> "Series":
-        return replace(self, doubts=self.doubts + doubts)
+    def with_warnings(self, *warnings: str) -> "Series":
+        return replace(self, file_warnings=self.file_warnings + warnings)
 
 
-def moment(date: np.datetime64) -> str:
+def iso_date(date: np.datetime64) -> str:
     """A date in ISO form, with its time unless that is midnight."""
     return str(date.astype("datetime64[s]")).removesuffix("T00:00:00")

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 from rsrl.core.checks import InputError
 from rsrl.tables.format import Format, Remarks
-from rsrl.tables.words import FOREIGN
+from rsrl.tables.words import NON_ASCII
 
-LIMIT = 500_000_000  # bytes
+LIMIT = 500_000_000  # bytes; the file is held in memory
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 _MARKS = {
@@ -119,7 +119,7 @@ def _encoding(data: bytes, given: str | None, remarks: Remarks) -> str:
         return "utf-8"
     for name in _LEGACY:  # the code page in which the header makes sense
         head = data[:2000].decode(name, "ignore").casefold()
-        if any(word in head for word in FOREIGN) and _decodes(data, name):
+        if any(word in head for word in NON_ASCII) and _decodes(data, name):
             break
     else:
         name = "cp1252" if _decodes(data, "cp1252") else "latin-1"

@@ -52,7 +52,7 @@ SYMBOLS = _words(
     "company security fund coin series variable"
 )
 KNOWN = frozenset().union(*ROLES.values(), OTHER_PRICES, VOLUMES, DATES)
-FOREIGN = [word for word in f"{_CLOSE} {_PRICE} {_DATE}".split() if not word.isascii()]
+NON_ASCII = [word for word in f"{_CLOSE} {_PRICE} {_DATE}".split() if not word.isascii()]
 _QUALIFIERS = _words(
     "prev previous open high low bid ask avg average mean log std min max cumulative cum"
 )

@@ -5,9 +5,9 @@ import re
 import warnings
 import zipfile
 import zlib
-from typing import Any
 
 import openpyxl
+from openpyxl.cell.read_only import ReadOnlyCell
 
 from rsrl.core.checks import InputError, check_choice
 from rsrl.tables.format import Remarks, listed
@@ -26,7 +26,7 @@ def sheet_as_text(data: bytes, name: str | None, limit: int, remarks: Remarks) -
             names = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
             if name is not None:
                 check_choice("--sheet", name, [sheet.title for sheet in book.worksheets])
-            texts = {title: _text(book[title]) for title in ([name] if name else names)}
+            texts = {title: _text(book, title) for title in ([name] if name else names)}
         chosen = max(texts, key=lambda title: len(re.findall(r"(?m)(^|\t)-?\d", texts[title])))
     except InputError:
         raise
@@ -41,14 +41,14 @@ def sheet_as_text(data: bytes, name: str | None, limit: int, remarks: Remarks) -
     return texts[chosen]
 
 
-def _text(sheet: Any) -> str:
-    sheet.reset_dimensions()  # some programs state them wrongly
-    rows = [[_cell(cell) for cell in row] for row in sheet.iter_rows()]
+def _text(book: openpyxl.Workbook, title: str) -> str:
+    book[title].reset_dimensions()  # some programs state them wrongly
+    rows = [[_cell(cell) for cell in row] for row in book[title].iter_rows()]
     width = max(map(len, rows), default=0)
     return "".join("\t".join(row) + "\t" * (width - len(row)) + "\n" for row in rows)
 
 
-def _cell(cell: Any) -> str:
+def _cell(cell: ReadOnlyCell) -> str:
     value = cell.value
     if isinstance(value, int | float) and "%" in cell.number_format:
         return f"{100 * value:.15e}%"

@@ -73,7 +73,7 @@ def test_clusters_and_drift_are_reported_and_independent_values_are_not():
 
 
 def test_a_long_series_is_fitted_in_part_and_measured_in_full(monkeypatch):
-    monkeypatch.setattr(module, "MOST_FITTED", 200)
+    monkeypatch.setattr(module, "MAX_FITTED", 200)
     risk = series_risk(series(PRICES, "prices", DAYS), [0.05], ["normal"])
     assert (risk.levels[0].sample.calls, risk.levels[0].fits["normal"].calls) == (599, 200)
     assert "fitted to 200" in risk.notes[0]
