@@ -186,6 +186,6 @@ def _once_a_date(series: Series) -> Series:
             f"and {series.name!r} is {values[i]:.10g} and {values[i + 1]:.10g}; keep one"
         )
     if same.all():
-        raise InputError(f"every row is for {iso_date(series.dates[0])}; see --date-column")
+        raise InputError(f"every row is for {iso_date(dates[0])}; see --date-column")
     series = replace(series.take(np.append(True, ~same)), skipped=series.skipped + repeats)
     return series.with_notes(f"skipped {counted(repeats, 'repeated row')}")
