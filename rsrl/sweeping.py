@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from rsrl.core.checks import InputError
+from rsrl.core.executor import open_executor
 from rsrl.studies.sweeps import Sweep
 from rsrl.studies.sweeps.driver import complete
-from rsrl.studies.sweeps.engines import open_engine
 from rsrl.studies.sweeps.folder import claim
 from rsrl.studies.sweeps.plan import make_plan
 from rsrl.studies.sweeps.progress import watching
@@ -49,11 +49,11 @@ def sweep(
         raise InputError(f"out must be the path of a folder, got {out!r}")
     request = read_request(task, grid, seeds, changes)
     with ExitStack() as holding_folder:
-        with open_engine(workers, cluster, request.runs) as engine:
+        with open_executor(workers, cluster, request.runs) as executor:
             plan = make_plan(request, allow_import)
             folder = holding_folder.enter_context(claim(Path(out), plan))
             with watching(len(plan), plan.keys, progress) as watch:
-                result = complete(plan, folder, engine, watch)
+                result = complete(plan, folder, executor, watch)
         from rsrl.reports.sweep_page import write_report  # Matplotlib would delay every refusal
 
         write_report(result, plan)

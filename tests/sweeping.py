@@ -5,8 +5,6 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -73,22 +71,21 @@ def figures(folder):
 @pytest.fixture
 def started(tmp_path, monkeypatch):
     """Makes sweeps run in this process, and lists the jobs that they start."""
-    from rsrl.studies.sweeps.engines import Engine
-    from rsrl.studies.sweeps.job import work
+    from rsrl.core.executor import Executor
 
     jobs = []
 
-    def noted(job):
-        jobs.append(job)
-        return work(job)
+    class Here(ThreadPoolExecutor, Executor):
+        window = 2
 
-    @contextmanager
-    def here(workers):
-        with ThreadPoolExecutor(1) as pool:
-            yield Engine(partial(pool.submit, noted), 2, 1, True)
+        def submit(self, work, job):
+            return super().submit(lambda: jobs.append(job) or work(job))
+
+        def shutdown(self, **_):
+            super().shutdown()
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("rsrl.studies.sweeps.engines._local", here)
+    monkeypatch.setattr("rsrl.core.executor.LocalExecutor", lambda *_, **__: Here(1))
     return jobs
 
 

@@ -1,7 +1,6 @@
 """Two policies on the same episodes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from rsrl.episodes.records import Episode
 from rsrl.episodes.replaying import repeat_warnings
 from rsrl.episodes.rollout import Episodes, at_worst
 from rsrl.episodes.simulator import SEEDS, Simulator
+from rsrl.policies.base import PolicyLike
 from rsrl.risk.sample import effective_size, weighted_tail
 from rsrl.risk.sampling.proposal import Proposal
 
@@ -59,8 +59,8 @@ class Comparison(Displayed):
 
 
 def compare(
-    first: Any,
-    second: Any,
+    first: PolicyLike,
+    second: PolicyLike,
     env: EnvLike,
     rho: float = 0.01,
     episodes: int = 10_000,

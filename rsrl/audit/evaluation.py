@@ -1,7 +1,5 @@
 """Measure the tail of any policy's return."""
 
-from typing import Any
-
 import numpy as np
 
 from rsrl.audit.diagnostics import ENOUGH_FAILURES, few_failures, suspicions
@@ -12,17 +10,18 @@ from rsrl.audit.summary import (
     weighted_mean,
     weighted_rate,
 )
-from rsrl.core.checks import InputError, Seed, check_count, check_rho, make_rng
+from rsrl.core.checks import Info, InputError, Seed, check_count, check_rho, make_rng
 from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.backends.gymnasium_batch import Failure
 from rsrl.episodes.binding import bind
 from rsrl.episodes.replaying import repeat_warnings
 from rsrl.episodes.simulator import Simulator
+from rsrl.policies.base import PolicyLike
 from rsrl.risk.sample import effective_size, mirrored, weighted_tail
 
 
 def evaluate(
-    policy: Any,
+    policy: PolicyLike,
     env: EnvLike,
     rho: float = 0.01,
     episodes: int = 10_000,
@@ -104,7 +103,7 @@ def evaluate(
         tail = weighted_tail(-sample.returns, sample.weights, rho)
 
     mean, error = weighted_mean(done.returns, weights)
-    figures: dict[str, Any] = vars(mirrored(tail)) | {"calls": audit.calls}
+    figures: Info = vars(mirrored(tail)) | {"calls": audit.calls}
     figures["warnings"] = unrepeated + tail.warnings + cautions + suspicions(done, weights)
     return Evaluation(
         **figures,

@@ -18,7 +18,7 @@ Interval = tuple[float, float]
 
 
 class Sample(NamedTuple):
-    """The episodes behind an evaluation, worst first. Any figure from them needs the weights.
+    """The episodes behind an evaluation, worst first. A figure from them needs the weights.
 
     Only the first rows keep their scenario; with its seed, one replays exactly. An episode that
     splitting found has the seed -1, and does not replay.

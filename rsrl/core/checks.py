@@ -4,12 +4,13 @@ import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+Info = dict[str, Any]  # what only its writer knows the types of: Gymnasium's info and options, JSON
 Seed = int | np.random.Generator | None
 
 
@@ -31,16 +32,16 @@ def check_rho(rho: float) -> tuple[str, ...]:
     return ()
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     """Return a whole number as an int; ``1e6`` counts as one."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < least:
-        raise InputError(f"{name} must be a whole number, at least {least}, got {value!r}")
-    return int(value)
+    if whole and not isinstance(value, bool) and (count := int(cast(int, value))) >= least:
+        return count
+    raise InputError(f"{name} must be a whole number, at least {least}, got {value!r}")
 
 
 def check_number(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, above: bool = False
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, above: bool = False
 ) -> float:
     """Return a finite number from ``low`` (excluded if ``above``) to ``high`` as a float."""
     if not isinstance(value, bool) and isinstance(value, Real):
@@ -53,7 +54,7 @@ def check_number(
     raise InputError(f"{name} must be {wanted}, got {value!r}")
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a value that is not among the choices, and name the nearest one."""
     choices = list(choices)
     if isinstance(value, str) and value in choices:
@@ -81,7 +82,7 @@ def check_values(name: str, values: ArrayLike) -> Array:
     return array
 
 
-def check_losses(losses: Any, points: Array) -> Array:
+def check_losses(losses: object, points: Array) -> Array:
     """Return what a user's loss gave for the rows of ``points``, as finite floats."""
     try:
         array = np.array(losses, dtype=float)

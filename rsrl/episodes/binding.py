@@ -1,13 +1,13 @@
-"""Any policy, made ready to run on a simulator."""
+"""A policy of any kind, made ready to run on a simulator."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rsrl.core.checks import Array, InputError
 from rsrl.episodes.rollout import Episodes, Rules
 from rsrl.episodes.simulator import Simulator
-from rsrl.policies.base import BatchPolicy
+from rsrl.policies.base import BatchPolicy, PolicyLike
 from rsrl.policies.external import ExternalPolicy
 
 
@@ -23,9 +23,9 @@ class BoundPolicy(NamedTuple):
         return simulator.run(self.policy, parameters, scenarios, seeds, self.rules)
 
 
-def bind(policy: Any, simulator: Simulator, deterministic: bool) -> BoundPolicy:
+def bind(policy: PolicyLike, simulator: Simulator, deterministic: bool) -> BoundPolicy:
     """Make a policy ready. An rsrl agent binds itself, and any other is called from outside."""
-    bound = policy._bind(simulator) if hasattr(type(policy), "_bind") else None
+    bound = own(policy, simulator) if (own := getattr(type(policy), "_bind", None)) else None
     if bound is None:
         spaces = simulator.env.observation_space, simulator.env.action_space
         bound = BoundPolicy(

@@ -1,7 +1,6 @@
 """Run a recorded episode again."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,11 @@ from rsrl.episodes.binding import BoundPolicy, bind
 from rsrl.episodes.records import Episode, Trajectory
 from rsrl.episodes.rollout import Episodes
 from rsrl.episodes.simulator import Simulator
+from rsrl.policies.base import PolicyLike
 
 
 def replay(
-    policy: Any, env: EnvLike, episode: Episode, *, failure: Failure | str | None = None
+    policy: PolicyLike, env: EnvLike, episode: Episode, *, failure: Failure | str | None = None
 ) -> Trajectory:
     """Run one of ``evaluate(...).worst`` again, and return its every step.
 
@@ -40,7 +40,7 @@ def replay(
 
 
 def record(
-    policy: Any, env: EnvLike, episode: Episode, failure: Failure | str | None
+    policy: PolicyLike, env: EnvLike, episode: Episode, failure: Failure | str | None
 ) -> tuple[Episodes, "Tape"]:
     simulator = Simulator(env, 1, failure)
     bound = bind(policy, simulator, episode.deterministic)
@@ -78,7 +78,7 @@ class Tape(BatchEnv):
     def __init__(self, inner: BatchEnv) -> None:
         self._inner, self.scenario = inner, inner.scenario
         self.observations: list[Array] = []
-        self.actions: list[Any] = []
+        self.actions: list[Array] = []
         self.rewards: list[float] = []
         self.positions: list[Array] = []  # a batched robot's
 

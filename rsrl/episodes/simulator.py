@@ -1,18 +1,15 @@
 """Runs episodes on the fastest back end that is exact, in this process or in workers."""
 
-import os
 import signal
-import threading
-import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import repeat
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from rsrl.core.checks import Array, InputError, check_count
+from rsrl.core.checks import Array, InputError
+from rsrl.core.executor import Executor, LocalExecutor, count_workers
 from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.choice import EnvLike, fast_batch, make_env, time_limit
 from rsrl.envs.backends.cloning import CloningBatch
@@ -35,16 +32,14 @@ class Simulator:
     """
 
     def __init__(self, env: EnvLike, workers: int | None, failure: Failure | str | None) -> None:
-        import loky
-
         if not (failure is None or failure == "never" or callable(failure)):
             raise InputError(
                 "failure must be None, 'never', or a function of (observation, terminated, info), "
                 f"got {failure!r}"
             )
-        self._workers = None if workers is None else check_count("workers", workers)
+        cores = count_workers(workers)
         self._failure = failure if callable(failure) else None
-        self._pool: Any = None
+        self._pool: Executor | None = None
         self._clones: CloningBatch | None = None
         self.can_fail = failure != "never"
         others: list[gym.Env] = []
@@ -58,9 +53,9 @@ class Simulator:
             self._make = partial(gym.make, self.env.spec or env)
         elif callable(env) and not isinstance(env, gym.Env):
             self._make = env
-        fast = None if self._failure else fast_batch(self.env, self._workers or loky.cpu_count())
+        fast = None if self._failure else fast_batch(self.env, cores)
         self.batch: BatchEnv = fast or GymnasiumBatch(self.env, self._make, self._failure, others)
-        self._processes = 1 if fast else self._workers or 1
+        self._processes = 1 if fast or workers is None else cores
         if self._processes > 1 and not self._make:
             raise InputError(
                 f"workers={workers} needs an environment for each process; "
@@ -76,23 +71,18 @@ class Simulator:
         if rules.splitter:  # in this process and in one batch, since the splitter learns from all
             actor = policy.start(parameters, seeds, rules.deterministic)
             episodes = rollout(self._branching(), actor, scenarios, seeds, rules)
-        elif self._processes == 1:
+        elif self._processes == 1 or not self._make:
             episodes = _run(self.batch, policy, parameters, scenarios, seeds, rules)
         else:
-            import loky
-
-            self._pool = self._pool or loky.ProcessPoolExecutor(
-                self._processes,
-                initializer=_start_worker,
-                initargs=(os.getpid(), self._make, self._failure),
-            )
-            pieces = min(len(seeds), 2 * self._processes)
+            setup = partial(_start_worker, self._make, self._failure)
+            self._pool = self._pool or LocalExecutor(self._processes, setup=setup)
+            pieces = min(len(seeds), self._pool.window)
             shares = (np.array_split(array, pieces) for array in (parameters, scenarios, seeds))
             try:
                 done = self._pool.map(_run_in_worker, repeat(policy), *shares, repeat(rules))
                 episodes = Episodes.join(list(done))
             except BaseException:  # another worker's environment may hang
-                self._pool.shutdown(kill_workers=True)
+                self._pool.shutdown(cancel_futures=True)
                 self._pool = None
                 raise
         if not self.can_fail:
@@ -146,24 +136,17 @@ def _run(
     return Episodes.join(parts)
 
 
-_worker: dict[str, Any] = {}  # filled in worker processes only
+_worker: dict[str, Callable[[], BatchEnv]] = {}  # filled in worker processes only
 
 
-def _start_worker(parent: int, make: Callable[[], gym.Env], failure: Failure | None) -> None:
-    # Ctrl-C reaches the whole process group, and the parent may want to finish its iteration.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    _worker.update(make=make, failure=failure)
+def _start_worker(make: Callable[[], gym.Env], failure: Failure | None) -> None:
+    # The signal may reach the whole process group, and the parent wants to finish its iteration.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    # Made at the first call, so that the user's error reaches the parent as it is.
+    _worker["batch"] = cache(lambda: GymnasiumBatch(make(), make, failure))
 
 
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
-
-
-def _run_in_worker(*arguments: Any) -> Episodes:
-    if "batch" not in _worker:  # made here, so that the user's error reaches the parent as it is
-        _worker["batch"] = GymnasiumBatch(_worker["make"](), _worker["make"], _worker["failure"])
-    return _run(_worker["batch"], *arguments)
+def _run_in_worker(
+    policy: BatchPolicy, parameters: Array, scenarios: Array, seeds: Array, rules: Rules
+) -> Episodes:
+    return _run(_worker["batch"](), policy, parameters, scenarios, seeds, rules)

@@ -73,9 +73,10 @@ def python_surface():
 
 
 def whole_surface():
+    from rsrl.studies.tables.format import Format
+
     from rsrl.agents.settings import Settings
     from rsrl.optimize.settings import DescentSettings
-    from rsrl.studies.tables.format import Format
     from rsrl.studies.task import Task, built_in_names
 
     def defaults(cls):

@@ -1,12 +1,11 @@
 """Choosing a back end: a fast one only where it is exact."""
 
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from rsrl.core.checks import InputError
+from rsrl.core.checks import Info, InputError
 from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.noisy_batch import NoisyBatch
 from rsrl.envs.robots import find_robot
@@ -17,11 +16,11 @@ EnvLike = gym.Env | gym.vector.VectorEnv | str | Callable[[], gym.Env]
 _UNDERSTOOD = (TimeLimit, OrderEnforcing, PassiveEnvChecker, ObservationNoise, ActionNoise)
 
 
-def make_env(env: EnvLike, **arguments: Any) -> gym.Env:
+def make_env(env: EnvLike, **arguments: object) -> gym.Env:
     """An environment from itself, its id, or a function that makes one."""
     if isinstance(env, str):
         try:
-            return gym.make(env, **arguments)
+            return gym.make(env, **Info(arguments))
         except gym.error.Error as error:
             raise InputError(f"cannot make the environment {env!r}: {error}") from None
         except TypeError as error:

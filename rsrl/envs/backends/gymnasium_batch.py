@@ -1,20 +1,26 @@
 """The back end for any Gymnasium environment: plain instances, stepped one after another."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from operator import attrgetter
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
 
-from rsrl.core.checks import Array, InputError
+from rsrl.core.checks import Array, Info, InputError
 from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.scenario import declared_scenario, split_scenario
 
-Failure = Callable[[Any, bool, dict[str, Any]], bool]  # of observation, terminated and info
 _ENDS_IN_SUCCESS = {
     f"gymnasium.envs.classic_control.{name}"
     for name in ("acrobot", "mountain_car", "continuous_mountain_car")
 }
+
+
+class Failure(Protocol):
+    """A failure rule: whether the step that gave these is a failure."""
+
+    def __call__(self, observation: Any, terminated: bool, info: Info, /) -> bool: ...
 
 
 class GymnasiumBatch(BatchEnv):
@@ -47,7 +53,7 @@ class GymnasiumBatch(BatchEnv):
                     "make a new one in it, or pass the instance itself"
                 )
             self._envs.append(made)
-        self._last_infos: list[dict[str, Any]] = [{} for _ in seeds]
+        self._last_infos: list[Info] = [{} for _ in seeds]
         observations = []
         for env, z, seed in zip(self._envs, scenarios, seeds.tolist(), strict=False):
             options = {"scenario": split_scenario(self.scenario, z)} if self.scenario else None
@@ -69,10 +75,9 @@ class GymnasiumBatch(BatchEnv):
         return Step(np.array(observations), np.array(rewards), *np.array(columns, bool))
 
     def metrics(self) -> dict[str, Array]:
-        found = [info.get("metrics") for info in self._last_infos]
-        if not all(isinstance(metrics, dict) for metrics in found):
+        tables = [info.get("metrics", ()) for info in self._last_infos]
+        if not all(isinstance(table, dict) for table in tables):
             return {}
-        tables: list[Any] = found
         names = [name for name in tables[0] if all(np.isscalar(t.get(name)) for t in tables)]
         columns = {name: np.array([table[name] for table in tables]) for name in names}
         return {name: v.astype(float) for name, v in columns.items() if v.dtype.kind in "biuf"}
@@ -81,16 +86,16 @@ class GymnasiumBatch(BatchEnv):
         while self._make and len(self._envs) > 1:
             self._envs.pop().close()
 
-    def _flat(self, observation: Any) -> Array:
+    def _flat(self, observation: object) -> Array:
         if isinstance(self._observations, gym.spaces.Box):
             return np.array(observation).ravel()
         return np.asarray(gym.spaces.flatten(self._observations, observation))
 
-    def _default_failure(self, observation: Any, terminated: bool, info: dict[str, Any]) -> bool:
+    def _default_failure(self, observation: object, terminated: bool, info: Info) -> bool:
         return bool(info.get("failure", terminated and not self._goal))
 
 
-def _blew_up(env: Any) -> bool:
+def _blew_up(env: gym.Env) -> bool:
     from rsrl.envs.backends.mujoco_batch import BROKEN
 
-    return bool(env.data.warning.number[BROKEN].any())
+    return bool(attrgetter("data.warning")(env).number[BROKEN].any())

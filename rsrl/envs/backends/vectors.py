@@ -20,10 +20,10 @@ class Singles(NamedTuple):
 
     envs: list[gym.Env]
     make: Callable[[], gym.Env] | None
-    normalizer: Any
+    normalizer: object
 
 
-def is_vector(env: Any) -> bool:
+def is_vector(env: object) -> bool:
     """Whether it is a vector environment of Gymnasium or of Stable-Baselines3."""
     if isinstance(env, gym.vector.VectorEnv):
         return True

@@ -8,12 +8,13 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Space
 from numpy.typing import ArrayLike
 
-from rsrl.core.checks import Array, InputError, check_choice
+from rsrl.core.checks import Array, Info, InputError, check_choice
 from rsrl.envs.scenario import draw_scenario, layers, split_scenario
 from rsrl.envs.streams import ACTION, OBSERVATION, stream_rng
 
-Scale = ArrayLike | Mapping[str, Any]
-Transition = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+Scale = ArrayLike | Mapping[str, "Scale"]
+Observation = Any  # whatever the environment's space holds
+Transition = tuple[Observation, SupportsFloat, bool, bool, Info]
 
 
 class Noise(gym.Wrapper):
@@ -30,8 +31,8 @@ class Noise(gym.Wrapper):
         self._z = np.zeros(len(held))
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observation, Info]:
         result = self.env.reset(seed=seed, options=self._others(options))
         if seed is not None:
             self._rng = stream_rng(seed, self.stream)
@@ -46,7 +47,7 @@ class Noise(gym.Wrapper):
     def _noisy(self, values: Array) -> Array:
         return self.perturb(values, self._z, self._rng.standard_normal(len(self.sigma)))
 
-    def _others(self, options: dict[str, Any] | None) -> dict[str, Any] | None:
+    def _others(self, options: Info | None) -> Info | None:
         """The options without this wrapper's part, for environments that refuse unknown ones."""
         if not options or "scenario" not in options:
             return options
@@ -83,19 +84,19 @@ class ObservationNoise(Noise, gym.utils.RecordConstructorArgs):
         self.observation_space = _unbounded(space, noisy)
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observation, Info]:
         observation, info = super().reset(seed=seed, options=options)
         return self._observe(observation), info
 
-    def step(self, action: Any) -> Transition:
+    def step(self, action: ArrayLike) -> Transition:
         observation, reward, terminated, truncated, info = self.env.step(action)
         return self._observe(observation), reward, terminated, truncated, info
 
     def perturb(self, values: Array, z: Array, white: Array) -> Array:
         return values + self.held * z + self.sigma * white
 
-    def _observe(self, observation: Any) -> Any:
+    def _observe(self, observation: Observation) -> Observation:
         if box := self._boxes.get(()):
             return self._noisy(np.ravel(observation)).reshape(box.shape).astype(box.dtype)
         clean = np.concatenate([np.ravel(_at(observation, path)) for path in self._boxes])
@@ -128,7 +129,7 @@ class ActionNoise(Noise, gym.utils.RecordConstructorArgs):
         sigmas, gains = _scales("sigma", sigma, space), _scales("gain", gain, space)
         super().__init__(env, ACTION, "action_gain", sigmas, gains)
 
-    def step(self, action: Any) -> Transition:
+    def step(self, action: ArrayLike) -> Transition:
         if np.size(action) != len(self.sigma):
             raise InputError(f"the action has shape {np.shape(action)}; pass {self._box.shape}")
         return self.env.step(self._noisy(np.ravel(action)).reshape(self._box.shape))
@@ -148,7 +149,7 @@ def _float_boxes(space: Space, path: Path = ()) -> dict[Path, Box]:
     return {path: space} if isinstance(space, Box) and space.low.dtype.kind == "f" else {}
 
 
-def _scales(name: str, scale: Any, space: Space) -> Array:
+def _scales(name: str, scale: Scale, space: Space) -> Array:
     """One standard deviation for each float in the space."""
     if isinstance(space, Dict):
         parts = {key: part for key, part in space.spaces.items() if _float_boxes(part)}
@@ -177,10 +178,10 @@ def _unbounded(space: Space, noisy: Mapping[Path, Array], path: Path = ()) -> Sp
     return Box(low, high, space.shape, space.low.dtype.type)
 
 
-def _at(tree: Any, path: Path) -> Any:
+def _at(tree: Observation, path: Path) -> Observation:
     return _at(tree[path[0]], path[1:]) if path else tree
 
 
-def _with(tree: Any, path: Path, value: Array) -> Any:
+def _with(tree: Observation, path: Path, value: Array) -> Observation:
     """A copy of nested mappings with one leaf replaced."""
     return {**tree, path[0]: _with(tree[path[0]], path[1:], value)} if path else value

@@ -49,7 +49,7 @@ class Terms:
     def ess(self) -> float:
         return self.total**2 / self.squares if self.squares else 0.0
 
-    def doubts(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[str, ...]:
         """Reasons why the terms' variance may be understated."""
         if self.ess < FEWEST_EFFECTIVE:
             return (
@@ -93,7 +93,7 @@ class TailTally:
         excess = final.excess
         cvar, half = final.base + excess.mean / self.rho, Z95 * excess.error / self.rho
         flat = excess.unit == 0  # the tail is one atom
-        warnings = () if flat and final.ties >= FEWEST_EFFECTIVE else excess.doubts()
+        warnings = () if flat and final.ties >= FEWEST_EFFECTIVE else excess.warnings()
         if final.exponent > HEAVIEST:
             warnings += (
                 f"the tail falls like a power of index {1 / final.exponent:.2g}; at 1 or below "
@@ -147,7 +147,7 @@ class ExceedanceTally:
         )
         if mean > 0.5:  # then it is the misses that are few
             low = max(1 - _gamma_quantile(max(1 - mean, 0) + extra, widened, 0.975), 0)
-        warnings = hits.doubts() if mean < 0.5 else ()
+        warnings = hits.warnings() if mean < 0.5 else ()
         if mean == 0:
             warnings = (
                 f"no sampled loss passed {self.threshold:g}, so only the top of the interval "

@@ -8,18 +8,18 @@ from pathlib import Path
 
 import gymnasium as gym
 
-from rsrl.studies.sweeps.engines import Engine
+from rsrl.core.executor import Executor
 from rsrl.studies.sweeps.folder import Folder, finished, prepare, store
-from rsrl.studies.sweeps.job import VERSION, Job, Outcome, failure
+from rsrl.studies.sweeps.job import VERSION, Job, Outcome, failure, work
 from rsrl.studies.sweeps.plan import Cell, Plan
 from rsrl.studies.sweeps.results import Row, Sweep, write_table
 
-Watcher = Callable[[int, Row | None, str], object]  # runs done, the newest row, the engine's status
+Watcher = Callable[[int, Row | None, str], object]  # runs done, the newest row, why none runs
 FEW_SEEDS = 5
 WRITE_EVERY = 10.0  # seconds, and a hundredth more for each row
 
 
-def complete(plan: Plan, folder: Folder, engine: Engine, watch: Watcher) -> Sweep:
+def complete(plan: Plan, folder: Folder, executor: Executor, watch: Watcher) -> Sweep:
     rows = [finished(folder.place(cell), cell) for cell in plan.cells()]
     done, written = sum(row is not None for row in rows), time.monotonic()
     missing = ((i, cell) for i, cell in enumerate(plan.cells()) if rows[i] is None)
@@ -27,15 +27,15 @@ def complete(plan: Plan, folder: Folder, engine: Engine, watch: Watcher) -> Swee
     watch(done, None, "")
     try:
         while done < len(rows):
-            for i, cell in islice(missing, engine.window - len(running)):
+            for i, cell in islice(missing, executor.window - len(running)):
                 prepare(run := folder.place(cell))
-                running[engine.submit(_job(plan, cell, run, engine))] = i, cell, run
+                running[executor.submit(work, _job(plan, cell, run, executor))] = i, cell, run
             ready, _ = wait(running, timeout=2, return_when=FIRST_COMPLETED)
             if not ready:
-                watch(done, None, engine.status())
+                watch(done, None, executor.status())
             for future in ready:
                 i, cell, run = running.pop(future)
-                rows[i], done = store(run, cell, _outcome(future, engine)), done + 1
+                rows[i], done = store(run, cell, _outcome(future, executor)), done + 1
                 watch(done, rows[i], "")
             if ready and time.monotonic() - written > WRITE_EVERY + done / 100:
                 write_table(_sweep(plan, folder, rows))
@@ -45,16 +45,18 @@ def complete(plan: Plan, folder: Folder, engine: Engine, watch: Watcher) -> Swee
     return sweep
 
 
-def _job(plan: Plan, cell: Cell, run: Path, engine: Engine) -> Job:
-    folder, spec = run.absolute() if engine.shares_files else None, gym.registry.get(cell.task.env)
-    return Job(cell.task, plan.agent, folder, engine.threads, spec, VERSION)
+def _job(plan: Plan, cell: Cell, run: Path, executor: Executor) -> Job:
+    folder = run.absolute() if executor.shares_files else None
+    return Job(
+        cell.task, plan.agent, folder, executor.threads, gym.registry.get(cell.task.env), VERSION
+    )
 
 
-def _outcome(future: Future[Outcome], engine: Engine) -> Outcome:
+def _outcome(future: Future[Outcome], executor: Executor) -> Outcome:
     try:
         return future.result()
     except Exception as error:
-        engine.status()  # raises if the cluster is lost, which is no fault of this run
+        executor.status()  # raises if the cluster is lost, which is no fault of this run
         return failure(error)
 
 

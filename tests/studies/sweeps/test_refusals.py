@@ -118,7 +118,7 @@ def test_a_newer_or_damaged_record_is_refused(record, message):
 @pytest.mark.parametrize("listening", [False, True])
 def test_an_unreachable_cluster_is_refused(listening, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("rsrl.studies.sweeps.engines.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("rsrl.core.executor.CONNECT_SECONDS", 0.5)
     with socket.socket() as own:
         own.bind(("127.0.0.1", 0))
         if listening:  # and silent

@@ -14,7 +14,7 @@ import pytest
 from sweeping import ENV, PATIENCE, SMALL, Wager, figures, table, until
 
 import rsrl
-from rsrl.studies.sweeps.engines import threads_each
+from rsrl.core.executor import threads_each
 
 psutil = pytest.importorskip("psutil")
 pytestmark = [
@@ -122,7 +122,7 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes(stop, undisturbed, gate, 
 
 
 def test_a_run_that_always_kills_its_worker_fails_alone(undisturbed, tmp_path, monkeypatch):
-    monkeypatch.setattr("rsrl.studies.sweeps.engines.ATTEMPTS", 1)
+    monkeypatch.setattr("rsrl.core.executor.ATTEMPTS", 1)
     # Workers never see this registration, as with one in a user's script.
     monkeypatch.setitem(gym.registry, "Own-v0", gym.envs.registration.EnvSpec("Own-v0", Wager))
     grid = GRID | {"env_args.fate": ["crash", "none"]}

@@ -1,0 +1,204 @@
+"""Where functions run: in local processes or on a Dask cluster, both as ``concurrent.futures``."""
+
+import errno
+import multiprocessing.resource_tracker
+import os
+import signal
+import threading
+from collections.abc import Callable, Mapping
+from concurrent import futures
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import ParamSpec, TypeVar
+
+from rsrl.core.checks import InputError, check_count
+
+ATTEMPTS = 3  # deaths of its worker, after which a call counts as failed
+CONNECT_SECONDS = 5  # a scheduler that is up answers at once
+_ONE_THREAD = {f"{x}_NUM_THREADS": "1" for x in ("OMP", "OPENBLAS", "MKL")}
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Executor(futures.Executor):
+    """Runs functions in other processes. Leaving its ``with`` block abandons what still runs.
+
+    Attributes:
+        window: how many calls to hand over at a time.
+        threads: the cores that one call may use.
+        shares_files: whether the workers see this process's files.
+    """
+
+    window, threads, shares_files = 1, 1, True
+
+    def status(self) -> str:
+        """Return why no call runs, if that is known; raise ConnectionError for a lost cluster."""
+        return ""
+
+    def __exit__(self, *error: object) -> None:
+        self.shutdown(cancel_futures=True)
+
+
+def open_executor(workers: int | None, cluster: str | None, calls: int) -> Executor:
+    """Return workers for ``calls`` long calls, which start again if their worker dies.
+
+    Raises:
+        InputError: ``workers`` is no count or comes with a cluster, or the cluster is unreachable.
+    """
+    if cluster is None:
+        return LocalExecutor(min(count_workers(workers), calls), retry=True, environ=_ONE_THREAD)
+    if workers is not None:
+        raise InputError("--workers cannot apply to a cluster, which has its own; leave it out")
+    return DaskExecutor(cluster)
+
+
+def count_workers(workers: int | None, name: str = "workers") -> int:
+    """Return the count asked for, or for None the cores that this process may use."""
+    import loky
+
+    return loky.cpu_count() if workers is None else check_count(name, workers)
+
+
+def threads_each(workers: int) -> int:
+    """The cores, shared out. ``OMP_NUM_THREADS`` caps a worker's share."""
+    share, cap = count_workers(None) // workers, os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(share, int(cap)) if cap.isdecimal() else share)
+
+
+class LocalExecutor(Executor):
+    """Processes that start on demand, ignore Ctrl-C, and end with this one even if it is killed.
+
+    Each is a pool of one, so that its death breaks no other's call.
+
+    Args:
+        workers: how many processes.
+        retry: whether a call whose worker dies starts again, up to ``ATTEMPTS`` times in all.
+        setup: called once in each process.
+        environ: environment variables for them.
+    """
+
+    def __init__(
+        self,
+        workers: int,
+        *,
+        retry: bool = False,
+        setup: Callable[[], object] | None = None,
+        environ: Mapping[str, str] | None = None,
+    ) -> None:
+        self.window, self.threads = 2 * workers, threads_each(workers)
+        self._retry, self._setup, self._environ = retry, setup, environ
+        self._lifeline, self._holder = multiprocessing.Pipe(duplex=False)
+        self._pools: dict[int, futures.Executor] = {}
+        self._callers = futures.ThreadPoolExecutor(workers, initializer=_block_interrupts)
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> futures.Future[T]:
+        return self._callers.submit(self._call, lambda pool: pool.submit(fn, *args, **kwargs))
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """End the workers: after their calls, or with ``cancel_futures`` at once."""
+        if cancel_futures:
+            self._holder.close()
+        self._callers.shutdown(cancel_futures=cancel_futures)
+        for pool in self._pools.values():
+            pool.shutdown(kill_workers=cancel_futures)  # type: ignore[call-arg]
+        self._holder.close()
+        self._lifeline.close()
+
+    def _call(self, start: Callable[[futures.Executor], futures.Future[T]]) -> T:
+        import loky
+
+        slot = threading.get_ident()
+        for _ in range(ATTEMPTS):
+            if self._holder.closed:
+                break
+            if slot not in self._pools:
+                self._pools[slot] = loky.ProcessPoolExecutor(
+                    1, initializer=_start, initargs=(self._lifeline, self._setup), env=self._environ
+                )
+            try:
+                return start(self._pools[slot]).result()
+            except futures.BrokenExecutor:
+                self._pools.pop(slot).shutdown()
+                if not self._retry:
+                    raise
+        raise RuntimeError(
+            f"its worker died {ATTEMPTS} times; the environment may crash, or memory run out"
+        )
+
+
+def _block_interrupts() -> None:
+    """Hold Ctrl-C back from this thread, and so from its workers even while they start."""
+    from loky.backend import resource_tracker
+
+    if hasattr(signal, "pthread_sigmask"):
+        resource_tracker.ensure_running()  # which would undo the mask, if it started later
+        multiprocessing.resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+
+
+def _start(lifeline: Connection, setup: Callable[[], object] | None) -> None:
+    """End this worker when its parent closes the pipe, as it does even if it is killed."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=watch, daemon=True).start()
+    if setup:
+        setup()
+
+
+class DaskExecutor(Executor):
+    """The workers of the Dask scheduler at ``address``, which reruns the calls of those that die.
+
+    Raises:
+        InputError: Dask is not installed, or no scheduler answers there.
+    """
+
+    window, shares_files = 1000, False  # enough for any cluster, and light on its scheduler
+
+    def __init__(self, address: str) -> None:
+        import asyncio
+
+        if not isinstance(address, str) or not address.strip():
+            raise InputError(f"cluster must be an address like tcp://host:8786, got {address!r}")
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError('a cluster needs Dask; run pip install "rsrl[dask]"') from None
+        try:
+            with futures.ThreadPoolExecutor(1) as aside:  # a notebook's thread has a loop already
+                aside.submit(asyncio.run, asyncio.wait_for(_ask(address), CONNECT_SECONDS)).result()
+            self._client = Client(address, timeout=2 * CONNECT_SECONDS, set_as_default=False)
+        except Exception as error:
+            reason = "nothing answers" if isinstance(error, OSError) else str(error)
+            raise InputError(
+                f"cannot reach a Dask scheduler at {address}: {reason}; "
+                "start one with `dask scheduler`, and pass the address that it prints"
+            ) from None
+        self._address, self._calls = address, self._client.get_executor(pure=False)
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> futures.Future[T]:
+        return self._calls.submit(fn, *args, **kwargs)
+
+    def status(self) -> str:
+        with suppress(OSError):
+            if self._client.status == "running":
+                return "" if self._client.nthreads() else "the cluster has no workers yet"
+        advice = "lost the Dask scheduler; repeat the command to run what is missing"
+        raise ConnectionError(errno.ECONNRESET, advice, self._address)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Disconnect, which abandons the calls that still run. The cluster stays up."""
+        self._client.close()
+
+
+async def _ask(address: str) -> None:
+    """Ask who is there. A client would wait for ever at a port that accepts and stays silent."""
+    from distributed import Security, rpc
+
+    async with rpc(address, connection_args=Security().get_connection_args("client")) as other:
+        if (kind := (await other.identity())["type"]) != "Scheduler":
+            raise ValueError(f"a {kind.lower()} answers there")
