@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from rsrl.core.checks import InputError
+from rsrl.core.checks import Info, InputError
 from rsrl.core.executor import open_executor
 from rsrl.studies.sweeps import Sweep
 from rsrl.studies.sweeps.driver import complete
@@ -22,7 +22,7 @@ def sweep(
     seeds: int | Iterable[int] | None = None,
     *,
     out: str | os.PathLike[str],
-    changes: Mapping[str, Any] | None = None,
+    changes: Info | None = None,
     workers: int | None = None,
     cluster: str | None = None,
     allow_import: bool = False,

@@ -7,14 +7,14 @@ import zipfile
 import zlib
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from rsrl.agents.progress import Progress
 from rsrl.agents.settings import POLICIES, Settings
-from rsrl.core.checks import Array, InputError
+from rsrl.core.checks import Array, Info, InputError
 from rsrl.core.files import write_atomically
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
@@ -64,7 +64,7 @@ def write(path: str | os.PathLike[str], state: State) -> None:
     }
     if state.fingerprint:
         header["base"] = {key: rows.tolist() for key, rows in state.fingerprint._asdict().items()}
-    arrays: dict[str, Any] = {
+    arrays: Info = {
         "parameters": spsa.average,
         "iterate": spsa.x,
         "adam": np.stack([spsa.adam.first, spsa.adam.second]),
@@ -102,7 +102,7 @@ def read(path: str | os.PathLike[str]) -> State:
     )
 
 
-def _restore(header: dict[str, Any], arrays: dict[str, Array]) -> State:
+def _restore(header: Info, arrays: dict[str, Array]) -> State:
     def array(name: str, *shape: int) -> Array:
         if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
             raise ValueError(f"{name} is not a finite array of shape {shape}")
@@ -137,7 +137,7 @@ def _restore(header: dict[str, Any], arrays: dict[str, Array]) -> State:
     return State(settings, policy, Descent(spsa, sampler, rng), progress, action_rng, fingerprint)
 
 
-def _fingerprint(saved: dict[str, Any], policy: Policy) -> Fingerprint:
+def _fingerprint(saved: Info, policy: Policy) -> Fingerprint:
     rows, actions = (np.array(saved[key], float) for key in Fingerprint._fields)
     each = () if isinstance(policy.action_space, gym.spaces.Discrete) else policy.low.shape
     shapes = (len(rows), gym.spaces.flatdim(policy.observation_space)), (len(rows), *each)

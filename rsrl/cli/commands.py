@@ -11,6 +11,7 @@ from typer import Argument, Option
 from typer.core import TyperGroup
 
 import rsrl
+from rsrl.core.checks import Info
 
 
 class _Explaining(TyperGroup):
@@ -148,7 +149,7 @@ def main() -> None:
         signal.signal(signal.SIGTERM, before)
 
 
-def _changes(assignments: list[str], **flags: Any) -> dict[str, Any]:
+def _changes(assignments: list[str], **flags: Any) -> Info:
     from rsrl.studies.task import parse_value
 
     changes = {key: value for key, value in flags.items() if value is not None}

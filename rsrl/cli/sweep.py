@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 import rsrl
 from rsrl.cli.commands import Json, _changes
+from rsrl.core.checks import Info
 
 if TYPE_CHECKING:
     from rsrl.studies.sweeps import Sweep
@@ -46,7 +47,7 @@ def sweep(
     values, fixed = _grid(grid or []), _changes(changes or [])
     from rsrl.cli.printing import only_results_on_stdout
 
-    where: dict[str, Any] = {"out": out, "workers": workers, "cluster": cluster}
+    where: Info = {"out": out, "workers": workers, "cluster": cluster}
     try:
         with only_results_on_stdout():
             result = rsrl.sweep(

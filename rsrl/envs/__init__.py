@@ -1,4 +1,4 @@
-"""Noise wrappers, scenarios, and batched simulators."""
+"""Environments: rsrl's own, their scenarios and noise, and fast ways to step many at once."""
 
 import gymnasium
 

@@ -4,11 +4,11 @@ import inspect
 import reprlib
 import traceback
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import PassiveEnvChecker
+from numpy.typing import ArrayLike
 
 from rsrl.core.checks import InputError
 from rsrl.envs.scenario import layers
@@ -35,10 +35,10 @@ class Contract(gym.Wrapper):
     """Checks the form of every result. Gymnasium's checker sees the first, and mostly warns."""
 
     @property
-    def spec(self) -> Any:  # type: ignore[override]
+    def spec(self) -> gym.envs.registration.EnvSpec | None:  # type: ignore[override]
         return self.env.spec
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> Any:
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple:
         try:
             result = self.env.reset(seed=seed, options=options)
         except TypeError as error:
@@ -48,7 +48,7 @@ class Contract(gym.Wrapper):
         self._check("reset", result, "observation", "info")
         return result
 
-    def step(self, action: Any) -> Any:
+    def step(self, action: object) -> tuple:
         result = self.env.step(action)
         self._check("step", result, "observation", "reward", "terminated", "truncated", "info")
         for name, value in zip(("reward", "terminated", "truncated"), result[1:4], strict=True):
@@ -56,7 +56,7 @@ class Contract(gym.Wrapper):
                 raise self._breach("step", f"return one value as {name}, got {reprlib.repr(value)}")
         return result
 
-    def _check(self, method: str, result: Any, *names: str) -> None:
+    def _check(self, method: str, result: object, *names: str) -> None:
         if not isinstance(result, tuple) or len(result) != len(names):
             got = f"{len(result)} values" if isinstance(result, tuple) else type(result).__name__
             raise self._breach(method, f"return ({', '.join(names)}), got {got}")
@@ -72,11 +72,11 @@ class Contract(gym.Wrapper):
         return InputError(f"{place}{type(self.env.unwrapped).__name__}.{method} must {duty}")
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: ArrayLike) -> bool:
     return np.size(value) == 1 and np.asarray(value).dtype.kind in "biuf"
 
 
-def _misfit(space: gym.Space, value: Any, name: str) -> str | None:
+def _misfit(space: gym.Space, value: ArrayLike, name: str) -> str | None:
     if isinstance(space, gym.spaces.Dict):
         if not isinstance(value, dict) or space.spaces.keys() - value.keys():
             return f"{name} is no dict with the keys {', '.join(space.spaces)}"

@@ -14,7 +14,7 @@ Record = Any  # an element of a structured array, whose fields Numba reads as at
 arithmetic = njit(error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 
 
-def cached(function: Callable[..., Any], **options: bool) -> Any:
+def cached(function: Callable, **options: bool) -> Callable:
     """Compile a function that Python calls, and keep the result on disk.
 
     Numba watches only the function's own file, and would serve an old model after a change to one

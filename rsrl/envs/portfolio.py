@@ -1,13 +1,11 @@
 """``rsrl/Portfolio-v0``: choose weights each period, from a window of past returns."""
 
-from typing import Any
-
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from rsrl.core.checks import Array, InputError, Seed, check_count, make_rng
+from rsrl.core.checks import Array, Info, InputError, Seed, check_count, make_rng
 from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.scenario import draw_scenario
 
@@ -65,9 +63,7 @@ class PortfolioEnv(gym.Env):
         self._starts = starts[np.argsort(wealth[starts + self.periods] - wealth[starts])]
         self._now = self._end = 0
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         """Start at a random row, or at ``options["start"]``."""
         super().reset(seed=seed)
         start = self.start_rows(draw_scenario(self.scenario, options, self.np_random)["start"])[0]
@@ -77,7 +73,7 @@ class PortfolioEnv(gym.Env):
         self._now, self._end = start, start + self.periods
         return self.past(np.array([start]))[0], {}
 
-    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, Info]:
         if self._now >= self._end:
             raise gym.error.ResetNeeded("the episode is over, or has not begun; call reset")
         action = np.asarray(action, float)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rsrl.core.checks import Array
 
+RobotEnv = Any  # one of Gymnasium's MuJoCo tasks, each with private attributes of its own
 State = dict[str, Array]  # MuJoCo's fields, a row per episode
 
 
@@ -33,7 +34,7 @@ class Robot(ABC):
     normal_velocity = False
     survival_bonus = 0.0
 
-    def __init__(self, env: Any, version: int) -> None:
+    def __init__(self, env: RobotEnv, version: int) -> None:
         self.env, self.version = env, version
         self.dt = env.dt
         self.reset_scale = getattr(env, "_reset_noise_scale", self.reset_scale)
@@ -104,12 +105,12 @@ class HalfCheetah(Runner):
 class Walker(Runner):
     """A runner that is paid for staying upright, and may fall."""
 
-    def __init__(self, env: Any, version: int) -> None:
+    def __init__(self, env: RobotEnv, version: int) -> None:
         super().__init__(env, version)
         self.survival_bonus = env._healthy_reward
         self._low, self._high = np.array(self.healthy_ranges()).T[:, :, None]
 
-    def healthy_ranges(self) -> list[Any]:
+    def healthy_ranges(self) -> list[tuple]:
         """The open ranges of the height, the angle, and any further values of the state."""
         return [self.env._healthy_z_range, self.env._healthy_angle_range]
 
@@ -126,7 +127,7 @@ class Walker(Runner):
 
 
 class Hopper(Walker):
-    def healthy_ranges(self) -> list[Any]:
+    def healthy_ranges(self) -> list[tuple]:
         (height, angle), any_value = super().healthy_ranges(), self.env._healthy_state_range
         others = self.env.model.nq + self.env.model.nv - 3
         return [height, np.clip(angle, *any_value), *[any_value] * others]
@@ -148,7 +149,7 @@ _UNDERSTOOD = {
 }
 
 
-def find_robot(env: Any) -> Robot | None:
+def find_robot(env: RobotEnv) -> Robot | None:
     """The vectorised task for exactly this class and these arguments, if there is one."""
     package, _, module = type(env).__module__.rpartition(".")
     name, _, version = module.rpartition("_v")

@@ -5,18 +5,18 @@ takes the values from ``reset(options={"scenario": {name: values}})`` when they 
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import gymnasium as gym
 import numpy as np
 
-from rsrl.core.checks import Array, InputError, check_count, check_values
+from rsrl.core.checks import Array, Info, InputError, check_count, check_values
 
 Name = TypeVar("Name")
 
 
 def draw_scenario(
-    sizes: Mapping[str, int], options: Mapping[str, Any] | None, rng: np.random.Generator
+    sizes: Mapping[str, int], options: Info | None, rng: np.random.Generator
 ) -> dict[str, Array]:
     """This episode's scenario: the parts given in ``options``, and fresh normals for the rest.
 

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from rsrl.core.checks import InputError
+from rsrl.core.checks import Info, InputError
 from rsrl.core.wording import number, percent
 from rsrl.episodes.records import Episode
 from rsrl.episodes.replaying import Tape, record
@@ -43,7 +43,7 @@ def camera(task: Task, missing_opengl: str | None) -> gym.Env:
     robot = type(getattr(core, "model", None)).__name__ == "MjModel"
     if robot and missing_opengl:
         raise InputError(missing_opengl)
-    arguments: dict[str, Any] = {"render_mode": "rgb_array"}
+    arguments: Info = {"render_mode": "rgb_array"}
     if robot:
         arguments |= {"width": SIZE, "height": SIZE}
         if "track" in (core.model.camera(i).name for i in range(core.model.ncam)):

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
+from rsrl.core.checks import Info
 from rsrl.core.wording import number
 from rsrl.reports.figures import GREY, panels
 from rsrl.reports.sweep_layout import PALETTE, Layout, safe
@@ -138,7 +139,7 @@ def _arms(bands: list[Band]) -> Any:
     return np.maximum([[b.middle - b.low for b in bands], [b.high - b.middle for b in bands]], 0)
 
 
-def _look(line: int) -> dict[str, Any]:
+def _look(line: int) -> Info:
     turn, colour = divmod(line, len(PALETTE))
     return {"color": PALETTE[colour], "marker": MARKERS[(colour + turn) % len(MARKERS)], "ms": 5}
 
@@ -151,7 +152,7 @@ def _rate_axis(ax: Any, rates: list[float]) -> None:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _colours(layout: Layout) -> dict[str, dict[str, Any]]:
+def _colours(layout: Layout) -> dict[str, Info]:
     if not (key := layout.colour_key):
         return {}
     examples: dict[int, Setting] = {layout.position(s, key): s for s in layout.settings}
@@ -161,7 +162,7 @@ def _colours(layout: Layout) -> dict[str, dict[str, Any]]:
     }
 
 
-def _legend(figure: Figure, entries: Mapping[str, Mapping[str, Any]]) -> None:
+def _legend(figure: Figure, entries: Mapping[str, Info]) -> None:
     if entries:
         labels = [safe(words) for words in entries]
         handles = [Line2D([], [], **look) for look in entries.values()]

@@ -9,11 +9,10 @@ from functools import cache
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from rsrl.core.checks import InputError, check_number
+from rsrl.core.checks import Info, InputError, check_number
 from rsrl.core.files import PARTIAL, write_atomically
 from rsrl.studies.task import Task, load_task
 
@@ -91,7 +90,7 @@ def check_same_task(folder: Path, task: Task) -> None:
         )
 
 
-def write_record(folder: Path, seconds: float, result: dict[str, Any] | None) -> None:
+def write_record(folder: Path, seconds: float, result: Info | None) -> None:
     record = {
         "kind": "rsrl run",
         "format": FORMAT,

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from rsrl.agents import CVaRSPSA, Evaluation, Iteration, evaluate
 from rsrl.agents.checkpoint import FILE_NAME
-from rsrl.core.checks import InputError
+from rsrl.core.checks import Info, InputError
 from rsrl.core.files import PARTIAL, write_atomically
 from rsrl.core.interrupts import Interrupts
 from rsrl.studies import folder as folders
@@ -116,7 +116,7 @@ class Run:
         with self.locked():
             for leftover in self.folder.glob(PARTIAL):
                 leftover.unlink()
-            options: dict[str, Any] = {"workers": self.workers, "failure": _failure(self.task)}
+            options: Info = {"workers": self.workers, "failure": _failure(self.task)}
             self.agent = CVaRSPSA.load(self.folder, self.task.make_env, **options)
             self._recall()
             self._history.rewind(self.agent.num_timesteps)
@@ -143,7 +143,7 @@ class Run:
             failure=_failure(task),
         )
 
-    def summary(self, evaluation: Evaluation) -> dict[str, Any]:
+    def summary(self, evaluation: Evaluation) -> Info:
         """The run's figures as JSON data. ``steps`` and ``seconds`` are those of training."""
         names = "rho mean value_at_risk cvar cvar_interval failure_rate failure_interval sampling"
         warnings = [*self.agent.warnings, *evaluation.warnings]
@@ -200,7 +200,7 @@ class Run:
         self._history.rewind(0)
         self._write()
 
-    def _write(self, result: dict[str, Any] | None = None) -> None:
+    def _write(self, result: Info | None = None) -> None:
         self._history.sync()
         self.agent.save(self.folder / FILE_NAME)
         folders.write_record(self.folder, self.seconds, result)

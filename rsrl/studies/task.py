@@ -4,7 +4,6 @@ import difflib
 import os
 import sys
 import tomllib
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import gymnasium as gym
 import tomli_w
 
 from rsrl.agents.settings import Settings
-from rsrl.core.checks import InputError, check_choice, check_count, check_rho
+from rsrl.core.checks import Info, InputError, check_choice, check_count, check_rho
 from rsrl.envs import ActionNoise, ObservationNoise
 from rsrl.envs.backends.choice import make_env
 from rsrl.envs.contract import checked
@@ -43,7 +42,7 @@ class Task:
     eval_episodes: int = 2000
     eval_seed: int = 1
     eval_importance_sampling: bool = True
-    env_args: Mapping[str, Any] = field(default_factory=dict)
+    env_args: Info = field(default_factory=dict)
     settings: Settings = field(default_factory=Settings)
 
     def __post_init__(self) -> None:
@@ -72,7 +71,7 @@ class Task:
             env = ActionNoise(env, self.action_sigma, self.action_gain)
         return env
 
-    def values(self) -> dict[str, Any]:
+    def values(self) -> Info:
         """Every key that has a value, defaults included."""
         values = asdict(self)
         values |= values.pop("settings")
@@ -104,7 +103,7 @@ def built_in_names() -> list[str]:
     return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
 
 
-def load_task(source: str | Path, changes: Mapping[str, Any] | None = None) -> Task:
+def load_task(source: str | Path, changes: Info | None = None) -> Task:
     """A task from a built-in name, a TOML file or a Gymnasium id, with some keys changed.
 
     A change may name an entry of ``env_args``: bare if the task has it, or as ``env_args.NAME``.
@@ -148,7 +147,7 @@ def parse_value(text: str) -> Any:
         return text
 
 
-def _find(source: str) -> dict[str, Any]:
+def _find(source: str) -> Info:
     if source in built_in_names():
         return _read(BUILT_IN / f"{source}.toml")
     if source.lower().endswith(".toml"):
@@ -163,7 +162,7 @@ def _find(source: str) -> dict[str, Any]:
     )
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> Info:
     try:
         content = path.read_bytes()
         wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")  # as PowerShell and Notepad may save it

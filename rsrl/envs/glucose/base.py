@@ -2,12 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import gymnasium as gym
 import numpy as np
 
-from rsrl.core.checks import Array, InputError, check_choice
+from rsrl.core.checks import Array, Info, InputError, check_choice
 from rsrl.envs.glucose.observation import observation_space
 from rsrl.envs.glucose.patients import load_patient
 from rsrl.envs.glucose.schedule import Schedule
@@ -55,9 +55,7 @@ class BaseGlucoseEnv(gym.Env):
     def _simulator(self) -> "GlucoseBatch":
         """What runs an episode, as a batch of one."""
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         super().reset(seed=seed)
         parts = draw_scenario(self.scenario, options, self.np_random)
         episode = self._simulator()
@@ -66,12 +64,12 @@ class BaseGlucoseEnv(gym.Env):
         physiology = self.patient.physiology
         return observations[0], {"bg": physiology.Gpb / physiology.Vg, "failure": False}
 
-    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, Info]:
         if self._episode is None:
             raise InputError("no episode has started; call reset() first")
         step = self._episode.step(_ONLY, action)
         terminated, truncated = bool(step.terminated[0]), bool(step.truncated[0])
-        info: dict[str, Any] = {
+        info: Info = {
             "bg": float(self._episode.bg[0, self._steps]),
             "failure": bool(step.failed[0]),
         }

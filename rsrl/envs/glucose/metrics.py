@@ -1,14 +1,12 @@
 """Clinical figures of glucose traces."""
 
-from typing import Any
-
 import numpy as np
 
 from rsrl.core.checks import Array
 from rsrl.envs.glucose.units import FATAL_HIGH, FATAL_LOW, HIGH, LOW, VERY_HIGH, VERY_LOW
 
 
-def risk_index(bg: Any) -> Any:
+def risk_index(bg: Array | float) -> Array:
     """Kovatchev's risk of a glucose value or array in mg/dL: 0 at 112.5, 100 at 20 and at 600.
 
     >>> [round(risk_index(bg)) for bg in (20, 112.5, 600)]

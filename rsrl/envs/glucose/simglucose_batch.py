@@ -3,13 +3,17 @@
 from collections import defaultdict
 from datetime import datetime, timedelta
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rsrl.core.checks import Array
 from rsrl.envs.glucose import kernel
 from rsrl.envs.glucose.batch import GlucoseBatch
 from rsrl.envs.glucose.model import LANES
 from rsrl.envs.glucose.units import START_MINUTE
+
+if TYPE_CHECKING:
+    from simglucose.patient.t1dpatient import T1DPatient
+    from simglucose.simulation.env import T1DSimEnv
 
 _START = datetime(2000, 1, 1) + timedelta(minutes=START_MINUTE)
 
@@ -31,7 +35,7 @@ class SimglucoseBatch(GlucoseBatch):
             body["mean"][lane], run.episodes[i]["cgm"] = step.info["bg"], step.observation.CGM
         kernel.record(run, ids, 0, len(ids), out)
 
-    def _simulation(self, i: int) -> Any:
+    def _simulation(self, i: int) -> "T1DSimEnv":
         from simglucose.actuator.pump import InsulinPump
         from simglucose.sensor.cgm import CGMSensor
         from simglucose.simulation.env import T1DSimEnv
@@ -61,7 +65,7 @@ class _Meals:
         return SimpleNamespace(meal=self._grams.get(time, 0.0))
 
 
-def _patient(name: str, sensitivity: float) -> Any:
+def _patient(name: str, sensitivity: float) -> "T1DPatient":
     """simglucose's patient, from its own table, with the effects of insulin above basal scaled."""
     from simglucose.patient.t1dpatient import T1DPatient
 

@@ -1,7 +1,7 @@
 """Every setting of a sweep as a task, all checked before any run starts."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from rsrl.agents import CVaRSPSA
 from rsrl.agents.settings import Settings
-from rsrl.core.checks import InputError
+from rsrl.core.checks import Info, InputError
 from rsrl.policies import spaces
 from rsrl.studies.run import Run
 from rsrl.studies.sweeps.job import RUN_FILES
@@ -26,7 +26,7 @@ _HELD = "An agent that was trained under another task, and only tested under thi
 class Cell(NamedTuple):
     """One run: its value of each of the grid's keys, its seed, and the task that they make."""
 
-    setting: dict[str, Any]
+    setting: Info
     seed: int
     task: Task
 
@@ -50,7 +50,7 @@ class Plan:
     def cells(self) -> Iterator[Cell]:
         """Seed by seed, so that a sweep cut short has something of every setting."""
         for seed, task in product(self.seeds, self.tasks):
-            values, change = flat(task), dict[str, Any]({self.seed_key: seed})
+            values, change = flat(task), Info({self.seed_key: seed})
             setting = {key: values[full_key(key, values)] for key in self.keys}
             yield Cell(setting, seed, replace(task, **change))
 
@@ -77,7 +77,7 @@ def make_plan(request: Request, allow_import: bool) -> Plan:
     _check_keys(list(grid), changes, flat(base))
     checked: set[str] = set()
 
-    def task_of(setting: Mapping[str, Any]) -> Task:
+    def task_of(setting: Info) -> Task:
         task = load_task(source, {**changes, **setting})
         _check_environment(task, setting, agent, checked)
         return task
@@ -94,14 +94,14 @@ def make_plan(request: Request, allow_import: bool) -> Plan:
     return Plan(tuple(grid), tasks, seeds, files)
 
 
-def flat(task: Task) -> dict[str, Any]:
+def flat(task: Task) -> Info:
     """A task's values, with the environment's as ``env_args.NAME``."""
     values = task.values()
     arguments = values.pop("env_args")
     return values | {f"env_args.{key}": value for key, value in arguments.items()}
 
 
-def full_key(key: str, values: Mapping[str, Any]) -> str:
+def full_key(key: str, values: Info) -> str:
     """``patient`` is short for ``env_args.patient``."""
     return f"env_args.{key}" if key not in values and f"env_args.{key}" in values else key
 
@@ -117,14 +117,14 @@ def canonical(value: Any) -> str:
     )
 
 
-def _common_test(base: Task) -> dict[str, Any]:
+def _common_test(base: Task) -> Info:
     """One rho for all runs, and the very same episodes unless the tail is too rare for that."""
     rho = base.eval_rho or base.settings.rho
     plain = rho * base.eval_episodes >= PLAIN_TAIL
     return {"eval_rho": rho} | ({"eval_importance_sampling": False} if plain else {})
 
 
-def _check_keys(keys: list[str], changes: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+def _check_keys(keys: list[str], changes: Info, values: Info) -> None:
     names = [full_key(key, values) for key in (*keys, *changes)]
     for key, name in zip(keys, names, strict=False):
         if names.count(name) > 1:
@@ -134,7 +134,7 @@ def _check_keys(keys: list[str], changes: Mapping[str, Any], values: Mapping[str
 
 
 def _check_environment(
-    task: Task, setting: Mapping[str, Any], agent: CVaRSPSA | None, checked: set[str]
+    task: Task, setting: Info, agent: CVaRSPSA | None, checked: set[str]
 ) -> None:
     """Make each distinct environment once, and see that the policy fits it."""
     others = {*_TRAINING, *_WORDS, *COMMON} - {"policy"}

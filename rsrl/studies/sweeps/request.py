@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsrl.core.checks import InputError, check_choice, check_count
+from rsrl.core.checks import Info, InputError, check_choice, check_count
 from rsrl.studies.task import _read, built_in_names
 
 MOST_RUNS = 100_000
@@ -24,7 +24,7 @@ class Request(NamedTuple):
     held: bool
     grid: dict[str, list[Any]]
     seeds: int | list[int]
-    changes: dict[str, Any]
+    changes: Info
     runs: int
 
 
@@ -65,7 +65,7 @@ def read_request(task: Any, grid: Any, seeds: Any, changes: Any) -> Request:
     return Request(source, held, grid, seeds, changes, size)
 
 
-def _sweep_file(source: str) -> dict[str, Any]:
+def _sweep_file(source: str) -> Info:
     """The file's keys; nothing if it is a task file, or no file."""
     if not source.lower().endswith(".toml"):
         return {}
@@ -82,7 +82,7 @@ def _sweep_file(source: str) -> dict[str, Any]:
     return file | {"task": task if task in built_in_names() or not beside.exists() else str(beside)}
 
 
-def _table(name: str, table: Any) -> dict[str, Any]:
+def _table(name: str, table: Any) -> Info:
     """TOML reads ``env_args.g = ...`` as a table in a table; this makes it one key again."""
     if table is None:
         return {}
@@ -94,7 +94,7 @@ def _table(name: str, table: Any) -> dict[str, Any]:
     return flat
 
 
-def _check_key(key: str, changes: Mapping[str, Any]) -> None:
+def _check_key(key: str, changes: Info) -> None:
     if key == "seed":
         raise InputError("seed cannot be in the grid; say how many with --seeds")
     if key in COMMON:

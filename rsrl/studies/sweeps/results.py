@@ -3,14 +3,14 @@
 import csv
 import io
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from rsrl.core.checks import Info
 from rsrl.core.files import write_atomically
 
-Row = dict[str, Any]
+Row = Info
 FIGURES = {"mean": "mean", "cvar": "cvar", "failure_rate": "failure"}  # and their intervals' names
 BOUNDS = [f"{name}_{side}" for name in FIGURES.values() for side in ("low", "high")]
 MEASURED = (
@@ -49,7 +49,7 @@ def text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def label(setting: Mapping[str, Any]) -> str:
+def label(setting: Info) -> str:
     return ", ".join(f"{key}={text(value)}" for key, value in setting.items())
 
 

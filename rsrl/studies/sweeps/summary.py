@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from rsrl.core.checks import Array
+from rsrl.core.checks import Array, Info
 from rsrl.studies.history import History
 from rsrl.studies.sweeps.results import FIGURES, Row, Sweep, label
 
@@ -58,7 +58,7 @@ def bootstrap(values: Array) -> Band:
 class Setting:
     """One point of the grid, and the rows of its runs that did not fail."""
 
-    values: dict[str, Any]
+    values: Info
     rows: list[Row]
 
     def column(self, name: str) -> Array:
@@ -104,7 +104,7 @@ def settings_of(sweep: Sweep) -> list[Setting]:
     return settings
 
 
-def _values(row: Row, keys: Sequence[str]) -> dict[str, Any]:
+def _values(row: Row, keys: Sequence[str]) -> Info:
     return {key: row[key] for key in keys}
 
 

@@ -1,1 +1,1 @@
-"""MuJoCo's equations for robots that move in a plane, compiled. See ``docs/mujoco.md``."""
+"""MuJoCo's equations for robots that move in a plane, compiled."""

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numba import types
@@ -10,7 +10,7 @@ from numba.extending import overload
 
 from rsrl.envs.backends.planar.lanes import LANES, Lanes, inline
 
-Vector = Any  # a Point, or a complex constant
+Vector: TypeAlias = Lanes  # a Point, or a complex constant
 _INVERSE_FACTORIALS = tuple(1 / math.factorial(k) for k in range(18))
 
 
@@ -22,7 +22,7 @@ class Point(NamedTuple):
 POINT = types.NamedUniTuple(LANES, 2, Point)
 
 
-def _define(function: Any, formula: Any) -> None:
+def _define(function: object, formula: object) -> None:
     options = {"jit_options": {"forceinline": True}}
     overload(function, **options)(lambda a, b: formula if a == POINT else None)
 

@@ -1,14 +1,13 @@
 """The integrators, and the loop over episodes."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from rsrl.core.checks import Array
 from rsrl.envs.backends.planar.contacts import constrain, pressure, settle, solve
 from rsrl.envs.backends.planar.dynamics import LOAD, POSE, Pose, gather, move
-from rsrl.envs.backends.planar.geometry import Point
+from rsrl.envs.backends.planar.geometry import Point, Vector
 from rsrl.envs.backends.planar.lanes import LANES, WIDTH, inline, lane, with_lane
 from rsrl.envs.backends.planar.model import Tree
 from rsrl.envs.jit import cached
@@ -17,7 +16,7 @@ FIELDS = ("qpos", "qvel", "site_xpos", "qfrc_constraint")
 
 
 @partial(cached, nogil=True)
-def advance(parts: Any, fields: Any, ids: Array, controls: Array, steps: int) -> None:
+def advance(parts: tuple, fields: tuple, ids: Array, controls: Array, steps: int) -> None:
     """Do to these rows of ``FIELDS`` what ``mj_step`` does, or ``mj_forward`` if ``steps`` is 0.
 
     ``parts`` is a ``Tree`` as a plain tuple, which is quicker to pass.
@@ -29,7 +28,7 @@ def advance(parts: Any, fields: Any, ids: Array, controls: Array, steps: int) ->
     free, system = np.zeros((2, n + 1, n), LANES)
     rows, count = np.empty((n + 6 * len(tree.pairs), n + 3), LANES), 0
     zero = a[0]
-    origin: Any = Point(zero, zero)
+    origin: Vector = Point(zero, zero)
     poses[-1] = Pose(origin, origin + 1, origin, origin - tree.gravity, zero, zero)
 
     for first in range(0, len(ids), WIDTH):

@@ -6,24 +6,21 @@ depend on its neighbours. A comparison gives 1 or 0 in each lane.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from llvmlite.ir import IRBuilder
+from numba import extending, njit, types
+from numba.core.base import BaseContext
 from numba.core.cgutils import get_or_insert_function
 from numba.core.typeconv import Conversion
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    lower_cast,
-    models,
-    register_model,
-    type_callable,
-)
+from numba.core.typing import Signature
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, type_callable
 
-WIDTH = 8
-Lanes = Any  # for annotations
+WIDTH = 8  # doubles in the widest SIMD register
+Lanes: TypeAlias = types.Type  # for annotations: only compiled code sees its values
+Emit = Callable[..., ir.Value]
 inline = njit(error_model="numpy", forceinline=True, _nrt=False)  # allocates nothing
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -32,46 +29,50 @@ _ZERO, _ONE = _VECTOR([0.0] * WIDTH), _VECTOR([1.0] * WIDTH)
 
 
 class _Type(types.Type):
-    def can_convert_from(self, context: Any, other: Any) -> Any:
+    def can_convert_from(self, context: object, other: types.Type) -> Conversion | None:
         return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
-    def unify(self, context: Any, other: Any) -> Any:
+    def unify(self, context: object, other: types.Type) -> types.Type | None:
         return self if self.can_convert_from(context, other) else None
 
 
 LANES = _Type("rsrl.Lanes")
 
 
-@register_model(_Type)
+@extending.register_model(_Type)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: object, kind: types.Type) -> None:
         super().__init__(manager, kind, _VECTOR)
 
-    def get_data_type(self) -> Any:
+    def get_data_type(self) -> ir.Type:
         return _STORED
 
-    def as_data(self, builder: Any, value: Any) -> Any:
+    def as_data(self, builder: IRBuilder, value: ir.Value) -> ir.Value:
         return builder.insert_value(_STORED(None), value, 0)
 
-    def from_data(self, builder: Any, value: Any) -> Any:
+    def from_data(self, builder: IRBuilder, value: ir.Value) -> ir.Value:
         return builder.extract_value(value, 0)
 
 
 @lower_cast(types.Number, _Type)
-def _broadcast(context: Any, builder: Any, kind: Any, _: Any, value: Any) -> Any:
+def _broadcast(
+    context: BaseContext, builder: IRBuilder, kind: types.Type, _: object, value: ir.Value
+) -> ir.Value:
     value = context.cast(builder, value, kind, types.float64)
     first = builder.insert_element(_ZERO, value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
 
 
-def _define(function: Callable[..., Any], count: int, emit: Callable[..., Any]) -> None:
+def _define(function: object, count: int, emit: Emit) -> None:
     """Let ``function`` take lanes, and plain numbers beside them."""
 
-    def result(*kinds: Any) -> Any:
+    def result(*kinds: types.Type) -> types.Type | None:
         fit = all(kind == LANES or LANES.unify(None, kind) for kind in kinds)
         return LANES if fit and LANES in kinds else None
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: IRBuilder, signature: Signature, values: list
+    ) -> ir.Value:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(context.cast(builder, *pair, LANES) for pair in pairs))
 
@@ -82,11 +83,11 @@ def _define(function: Callable[..., Any], count: int, emit: Callable[..., Any]) 
         lower_builtin(function, *kinds)(lower)
 
 
-def _arithmetic(name: str) -> Callable[..., Any]:
+def _arithmetic(name: str) -> Emit:
     return lambda builder, *values: getattr(builder, name)(*values, flags=["contract"])
 
 
-def _builtin(name: str) -> Callable[..., Any]:
+def _builtin(name: str) -> Emit:
     kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{WIDTH}f64"
     return lambda builder, x: builder.call(get_or_insert_function(builder.module, kind, name), [x])
 
@@ -104,10 +105,12 @@ _define(max, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", y, x), y, x))
 
 
 @intrinsic
-def anywhere(typing: Any, mask: Any) -> Any:
+def anywhere(typing: object, mask: Lanes) -> tuple[Signature, Emit]:
     """Whether any lane is positive."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: IRBuilder, signature: Signature, values: list
+    ) -> ir.Value:
         bits = builder.bitcast(builder.fcmp_ordered(">", values[0], _ZERO), ir.IntType(WIDTH))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
@@ -115,13 +118,13 @@ def anywhere(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def lane(typing: Any, values: Any, index: Any) -> Any:
+def lane(typing: object, values: Lanes, index: int) -> tuple[Signature, Emit]:
     """One episode's value."""
     return types.float64(LANES, types.intp), lambda c, builder, s, x: builder.extract_element(*x)
 
 
 @intrinsic
-def with_lane(typing: Any, values: Any, value: Any, index: Any) -> Any:
+def with_lane(typing: object, values: Lanes, value: float, index: int) -> tuple[Signature, Emit]:
     """The lanes with one episode's value replaced."""
     signature = LANES(LANES, types.float64, types.intp)
     return signature, lambda c, builder, s, x: builder.insert_element(*x)

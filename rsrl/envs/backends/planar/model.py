@@ -5,17 +5,20 @@ joint, in the pose where every joint stands at its reference.
 """
 
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import mujoco
 import numpy as np
+from mujoco import MjModel
+from numpy.typing import DTypeLike
 
 from rsrl.core.checks import Array
+from rsrl.envs.jit import Record
 
 FLOOR = -1  # in place of a capsule's index
 
 
-def _record(ints: str = "", points: str = "", floats: str = "", **others: Any) -> np.dtype:
+def _record(ints: str = "", points: str = "", floats: str = "", **others: DTypeLike) -> np.dtype:
     kinds = (ints, np.int64), (points, np.complex128), (floats, np.float64)
     fields = [(name, kind) for names, kind in kinds for name in names.split()]
     return np.dtype([*fields, *others.items()], align=True)
@@ -47,7 +50,7 @@ class Tree(NamedTuple):
     runge_kutta: bool
 
 
-def planar_tree(model: mujoco.MjModel) -> Tree:
+def planar_tree(model: MjModel) -> Tree:
     """Translate one of Gymnasium's planar robots. It does not check that the model is one."""
     data = mujoco.MjData(model)
     mujoco.mj_kinematics(model, data)
@@ -108,14 +111,16 @@ def _range(limited: Array, ranges: Array) -> Array:
     return np.where(limited[:, None], ranges, (-np.inf, np.inf)).T
 
 
-def _soft(model: Any, margin: float, solref: Array, solimp: Array, inverse_mass: float) -> Any:
+def _soft(
+    model: MjModel, margin: float, solref: Array, solimp: Array, inverse_mass: float
+) -> tuple:
     least, most = np.clip(solimp[:2], mujoco.mjMINIMP, mujoco.mjMAXIMP)
     time, ratio = max(solref[0], 2 * model.opt.timestep), solref[1]
     stiffness, damping = (most * time * ratio) ** -2, 2 / (most * time)
     return margin, stiffness, damping, least, most, solimp[2], inverse_mass
 
 
-def _pair(model: Any, first: int, second: int) -> Any:
+def _pair(model: MjModel, first: int, second: int) -> tuple | None:
     """The contact of two geoms, or None if they pass through each other."""
     geoms = [first, second]
     one, other = bodies = model.geom_bodyid[geoms]
@@ -131,7 +136,7 @@ def _pair(model: Any, first: int, second: int) -> Any:
     return first if one else FLOOR, second, friction, soft
 
 
-def _add_fluid(joint: Any, inertias: Array, options: Any) -> None:
+def _add_fluid(joint: Record, inertias: Array, options: mujoco.MjOption) -> None:
     """MuJoCo's drag: that of the box with the body's inertia."""
     along, across, out = box = np.sqrt((inertias.sum() - 2 * inertias) * 6 / joint.mass)
     joint.viscous = 3 * np.pi * box.mean() * options.viscosity

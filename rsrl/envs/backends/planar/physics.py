@@ -2,7 +2,6 @@
 
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import mujoco
@@ -12,6 +11,7 @@ from rsrl.core.checks import Array
 from rsrl.core.threads import Threads
 from rsrl.envs.backends.planar.kernel import FIELDS, advance
 from rsrl.envs.backends.planar.model import planar_tree
+from rsrl.envs.robots import RobotEnv
 
 ASSETS = Path(gym.__file__).parent / "envs/mujoco/assets"
 BROKEN = 1e10  # MuJoCo's limit on velocities
@@ -46,7 +46,7 @@ class PlanarPhysics:
         self._threads.close()
 
 
-def reproduces(env: Any) -> bool:
+def reproduces(env: RobotEnv) -> bool:
     """Whether the model is Gymnasium's own, unchanged, and the kernel agrees with MuJoCo on it."""
     path = Path(env.fullpath)
     hooked = any(getattr(mujoco, name)() for name in _PHYSICS_HOOKS)
