@@ -1,5 +1,6 @@
 """Risk-sensitive reinforcement learning: measure the tail of the return, and train it away."""
 
+# ruff: noqa: F403, F405 (only type checkers see the stars, and each package lists its names)
 import typing as _typing
 from importlib import import_module as _import
 
@@ -7,33 +8,10 @@ from rsrl.registration import register_environments as _register
 
 if _typing.TYPE_CHECKING:
     from rsrl import envs
-    from rsrl.agents import (
-        Comparison,
-        CVaRSPSA,
-        Episode,
-        Evaluation,
-        Iteration,
-        PolicyAdapter,
-        Trajectory,
-        compare,
-        evaluate,
-        replay,
-    )
+    from rsrl.agents import *
     from rsrl.finance.market import read_market
-    from rsrl.optimize import CVaROptimizer, Minimum, minimize_cvar
-    from rsrl.risk import (
-        Exceedance,
-        InputError,
-        OnlineFit,
-        TailEstimate,
-        TailTracker,
-        bregman_superquantile,
-        estimate_exceedance,
-        estimate_tail,
-        fit_model,
-        fit_tail,
-        sample_tail,
-    )
+    from rsrl.optimize import *
+    from rsrl.risk import *
     from rsrl.studies.sweeps import Sweep
     from rsrl.sweeping import sweep
     from rsrl.tables import read_series

@@ -4,9 +4,8 @@ import os
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
-from rsrl.core.checks import Info, InputError
+from rsrl.core.checks import InputError
 from rsrl.core.executor import open_executor
 from rsrl.studies.sweeps import Sweep
 from rsrl.studies.sweeps.driver import complete
@@ -18,11 +17,11 @@ from rsrl.studies.sweeps.request import read_request
 
 def sweep(
     task: str | os.PathLike[str],
-    grid: Mapping[str, Iterable[Any]] | None = None,
+    grid: Mapping[str, Iterable[object]] | None = None,
     seeds: int | Iterable[int] | None = None,
     *,
     out: str | os.PathLike[str],
-    changes: Info | None = None,
+    changes: Mapping[str, object] | None = None,
     workers: int | None = None,
     cluster: str | None = None,
     allow_import: bool = False,
@@ -44,6 +43,13 @@ def sweep(
         cluster: the address of a Dask scheduler, to run there instead.
         allow_import: lets a run's folder import the module that its environment names.
         progress: False keeps stderr quiet.
+
+    Returns:
+        A row for each run, as in ``results.csv``.
+
+    Raises:
+        InputError: before any run starts, if a setting, the folder or the cluster cannot be used.
+        ConnectionError: the cluster was lost. The finished runs are kept.
     """
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise InputError(f"out must be the path of a folder, got {out!r}")

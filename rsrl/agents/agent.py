@@ -2,10 +2,11 @@
 
 import os
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rsrl.agents import checkpoint
 from rsrl.agents.progress import Iteration, Progress
@@ -21,11 +22,15 @@ from rsrl.episodes.simulator import Simulator
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.policies import residual, spaces
-from rsrl.policies.base import BatchPolicy
+from rsrl.policies.base import BatchPolicy, Policy, PolicyLike
 
 
 class CVaRSPSA:
     """Maximises the mean return of the worst ``rho`` of episodes.
+
+    Each iteration runs pairs of oppositely perturbed policies on shared scenarios, and steps along
+    the SPSA gradient of ``E[(L - VaR)+] / rho``, where ``L`` is minus the return. After "Extreme
+    Risk Measures: Estimation and Optimization via Stochastic Approximation".
 
     Args:
         env: a Gymnasium environment, its id, a function that makes one, or a vector of them.
@@ -38,7 +43,10 @@ class CVaRSPSA:
             on a step that fails the episode. Default: ``info["failure"]``, or else termination.
         base_policy: any policy that ``evaluate`` takes. It stays frozen, and the agent learns a
             gain on its action and a correction to it, from none. ``warmup`` then defaults to 0.
-        settings: any others from ``docs/api.md``, such as ``lr`` or ``policy``.
+        settings: any others of `Settings`, such as ``lr`` or ``policy``.
+
+    Raises:
+        InputError: a setting is unknown or out of range, or the policy does not fit the spaces.
     """
 
     def __init__(
@@ -50,8 +58,8 @@ class CVaRSPSA:
         *,
         workers: int | None = None,
         failure: Failure | str | None = None,
-        base_policy: Any = None,
-        **settings: Any,
+        base_policy: PolicyLike | None = None,
+        **settings: object,
     ) -> None:
         if base_policy is not None:
             settings.setdefault("warmup", 0.0)
@@ -145,6 +153,12 @@ class CVaRSPSA:
 
         ``callback`` gets an ``Iteration`` after each, and may return False to stop.
         ``tensorboard_log`` is a folder to write the same figures to.
+
+        Returns:
+            The agent itself. A second call continues the schedules of the first.
+
+        Raises:
+            InputError: the count is not positive, or the agent was loaded with no ``env``.
         """
         more = check_count("total_timesteps", total_timesteps)
         if self._simulator is None:
@@ -167,14 +181,20 @@ class CVaRSPSA:
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: ArrayLike | Mapping[str, ArrayLike],
+        state: object = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, object]:
         """The action for one observation, or for a batch, as in Stable-Baselines3.
 
         The state is None, unless a recurrent ``base_policy`` has one: then pass it back in.
+
+        Returns:
+            The action or actions, and the state.
+
+        Raises:
+            InputError: the observation does not fit the space, or is not finite.
         """
         policy = self._state.policy
         rows, single = spaces.flatten(policy.observation_space, observation)
@@ -192,7 +212,11 @@ class CVaRSPSA:
         return (actions[0] if single else actions), state
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that ``predict`` and further training need to one file, atomically."""
+        """Write all that ``predict`` and further training need to one file, atomically.
+
+        Raises:
+            InputError: ``path`` is a folder.
+        """
         checkpoint.write(path, self._state)
 
     @classmethod
@@ -203,11 +227,18 @@ class CVaRSPSA:
         *,
         workers: int | None = None,
         failure: Failure | str | None = None,
-        base_policy: Any = None,
+        base_policy: PolicyLike | None = None,
     ) -> Self:
         """Open a saved agent, or a run's folder. Only further training needs ``env``.
 
         An agent that was trained on a ``base_policy`` needs the same one again.
+
+        Returns:
+            The agent. With ``env``, its training goes on bit for bit.
+
+        Raises:
+            InputError: the file is missing, damaged or of a newer format, or ``env`` or
+                ``base_policy`` is not like the one that it trained with.
         """
         agent = cls.__new__(cls)
         agent._state, agent._simulator = checkpoint.read(path), None
@@ -230,3 +261,18 @@ class CVaRSPSA:
         if agent._state.settings.splitting:
             simulator.check_splitting(agent._acting)
         return agent
+
+
+def design_of(agent: CVaRSPSA) -> tuple[Settings, Policy]:
+    """An agent's settings and its family of policies, for the packages built on this one."""
+    return agent._state.settings, agent._state.policy
+
+
+def planned_steps(agent: CVaRSPSA) -> int:
+    """The steps of which its warm-up, annealing and averaging are shares."""
+    return agent._state.progress.planned
+
+
+def replan(agent: CVaRSPSA, steps: int) -> None:
+    """Stretch all its schedules to a total of ``steps``."""
+    agent._state.progress.planned = agent._state.progress.first_plan = steps

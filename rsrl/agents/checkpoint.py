@@ -1,4 +1,4 @@
-"""An agent's state as a NumPy archive of arrays and JSON; see ``docs/formats.md``."""
+"""An agent's state as a NumPy archive of arrays and JSON, with no pickle."""
 
 import io
 import json
@@ -15,7 +15,7 @@ import numpy as np
 from rsrl.agents.progress import Progress
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.core.checks import Array, Info, InputError
-from rsrl.core.files import write_atomically
+from rsrl.core.files import newer_format, write_atomically
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.optimize.steps import Adam
@@ -97,9 +97,7 @@ def read(path: str | os.PathLike[str]) -> State:
         raise InputError(
             f"{file} is damaged, or is not an rsrl agent; pass a file that CVaRSPSA.save wrote"
         ) from error
-    raise InputError(
-        f"{file} has format {header['format']}, and this rsrl reads up to {FORMAT}; upgrade rsrl"
-    )
+    raise newer_format(file, header["format"], FORMAT)
 
 
 def _restore(header: Info, arrays: dict[str, Array]) -> State:

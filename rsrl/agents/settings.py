@@ -21,7 +21,21 @@ POLICIES: dict[str, type[Policy]] = {
 
 @dataclass(frozen=True)
 class Settings(DescentSettings):
-    """How the agent trains. ``docs/api.md`` describes each setting."""
+    """How the agent trains: the settings of `DescentSettings`, and these.
+
+    Attributes:
+        lr: the first step size, in the parameters' unit.
+        perturbation: the first perturbation, in the same unit.
+        scenarios: the episodes on each side of a perturbation.
+        mean_weight: the mean's share in the objective.
+        policy: ``"linear"``; ``"gaussian"`` adds a learnt log variance, and ``"mlp"`` a hidden
+            layer of 16 tanh units; ``"pid"``, ``"capped-pid"`` and ``"basal-bolus"`` dose insulin.
+        discount: of the return that is trained on. Evaluation never discounts.
+        warmup: the share of the first ``learn`` spent on the mean; 0 with a ``base_policy``.
+        anneal: the share of it spent lowering the tail mass from 1 to ``rho``.
+        episode_steps: cuts training episodes short.
+        splitting: clones training episodes that stray towards failure.
+    """
 
     # Each batch sets its own scale, or one fall would drown what a hundred quiet batches teach.
     RESCALING: ClassVar[float] = 1.0

@@ -4,20 +4,19 @@ import io
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 from typer.core import TyperGroup
 
 import rsrl
-from rsrl.core.checks import Info
 
 
 class _Explaining(TyperGroup):
     """Explains errors before Typer sees them: it takes a user's EOFError for Ctrl-D."""
 
-    def invoke(self, ctx: Any) -> Any:
+    def invoke(self, ctx: typer.Context) -> object:  # type: ignore[override]
         try:
             return super().invoke(ctx)
         except KeyboardInterrupt as stop:
@@ -45,6 +44,9 @@ app = typer.Typer(
 Rho = Annotated[float | None, Option(help="Tail mass: 0.01 is the worst 1%, and 1 is the mean.")]
 Seed = Annotated[int | None, Option(help="Fixes every random draw.")]
 Workers = Annotated[int | None, Option(help="Threads or processes. Default: every core.")]
+AllowImport = Annotated[
+    bool, Option("--allow-import", help="Import the module that the run's environment names.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 
 
@@ -122,9 +124,7 @@ def evaluate(
     rho: Rho = None,
     episodes: Annotated[int | None, Option(help="How many test episodes.")] = None,
     seed: Seed = None,
-    allow_import: Annotated[
-        bool, Option("--allow-import", help="Import the module that the run's environment names.")
-    ] = False,
+    allow_import: AllowImport = False,
     workers: Workers = None,
     as_json: Json = False,
 ) -> None:
@@ -149,7 +149,7 @@ def main() -> None:
         signal.signal(signal.SIGTERM, before)
 
 
-def _changes(assignments: list[str], **flags: Any) -> Info:
+def _changes(assignments: list[str], **flags: object) -> dict[str, object]:
     from rsrl.studies.task import parse_value
 
     changes = {key: value for key, value in flags.items() if value is not None}

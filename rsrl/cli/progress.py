@@ -2,7 +2,6 @@
 
 import shlex
 from contextlib import AbstractContextManager
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -10,6 +9,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rsrl.agents import Evaluation, Iteration
 from rsrl.core.checks import InputError
 from rsrl.core.wording import number, percent
+from rsrl.studies.glucose import review
 from rsrl.studies.run import Run
 
 
@@ -24,7 +24,7 @@ def train_and_report(run: Run) -> Evaluation:
             with testing():
                 result = run.evaluate()
             run.save(result)
-            write_report(run, result)
+            write_report(run, result, review(run.task, run.agent, result))
         except BaseException as error:
             if run.iterations or not isinstance(error, InputError):
                 error.add_note(
@@ -35,7 +35,7 @@ def train_and_report(run: Run) -> Evaluation:
     return result
 
 
-def testing() -> AbstractContextManager[Any]:
+def testing() -> AbstractContextManager[object]:
     return Console(stderr=True).status("Testing on new episodes")
 
 

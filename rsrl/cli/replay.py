@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 import rsrl
-from rsrl.cli.commands import Seed, Workers
+from rsrl.cli.commands import AllowImport, Seed, Workers
 
 app = typer.Typer()
 MOST_RUNS, MOST_WORST = 4, 10
@@ -23,9 +23,7 @@ def replay(
     episodes: Annotated[int, Option(help="How many plain episodes to choose them from.")] = 500,
     seed: Seed = None,
     out: Annotated[Path, Option(help="The GIF to write.")] = Path("replay.gif"),
-    allow_import: Annotated[
-        bool, Option("--allow-import", help="Import the module that the run's environment names.")
-    ] = False,
+    allow_import: AllowImport = False,
     workers: Workers = None,
 ) -> None:
     """Draw the worst episodes of trained agents as a GIF. It needs no display."""
@@ -43,7 +41,8 @@ def replay(
 
     from rsrl.cli.printing import show_table
     from rsrl.core.files import write_atomically
-    from rsrl.reports.replay import animation, camera, worst_clips
+    from rsrl.reports.replay import animation
+    from rsrl.studies.clips import camera, worst_clips
     from rsrl.studies.run import Run
 
     runs = [Run.open(folder, workers, allow_import) for folder in folders]

@@ -2,14 +2,13 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 import rsrl
 from rsrl.cli.commands import Json, _changes
-from rsrl.core.checks import Info
 
 if TYPE_CHECKING:
     from rsrl.studies.sweeps import Sweep
@@ -47,7 +46,7 @@ def sweep(
     values, fixed = _grid(grid or []), _changes(changes or [])
     from rsrl.cli.printing import only_results_on_stdout
 
-    where: Info = {"out": out, "workers": workers, "cluster": cluster}
+    where: dict = {"out": out, "workers": workers, "cluster": cluster}
     try:
         with only_results_on_stdout():
             result = rsrl.sweep(
@@ -61,10 +60,10 @@ def sweep(
         raise typer.Exit(1)
 
 
-def _grid(assignments: list[str]) -> dict[str, list[Any]]:
+def _grid(assignments: list[str]) -> dict[str, list[object]]:
     from rsrl.studies.task import parse_value
 
-    grid: dict[str, list[Any]] = {}
+    grid: dict[str, list[object]] = {}
     for assignment in assignments:
         key, _, values = (part.strip() for part in assignment.partition("="))
         if not key or not all(parts := _split(values)):

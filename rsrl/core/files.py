@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from rsrl.core.checks import InputError
+
 PARTIAL = ".*.partial"  # what a killed write leaves beside its file
 
 
@@ -41,3 +43,8 @@ def writing(path: Path) -> Iterator[None]:
         if error.errno:
             error.filename = str(path)
         raise
+
+
+def newer_format(path: Path, found: object, known: int) -> InputError:
+    """The error for a file that a later rsrl wrote."""
+    return InputError(f"{path} has format {found}, and this rsrl reads up to {known}; upgrade rsrl")

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 ECHO = 1.0  # seconds in which a second signal is the first one, passed on by `timeout` or `make`
@@ -19,7 +19,7 @@ class Interrupts:
     def __init__(self, worth_waiting: Callable[[], bool]) -> None:
         self.pending: int | None = None
         self._worth_waiting, self._since = worth_waiting, 0.0
-        self._handlers: dict[int, Any] = {}
+        self._handlers: dict[int, Callable | int | None] = {}
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rsrl.core.display import Displayed, Table, number, span
 
-Z95 = 1.959963984540054
+Z95 = 1.959963984540054  # the normal quantile of a two-sided 95% interval
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ class Contract(gym.Wrapper):
         return result
 
     def step(self, action: object) -> tuple:
-        result = self.env.step(action)
+        result: tuple = self.env.step(action)
         self._check("step", result, "observation", "reward", "terminated", "truncated", "info")
         for name, value in zip(("reward", "terminated", "truncated"), result[1:4], strict=True):
             if not isinstance(value, float | int) and not _is_number(value):

@@ -1,4 +1,4 @@
-"""Stochastic optimisation of a tail. Knows no environment."""
+"""Minimising the tail of any loss by SPSA: its steps, its settings and its loops."""
 
 from rsrl.optimize.minimize import Minimum, minimize_cvar
 from rsrl.optimize.optimizer import CVaROptimizer

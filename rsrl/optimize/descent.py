@@ -1,4 +1,7 @@
-"""One iteration of CVaR-SPSA: SPSA on the slow time scale, the tail sampler on the fast one."""
+"""One iteration of CVaR-SPSA: SPSA on the slow time scale, the tail sampler on the fast one.
+
+After "Extreme Risk Measures: Estimation and Optimization via Stochastic Approximation".
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self

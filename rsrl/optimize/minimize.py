@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +12,20 @@ from rsrl.core.results import TailEstimate
 from rsrl.optimize.optimizer import CVaROptimizer
 from rsrl.optimize.settings import DescentSettings
 from rsrl.risk.estimate import estimate_tail
-from rsrl.risk.inputs import resolve_inputs
+from rsrl.risk.inputs import Inputs, resolve_inputs
 
-FEWEST_ITERATIONS = 10
+FEWEST_ITERATIONS = 10  # a smaller budget would hardly leave x0
 
 
 @dataclass(frozen=True)
 class Minimum(Displayed):
-    """The parameters found, and their tail on fresh scenarios, with any warnings."""
+    """The parameters found, and their tail on fresh scenarios, with any warnings.
+
+    Attributes:
+        x: the average of the last iterates.
+        tail: of the loss at ``x``.
+        iterations: how many the budget allowed.
+    """
 
     x: Array
     tail: TailEstimate
@@ -43,8 +48,8 @@ def minimize_cvar(
     bounds: ArrayLike | None = None,
     seed: Seed = None,
     *,
-    inputs: Any = None,
-    **settings: Any,
+    inputs: Inputs = None,
+    **settings: object,
 ) -> Minimum:
     """Minimise the mean of the worst ``rho`` of a loss, by CVaR-SPSA.
 
@@ -55,7 +60,13 @@ def minimize_cvar(
         budget: the most rows that the loss is given; a tenth estimates the tail at the end.
         bounds: a ``(low, high)`` pair for each parameter, or one pair for all; None for no bound.
             The loss is never called outside them.
-        settings: any from ``docs/api.md``, such as ``optimizer="sgd"`` or ``lr``.
+        settings: any of `DescentSettings`, such as ``optimizer="sgd"`` or ``lr``.
+
+    Returns:
+        The parameters found, and their tail on fresh scenarios, with any warnings.
+
+    Raises:
+        InputError: an argument is out of range, or the loss is not one finite number per row.
 
     >>> hedge = lambda x, z: x[:, 0] * z[:, 0] + (1 - x[:, 0]) * z[:, 1]
     >>> minimize_cvar(hedge, [0.0], dim=2, rho=1e-4, seed=0).x.round(1)

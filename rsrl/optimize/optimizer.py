@@ -1,7 +1,7 @@
 """CVaR-SPSA for callers who own the loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +10,10 @@ from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, ch
 from rsrl.optimize.descent import Descent, Trial
 from rsrl.optimize.settings import DescentSettings
 from rsrl.optimize.spsa import SPSA
-from rsrl.risk.inputs import input_warnings, resolve_inputs
+from rsrl.risk.inputs import Inputs, input_warnings, resolve_inputs
 
 LATE = 0.7  # the share of the iterations after which gradients should no longer agree
+DRIFT = 4  # standard errors by which their sum must miss zero to count as agreeing
 
 
 class Runs(NamedTuple):
@@ -31,6 +32,9 @@ class CVaROptimizer:
             ``inputs`` there is no scenario, and the tail is sampled plainly.
         iterations: how many are planned. If given, ``x`` averages the last of them.
 
+    Raises:
+        InputError: a setting is unknown or out of range, or ``x0`` is outside its bounds.
+
     >>> optimizer = CVaROptimizer([0.0], dim=2, rho=1e-4, seed=0, iterations=300)
     >>> for _ in range(300):
     ...     x, z, _ = optimizer.ask()
@@ -48,8 +52,8 @@ class CVaROptimizer:
         seed: Seed = None,
         *,
         iterations: int | None = None,
-        inputs: Any = None,
-        **settings: Any,
+        inputs: Inputs = None,
+        **settings: object,
     ) -> None:
         self._settings = DescentSettings.of(rho=rho, **settings)
         if iterations is None and settings.get("averaging"):
@@ -83,7 +87,11 @@ class CVaROptimizer:
         return self._warnings + self._still_moving()
 
     def ask(self) -> Runs:
-        """The next runs; the same ones again, until their losses are told."""
+        """The next runs; the same ones again, until their losses are told.
+
+        Returns:
+            ``parameters``, ``scenarios`` and ``seeds``, with a row for each run.
+        """
         if self._asked is None:
             trial = self._descent.ask(self._settings)
             self._asked = (
@@ -94,7 +102,11 @@ class CVaROptimizer:
         return Runs(trial.parameters.copy(), self._transform(trial.scenarios.copy()), seeds.copy())
 
     def tell(self, losses: ArrayLike) -> None:
-        """Take a loss for each row that was asked for, in order, and step. Lower is better."""
+        """Take a loss for each row that was asked for, in order, and step. Lower is better.
+
+        Raises:
+            InputError: nothing was asked for, or there is not one finite loss per row.
+        """
         if self._asked is None:
             raise InputError("there are no runs to tell of; call ask() first")
         trial, settings, values = self._asked[0], self._settings, check_values("losses", losses)
@@ -114,7 +126,7 @@ class CVaROptimizer:
         spsa = self._descent.spsa
         pull = self._late[0] / np.sqrt(self._late[1] + 1e-300)
         room = np.where(pull > 0, spsa.average - spsa.low, spsa.high - spsa.average)
-        moving = np.flatnonzero((np.abs(pull) > 4) & (room > self._settings.lr))
+        moving = np.flatnonzero((np.abs(pull) > DRIFT) & (room > self._settings.lr))
         if not moving.size:
             return ()
         return (

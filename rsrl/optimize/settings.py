@@ -1,14 +1,35 @@
 """The optimiser's settings."""
 
+import math
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
-from rsrl.core.checks import InputError, check_choice, check_count, check_number, check_rho
+from rsrl.core.checks import Info, InputError, check_choice, check_count, check_number, check_rho
 
 
 @dataclass(frozen=True)
 class DescentSettings:
-    """How CVaR-SPSA descends. ``docs/api.md`` describes each setting."""
+    """How CVaR-SPSA descends.
+
+    Attributes:
+        rho: the tail's mass.
+        optimizer: ``"adam"`` or ``"sgd"``.
+        lr: the first step size, in the parameters' unit.
+        perturbation: the first perturbation, in the same unit.
+        lr_decay: the power ``a`` in the step's decay, ``(1 + iteration / decay_delay) ** -a``.
+            The default is Spall's.
+        perturbation_decay: the same power for the perturbation; also Spall's.
+        decay_delay: the iterations before the decays take hold.
+        iterate_noise: the standard deviation of noise added to each step. It decays like ``lr``.
+        difference_power: below 1, large score differences count for less.
+        directions: the perturbations of an iteration, which has ``2 * directions * scenarios``
+            runs.
+        scenarios: the runs on each side of a perturbation.
+        mean_weight: the mean's share in the objective.
+        importance_sampling: False samples scenarios plainly.
+        components: the most ways to fail that the proposal follows.
+        averaging: the last share of training whose iterates are averaged.
+    """
 
     # The newest batch's share in the scale that score differences are divided by. A slow scale
     # lets a rare, large difference count in full, so the fixed point is the true optimum.
@@ -31,11 +52,11 @@ class DescentSettings:
     averaging: float = 0.3
 
     @classmethod
-    def of(cls, **values: Any) -> Self:
+    def of(cls, **values: object) -> Self:
         """Build settings from a user's keywords; an unknown one is an error."""
         for key in values:
             check_choice("setting", key, [field.name for field in fields(cls)])
-        return cls(**values)
+        return cls(**Info(values))
 
     def __post_init__(self) -> None:
         check_rho(self.rho)
@@ -59,8 +80,8 @@ class DescentSettings:
                 "leave it out"
             )
 
-    def _number(self, name: str, **limits: Any) -> None:
-        object.__setattr__(self, name, check_number(name, getattr(self, name), **limits))
+    def _number(self, name: str, high: float = math.inf, above: bool = False) -> None:
+        object.__setattr__(self, name, check_number(name, vars(self)[name], 0, high, above=above))
 
     def _count(self, name: str) -> None:
         object.__setattr__(self, name, check_count(name, getattr(self, name)))

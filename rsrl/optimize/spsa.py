@@ -14,6 +14,9 @@ from rsrl.optimize.steps import Adam, power_law
 class SPSA:
     """A minimiser that needs only scores at pairs of opposite perturbations.
 
+    For random signs ``d``, ``g = mean((f(x + c d) - f(x - c d)) d) / spread``, and then
+    ``x <- clip(x - a g)``. This is Spall's estimate with ``spread`` in place of ``2 c``.
+
     Attributes:
         x: the current iterate.
         average: the mean of the last ``averaged`` iterates; ``x`` while there are none.

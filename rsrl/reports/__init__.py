@@ -1,1 +1,1 @@
-"""Figures and self-contained HTML pages."""
+"""Figures, animations and self-contained HTML pages, drawn from finished results."""

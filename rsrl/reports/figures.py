@@ -1,23 +1,23 @@
 """Figures of training and of returns. They use no pyplot, so they touch no global state."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from rsrl.agents import Evaluation, Iteration
-from rsrl.core.checks import Array
+from rsrl.core.checks import Array, Info
 from rsrl.core.wording import number, percent
 
 BLUE, RED, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#6b7280"
 
 
-def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, height: float, **sharing: object) -> tuple[Figure, Array]:
     """A figure of the page's width, and its axes in a flat array."""
     figure = Figure(figsize=(9.5, height), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    axes = figure.subplots(rows, columns, squeeze=False, **Info(sharing)).ravel()
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(alpha=0.25)
@@ -82,7 +82,7 @@ def return_distribution(result: Evaluation) -> Figure:
     return figure
 
 
-def plot_cumulative(ax: Any, result: Evaluation, colour: str, label: str | None = None) -> None:
+def plot_cumulative(ax: Axes, result: Evaluation, colour: str, label: str | None = None) -> None:
     shares = np.cumsum(result.sample.weights) / len(result.sample.weights)
     ax.step(result.sample.returns, shares, where="post", color=colour, label=label)
     ax.set(yscale="log", xlabel="return", ylabel="share of episodes at or below")

@@ -1,19 +1,17 @@
 """The clinical part of a glucose run's report."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rsrl.agents import Evaluation
 from rsrl.core.checks import Array
 from rsrl.core.wording import percent
 from rsrl.envs.glucose.units import HIGH, LOW, STEP_MINUTES, VERY_LOW
 from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 from rsrl.reports.page import Section
-from rsrl.studies.glucose import TARGETS, Days, clock, ordinary_days, replay, tail_in_words
-from rsrl.studies.run import Run
+from rsrl.studies.glucose import TARGETS, Days, Review, clock
 
 RANGES = {  # the colours of the ambulatory glucose profile
     "below 54": "#8b1a1a",
@@ -24,24 +22,17 @@ RANGES = {  # the colours of the ambulatory glucose profile
 }
 
 
-def glucose_sections(run: Run, result: Evaluation) -> list[Section]:
-    sample, rho = result.sample, result.rho if result.rho <= 0.1 else 0.01
-    days = ordinary_days(run.task, run.agent, sample.scenarios.shape[1])
+def glucose_sections(review: Review, metrics: Mapping[str, float]) -> list[Section]:
+    days, worst, shares, rho, kinds = review
     figure, (ax,) = panels(1, 1, 3.8)
     plot_bands(ax, days.bg)
     figure.legend(loc="outside upper right", ncols=4, frameon=False)
-
-    shares = np.cumsum(sample.weights) / len(sample.weights)
-    rows = np.searchsorted(shares, [rho / 100, rho / 10, rho])
-    rows = np.unique(np.minimum(np.maximum(rows, [0, 1, 2]), len(sample.scenarios) - 1))[::-1]
-    worst = replay(run.task, run.agent, sample.scenarios[rows], sample.seeds[rows])
-    kinds = tail_in_words(run.task, result, rho)
     targets = [
         (
             target.label,
-            percent(result.metrics[key]),
+            percent(metrics[key]),
             f"{'over' if target.at_least else 'under'} {target.limit:.0%}",
-            "met" if target.met(result.metrics[key]) else "missed",
+            "met" if target.met(metrics[key]) else "missed",
         )
         for key, target in TARGETS.items()
     ]
@@ -55,7 +46,7 @@ def glucose_sections(run: Run, result: Evaluation) -> list[Section]:
             "Time in range",
             ["Against the international consensus targets. A failure is a value below 54 mg/dL."],
             table=[("", "value", "target", ""), *targets],
-            figure=time_in_ranges(result.metrics),
+            figure=time_in_ranges(metrics),
         ),
         Section(
             "The worst days",
@@ -63,12 +54,12 @@ def glucose_sections(run: Run, result: Evaluation) -> list[Section]:
             table=[("share", "kind of day"), *((f"{s:.0%}", text) for s, text in kinds)]
             if kinds
             else [],
-            figure=worst_days(worst, shares[rows]),
+            figure=worst_days(worst, shares),
         ),
     ]
 
 
-def plot_bands(ax: Any, bg: Array) -> None:
+def plot_bands(ax: Axes, bg: Array) -> None:
     """The median and percentile bands of many traces, over the target range."""
     minutes = _glucose_axes(ax, bg.shape[1])
     for outer, alpha in ((0.1, 0.15), (5, 0.25), (25, 0.4)):
@@ -127,7 +118,7 @@ def worst_days(days: Days, shares: Array) -> Figure:
     return figure
 
 
-def _glucose_axes(ax: Any, steps: int) -> Array:
+def _glucose_axes(ax: Axes, steps: int) -> Array:
     """Draw the clock and the target range, and return each step's minute."""
     end = steps * STEP_MINUTES
     ticks = range(0, end + 1, 240 * max(1, round(end / 1440)))

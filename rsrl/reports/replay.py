@@ -1,86 +1,15 @@
-"""A run's worst episodes as a moving picture."""
+"""Clips of episodes as one moving picture."""
 
 import io
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
-import gymnasium as gym
-import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from rsrl.core.checks import Info, InputError
-from rsrl.core.wording import number, percent
-from rsrl.episodes.records import Episode
-from rsrl.episodes.replaying import Tape, record
-from rsrl.studies.run import Run
-from rsrl.studies.task import Task
+from rsrl.studies.clips import FRAME_RATE, SIZE, Clip
 
-SIZE, CAPTION, GAP = 240, 40, 4  # pixels
-FRAME_RATE, MOST_FRAMES = 12.5, 150  # a longer episode plays faster than life
+CAPTION, GAP = 40, 4  # pixels
 PAUSE = 1500  # milliseconds, before the picture starts again
 INK, FAILED = "#1f2937", "#c2410c"
-
-
-class Clip(NamedTuple):
-    """One episode's pictures, and the words under them."""
-
-    frames: list[Image.Image]
-    title: str
-    outcome: str
-    failed: bool
-
-
-def camera(task: Task, missing_opengl: str | None) -> gym.Env:
-    """The task's environment, made to give pictures."""
-    core: Any = task.make_env().unwrapped
-    if "rgb_array" not in core.metadata.get("render_modes", ()):
-        raise InputError(
-            f"{task.env} cannot draw itself: it has no render mode 'rgb_array'; "
-            "rsrl.replay gives a worst episode's numbers"
-        )
-    robot = type(getattr(core, "model", None)).__name__ == "MjModel"
-    if robot and missing_opengl:
-        raise InputError(missing_opengl)
-    arguments: Info = {"render_mode": "rgb_array"}
-    if robot:
-        arguments |= {"width": SIZE, "height": SIZE}
-        if "track" in (core.model.camera(i).name for i in range(core.model.ncam)):
-            arguments["camera_name"] = "track"
-    env = replace(task, env_args={**task.env_args, **arguments}).make_env()
-    if robot:  # a software renderer spends nearly all its time on these
-        model = env.unwrapped.model  # type: ignore[attr-defined]
-        model.light_castshadow[:], model.mat_reflectance[:] = 0, 0
-    return env
-
-
-def worst_clips(run: Run, env: gym.Env, count: int, episodes: int, seed: int | None) -> list[Clip]:
-    """The worst of some plain episodes. A seed gives every agent of a task the same ones."""
-    run = replace(run, task=replace(run.task, eval_importance_sampling=False))
-    worst = run.evaluate(1, episodes, seed).worst[:count]
-    failure = None if run.task.failure == "default" else run.task.failure
-    tapes = [record(run.agent, run.task.make_env, episode, failure)[1] for episode in worst]
-    longest = (env.spec and env.spec.max_episode_steps) or max(len(x.actions) for x in tapes)
-    life = env.metadata.get("render_fps") or FRAME_RATE
-    every = max(round(life / FRAME_RATE), math.ceil(longest / MOST_FRAMES), 1)
-    rho = run.task.settings.rho
-    title = "Trained on the " + ("mean" if rho == 1 else f"worst {percent(rho)}")
-    clips = []
-    try:
-        for episode, tape in zip(worst, tapes, strict=True):
-            steps = len(tape.actions)
-            frames = [
-                _picture(env) for t in _poses(env, episode, tape) if t % every == 0 or t == steps
-            ]
-            ending = f"failed, {steps:,} steps" if episode.failed else f"{steps:,} steps"
-            outcome = f"return {number(episode.episode_return)}; {ending}"
-            clips.append(Clip(frames, title, outcome, episode.failed))
-    except gym.error.DependencyNotInstalled as error:
-        raise InputError(f"{run.task.env} cannot draw itself: {error}") from None
-    finally:
-        env.close()
-    return clips
 
 
 def animation(rows: Sequence[Sequence[Clip]]) -> bytes:
@@ -106,26 +35,3 @@ def animation(rows: Sequence[Sequence[Clip]]) -> bytes:
         file := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=durations, loop=0
     )
     return file.getvalue()
-
-
-def _poses(env: gym.Env, episode: Episode, tape: Tape) -> Iterator[int]:
-    """Put the environment in each of the episode's states, and give the step's number."""
-    if tape.positions:  # a robot on the batched path, whose initial state only that can set
-        robot: Any = env.unwrapped
-        for t, qpos in enumerate(tape.positions):
-            robot.set_state(qpos, np.zeros(robot.model.nv))
-            yield t
-        return
-    env.reset(
-        seed=episode.seed, options={"scenario": episode.scenario} if episode.scenario else None
-    )
-    yield 0
-    for t, action in enumerate(tape.actions, start=1):
-        env.step(np.reshape(action, env.action_space.shape or ())[()])
-        yield t
-
-
-def _picture(env: gym.Env) -> Image.Image:
-    picture = Image.fromarray(np.asarray(env.unwrapped.render())).convert("RGB")
-    picture.thumbnail((SIZE, SIZE))
-    return picture

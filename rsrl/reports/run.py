@@ -12,29 +12,31 @@ from rsrl.core.files import write_atomically
 from rsrl.reports.figures import learning_curves, return_distribution
 from rsrl.reports.glucose import glucose_sections
 from rsrl.reports.page import Section, render
-from rsrl.studies.glucose import FAST
+from rsrl.studies.glucose import Review
 from rsrl.studies.run import Run
+from rsrl.studies.task import flat
 from rsrl.studies.wording import method, notices, parameter_rows, result_rows
 
 POINTS = 1000  # at most, on a learning curve
 
 
-def write_report(run: Run, result: Evaluation) -> Path:
+def write_report(run: Run, result: Evaluation, review: Review | None) -> Path:
+    """Write the page and return its path. ``review`` is the clinical part of a glucose run."""
     path, patient = run.folder / "report.html", run.task.env_args.get("patient")
     title = f"{run.task.name}: {patient}" if patient else run.task.name
-    write_atomically(path, render(title, list(_sections(run, result))))
+    write_atomically(path, render(title, list(_sections(run, result, review))))
     return path
 
 
-def _sections(run: Run, result: Evaluation) -> Iterator[Section]:
+def _sections(run: Run, result: Evaluation, review: Review | None) -> Iterator[Section]:
     yield Section(
         "",
         [run.task.description, method(run, result)],
         [*notices(run), *run.summary(result)["warnings"]],
         [("", "value", "95% interval"), *result_rows(run, result)],
     )
-    if run.task.env == FAST:
-        yield from glucose_sections(run, result)
+    if review:
+        yield from glucose_sections(review, result.metrics)
     if rows := parameter_rows(run):
         yield Section("Controller", table=rows)
     weighted = " Each episode counts by its importance weight." * (result.sampling == "importance")
@@ -52,8 +54,7 @@ def _sections(run: Run, result: Evaluation) -> Iterator[Section]:
             ],
             figure=learning_curves(list(_thinned(run))),
         )
-    values = run.task.values()
-    values |= {f"env_args.{key}": value for key, value in values.pop("env_args").items()}
+    values = flat(run.task)
     del values["name"], values["description"]
     yield Section("Task", table=[("key", "value"), *((k, str(v)) for k, v in values.items())])
 

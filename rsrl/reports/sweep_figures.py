@@ -2,21 +2,21 @@
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-from rsrl.core.checks import Info
+from rsrl.core.checks import Array, Info
 from rsrl.core.wording import number
 from rsrl.reports.figures import GREY, panels
 from rsrl.reports.sweep_layout import PALETTE, Layout, safe
 from rsrl.studies.sweeps.summary import Band, Curves, Setting
 
 MARKERS = "osD^vPX*"
-MOST_MAPS = 6
+MOST_MAPS = 6  # more heat maps would be too small to read
 
 
 def by_setting(layout: Layout, names: Mapping[str, str]) -> Figure:
@@ -135,7 +135,7 @@ def training(layout: Layout, curves: Mapping[int, Curves], name: str, axis: str)
     return figure
 
 
-def _arms(bands: list[Band]) -> Any:
+def _arms(bands: list[Band]) -> Array:
     return np.maximum([[b.middle - b.low for b in bands], [b.high - b.middle for b in bands]], 0)
 
 
@@ -144,7 +144,7 @@ def _look(line: int) -> Info:
     return {"color": PALETTE[colour], "marker": MARKERS[(colour + turn) % len(MARKERS)], "ms": 5}
 
 
-def _rate_axis(ax: Any, rates: list[float]) -> None:
+def _rate_axis(ax: Axes, rates: list[float]) -> None:
     if min(rates) > 0 and max(rates) > 20 * min(rates):
         ax.set_yscale("log", nonpositive="clip")
         ax.yaxis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")

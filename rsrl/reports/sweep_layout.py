@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from matplotlib import colormaps
 
@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     def colour_key(self) -> str | None:
         return next((key for key, x in self.values.items() if len(x) <= len(PALETTE)), None)
 
-    def colour(self, setting: Setting) -> Any:
+    def colour(self, setting: Setting) -> object:
         key = self.colour_key
         if key in self.numeric and (count := len(self.values[key])) > 2:
             return colormaps["plasma"](0.8 * self.position(setting, key) / (count - 1))
@@ -73,5 +73,5 @@ def _layout(grid: Sequence[Setting], drawn: list[Setting]) -> Layout:
     return Layout(drawn, {key: x for key, x in values.items() if len(x) > 1}, numeric)
 
 
-def _numbers(values: Iterable[Any]) -> bool:
+def _numbers(values: Iterable[object]) -> bool:
     return all(isinstance(x, Real) and not isinstance(x, bool) for x in values)

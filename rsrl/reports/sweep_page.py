@@ -12,9 +12,10 @@ from rsrl.reports.page import Section, picture, render
 from rsrl.reports.sweep_layout import Layout, lay_out
 from rsrl.studies.glucose import FAST, NOTICE, REAL
 from rsrl.studies.sweeps import Sweep, wording
-from rsrl.studies.sweeps.plan import Plan, flat, full_key
+from rsrl.studies.sweeps.plan import Plan, full_key
 from rsrl.studies.sweeps.results import label, text
 from rsrl.studies.sweeps.summary import CURVE_SEEDS, settings_of
+from rsrl.studies.task import flat
 
 MOST_ROWS = 500  # of a table
 TITLES = {

@@ -1,4 +1,4 @@
-"""Tails of numbers."""
+"""Tails of numbers: of a sample, a stream, a fitted law, or a loss of random inputs."""
 
 from rsrl.core.checks import InputError
 from rsrl.core.results import Exceedance, TailEstimate

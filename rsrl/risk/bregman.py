@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rsrl.core.checks import Array, InputError, check_choice, check_number, check_values
 from rsrl.core.results import TailEstimate
-from rsrl.risk.sample import sample_tail
+from rsrl.risk.sample import Tail, sample_tail
 
 POWERS = {"euclidean": 1.0, "geometric": 0.0, "harmonic": -1.0}
 
@@ -22,14 +21,21 @@ def bregman_superquantile(
     *,
     power: float | None = None,
     weights: ArrayLike | None = None,
-    tail: Literal["upper", "lower"] = "upper",
+    tail: Tail = "upper",
 ) -> TailEstimate:
     """``g^-1(CVaR of g(X))``, returned in ``cvar`` with a delta-method interval.
 
     ``kind`` is ``"euclidean"`` (``g(x) = x``), ``"geometric"`` (``log x``), ``"harmonic"``
     (``-1 / x``), ``"power"`` (``x**power / power``), or ``g`` itself: an increasing function of an
     array, the derivative of the divergence's convex function (Gamboa, Garivier, Iooss and
-    Labopin-Richard).
+    Labopin-Richard, "Bregman superquantiles. Estimation methods and applications").
+
+    Returns:
+        The estimate, whose ``value_at_risk`` is that of `sample_tail`.
+
+    Raises:
+        InputError: as for `sample_tail`; or a named mean other than the Euclidean meets a value
+            that is not positive, or ``g`` is not finite and increasing on the tail.
 
     >>> round(bregman_superquantile([1, 2, 4, 16], rho=0.5).cvar, 6)
     8.0

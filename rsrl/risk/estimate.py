@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -19,16 +19,24 @@ from rsrl.core.checks import (
     make_rng,
 )
 from rsrl.core.results import Exceedance, TailEstimate
-from rsrl.risk.inputs import input_warnings, resolve_inputs
+from rsrl.risk.inputs import Inputs, input_warnings, resolve_inputs
 from rsrl.risk.sample import tail_threshold
 from rsrl.risk.sampling.proposal import Proposal
 from rsrl.risk.sampling.search import Batch, Search
 from rsrl.risk.sampling.tally import ExceedanceTally, TailTally
 
-SMALLEST_BUDGET = 100
+SMALLEST_BUDGET = 100  # fewer calls give no usable interval
 
 Loss = Callable[[Array], ArrayLike]
-Result = TypeVar("Result", TailEstimate, Exceedance)
+Result = TypeVar("Result", TailEstimate, Exceedance, covariant=True)
+
+
+class Tally(Protocol[Result]):
+    """Sums weighted losses into an estimate."""
+
+    def add(self, losses: Array, weights: Array) -> None: ...
+
+    def estimate(self, calls: int) -> Result: ...
 
 
 def estimate_tail(
@@ -38,11 +46,15 @@ def estimate_tail(
     budget: int = 20_000,
     seed: Seed = None,
     *,
-    inputs: Any = None,
+    inputs: Inputs = None,
     tolerance: float | None = None,
     callback: Callable[[TailEstimate, Proposal], object] | None = None,
 ) -> TailEstimate:
     """VaR and CVaR of the upper tail of a loss, however small its mass.
+
+    ``CVaR = VaR + E[w (L - VaR)+] / rho``, over draws from a mixture of shifted normals that
+    adapts to the tail, with likelihood ratios ``w``. After "Extreme Risk Measures: Estimation and
+    Optimization via Stochastic Approximation".
 
     Args:
         loss: maps inputs, ``(n, dim)``, to losses, ``(n,)``. It must be finite far from the mean.
@@ -54,6 +66,12 @@ def estimate_tail(
         tolerance: stop once the interval's half-width is at most this fraction of ``|cvar|``.
         callback: gets the estimate so far and the proposal after each batch.
 
+    Returns:
+        The estimate with its 95% interval, and a warning for each reason not to trust it.
+
+    Raises:
+        InputError: an argument is out of range, or the loss is not one finite number per row.
+
     >>> estimate = estimate_tail(lambda z: z[:, 0], dim=10, rho=1e-6, seed=0)
     >>> abs(estimate.cvar - 4.948) < 0.01  # the closed form
     True
@@ -64,7 +82,7 @@ def estimate_tail(
         return tail_threshold(batch.losses, batch.weights, rho)
 
     search = _search(loss, dim, inputs, budget, seed, target, by_excess=True)
-    estimate: TailEstimate = _run(search, partial(TailTally, float(rho)), tolerance, callback)
+    estimate = _run(search, partial(TailTally, float(rho)), tolerance, callback)
     return replace(estimate, warnings=warnings + estimate.warnings)
 
 
@@ -75,7 +93,7 @@ def estimate_exceedance(
     budget: int = 20_000,
     seed: Seed = None,
     *,
-    inputs: Any = None,
+    inputs: Inputs = None,
     tolerance: float | None = None,
     callback: Callable[[Exceedance, Proposal], object] | None = None,
 ) -> Exceedance:
@@ -84,20 +102,26 @@ def estimate_exceedance(
     The other arguments are those of `estimate_tail`. A loss that grows towards the threshold
     guides the search, and does better than one that is only 0 or 1.
 
+    Returns:
+        ``E[w 1(L > threshold)]`` with its 95% interval, and any warnings.
+
+    Raises:
+        InputError: as for `estimate_tail`.
+
     >>> estimate = estimate_exceedance(lambda z: z[:, 0], 5.2, dim=10, seed=0)
     >>> f"{estimate.probability:.0e}"
     '1e-07'
     """
     threshold = check_number("threshold", threshold, -math.inf)
     search = _search(loss, dim, inputs, budget, seed, lambda _: threshold, by_excess=False)
-    estimate: Exceedance = _run(search, partial(ExceedanceTally, threshold), tolerance, callback)
+    estimate = _run(search, partial(ExceedanceTally, threshold), tolerance, callback)
     return replace(estimate, warnings=input_warnings(inputs) + estimate.warnings)
 
 
 def _search(
     loss: Loss,
     dim: int | None,
-    inputs: Any,
+    inputs: Inputs,
     budget: int,
     seed: Seed,
     target: Callable[[Batch], float],
@@ -120,7 +144,7 @@ def _search(
 
 def _run(
     search: Search,
-    new_tally: Callable[[], Any],
+    new_tally: Callable[[], Tally[Result]],
     tolerance: float | None,
     callback: Callable[[Result, Proposal], object] | None,
 ) -> Result:

@@ -22,7 +22,11 @@ class Model(Protocol):
     def transform(self, z: Array) -> Array: ...
 
 
-def resolve_inputs(dim: int | None, inputs: Any) -> tuple[int, Transform]:
+Law = Any  # a `Model`, or one of SciPy's three kinds of distribution, which share no interface
+Inputs = Law | Sequence[Law] | None
+
+
+def resolve_inputs(dim: int | None, inputs: Inputs) -> tuple[int, Transform]:
     """Return how many standard normals a loss needs, and the map from them to its inputs.
 
     ``inputs`` is a SciPy distribution (univariate, or ``multivariate_normal``), a fitted model,
@@ -48,16 +52,16 @@ def resolve_inputs(dim: int | None, inputs: Any) -> tuple[int, Transform]:
     return int(ends[-1]), transform
 
 
-def input_warnings(inputs: Any) -> tuple[str, ...]:
+def input_warnings(inputs: Inputs) -> tuple[str, ...]:
     """The warnings of the fitted models among the inputs: what follows from them inherits those."""
     return tuple(warning for law in _listed(inputs) for warning in getattr(law, "warnings", ()))
 
 
-def _listed(inputs: Any) -> Sequence[Any]:
+def _listed(inputs: Inputs) -> Sequence[Law]:
     return inputs if isinstance(inputs, Sequence) and not isinstance(inputs, str) else [inputs]
 
 
-def _resolve(law: Any, name: str) -> tuple[int, Transform]:
+def _resolve(law: Law, name: str) -> tuple[int, Transform]:
     if isinstance(law, Model):
         return law.dim, law.transform
     if type(law).__name__ == "multivariate_normal_frozen":
@@ -82,7 +86,7 @@ def matrix_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
-def quantile_map(law: Any) -> Transform:
+def quantile_map(law: Law) -> Transform:
     """Map standard normals to a SciPy law, each tail through its own small probability."""
     newer = hasattr(law, "iccdf")  # SciPy's random variables, as against its frozen distributions
     lower = _deep(law.icdf if newer else law.ppf, law.cdf, law.support()[0])

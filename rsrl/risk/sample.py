@@ -10,18 +10,26 @@ from rsrl.core.checks import Array, InputError, check_choice, check_rho, check_v
 from rsrl.core.results import Z95, TailEstimate
 
 FEWEST_IN_TAIL = 20  # below this, the interval's normal approximation is poor
+Tail = Literal["upper", "lower"]
 
 
 def sample_tail(
     values: ArrayLike,
     rho: float = 0.01,
     weights: ArrayLike | None = None,
-    tail: Literal["upper", "lower"] = "upper",
+    tail: Tail = "upper",
 ) -> TailEstimate:
     """VaR and CVaR of a sample: ``CVaR = VaR + E[(L - VaR)+] / rho`` (Rockafellar and Uryasev).
 
     The point on the tail's boundary counts fractionally. ``weights`` are relative: they are
     divided by their sum. The interval assumes independent values.
+
+    Returns:
+        The estimate with its 95% interval, and a warning if the tail holds too few values.
+
+    Raises:
+        InputError: ``rho`` is outside (0, 1], the values are empty or not finite, or the weights
+            are negative, all zero or of another length.
 
     >>> estimate = sample_tail(range(1, 101), rho=0.025)
     >>> estimate.value_at_risk, round(estimate.cvar, 6)

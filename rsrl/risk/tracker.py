@@ -16,11 +16,12 @@ from rsrl.core.checks import (
     check_values,
 )
 from rsrl.core.results import Z95, TailEstimate
-from rsrl.risk.sample import FEWEST_IN_TAIL, mirrored
+from rsrl.risk.sample import FEWEST_IN_TAIL, Tail, mirrored
 
 FORMAT = 1
 EXACT = 100  # the estimate is the sample's own until its tail holds this many values
-CHUNK = 1 << 16
+UNSETTLED = 4  # standard deviations by which the count past the quantile may miss rho n
+CHUNK = 1 << 16  # values copied at a time, so that memory stays flat
 
 
 class State(NamedTuple):
@@ -42,12 +43,17 @@ class TailTracker:
     The quantile follows ``q += a_n (1(x > q) - rho)``, and CVaR follows ``c += b_n (y - c)``:
 
     - ``"convexified"``: ``y = q + (x - q)+ / rho``, and
-    - ``"standard"``: ``y = x 1(x > q) / rho`` (Bercu, Costa and Gadat);
-    - ``"averaged"``: the same, with the mean of the past quantiles for ``q`` (Costa and Gadat).
+    - ``"standard"``: ``y = x 1(x > q) / rho`` (Bercu, Costa and Gadat, "Stochastic approximation
+      algorithms for superquantiles estimation");
+    - ``"averaged"``: the same, with the mean of the past quantiles for ``q`` (Costa and Gadat,
+      "Non-asymptotic study of a recursive superquantile estimation algorithm").
 
     By default the recursions start from the exact tail of the first ``100 / rho`` values, and take
     their origin and step size from the data. ``steps=(a1, a, b1, b)`` runs them as published
     instead: from zero, with ``a_n = a1 / n**a`` and ``b_n = b1 / n**b``.
+
+    Raises:
+        InputError: an argument is out of range, or the steps would not converge.
 
     >>> tracker = TailTracker(rho=0.1)
     >>> tracker.update(np.random.default_rng(0).exponential(size=1_000_000))
@@ -58,7 +64,7 @@ class TailTracker:
     def __init__(
         self,
         rho: float = 0.01,
-        tail: Literal["upper", "lower"] = "upper",
+        tail: Tail = "upper",
         method: Literal["convexified", "standard", "averaged"] = "convexified",
         steps: tuple[float, float, float, float] | None = None,
     ) -> None:
@@ -72,7 +78,11 @@ class TailTracker:
         self._worst = np.empty(0)  # during the warm-up, largest first
 
     def update(self, values: ArrayLike) -> None:
-        """Take in a number or a sequence. How a stream is cut into calls changes nothing."""
+        """Take in a number or a sequence. How a stream is cut into calls changes nothing.
+
+        Raises:
+            InputError: there is no value, or one is not finite. Then none is taken in.
+        """
         array = check_values("values", np.atleast_1d(values) if np.isscalar(values) else values)
         for start in range(0, len(array), CHUNK):
             losses = array[start : start + CHUNK] * (1 if self.tail == "upper" else -1)
@@ -90,7 +100,14 @@ class TailTracker:
                 self._n += len(late)
 
     def estimate(self) -> TailEstimate:
-        """The tail so far, with the interval of the recursion's central limit theorem."""
+        """The tail so far, with the interval of the recursion's central limit theorem.
+
+        Returns:
+            The estimate, with a warning if the stream is short, unsettled or heavy-tailed.
+
+        Raises:
+            InputError: it has seen no values.
+        """
         if self._n == 0:
             raise InputError("the tracker has seen no values; call update first")
         state = self._state
@@ -99,11 +116,13 @@ class TailTracker:
         cvar = self._centre + self._unit * state.cvar
         half = Z95 * self._unit * math.sqrt(max(self._variance(), 0))
         interval, ess = (cvar - half, cvar + half), self._n * self.rho
-        upper = TailEstimate(value_at_risk, cvar, interval, self.rho, self._n, ess, self._doubts())
+        upper = TailEstimate(
+            value_at_risk, cvar, interval, self.rho, self._n, ess, self._warnings()
+        )
         return upper if self.tail == "upper" else mirrored(upper)
 
     def to_json(self) -> str:
-        """The whole state, from which `from_json` goes on exactly."""
+        """Return the whole state, from which `from_json` goes on exactly."""
         settings = {name: getattr(self, name) for name in ("rho", "tail", "method", "steps")}
         origin = {"n": self._n, "centre": self._centre, "unit": self._unit}
         rest = {"state": self._state._asdict(), "worst": self._worst.tolist()}
@@ -111,7 +130,11 @@ class TailTracker:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
-        """Rebuild a tracker from the text of `to_json`."""
+        """Return the tracker that wrote this text with `to_json`.
+
+        Raises:
+            InputError: the text is damaged, or of another format.
+        """
         try:
             saved = json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
             if saved["format"] != FORMAT:
@@ -163,7 +186,7 @@ class TailTracker:
         offset = 2 * odds * quantile * gap if self.method == "averaged" else 0
         return (b1 * variance - offset) * b1 / (2 * b1 - 1) / self._n
 
-    def _doubts(self) -> tuple[str, ...]:
+    def _warnings(self) -> tuple[str, ...]:
         state, expected = self._state, self._n * self.rho
         warnings = check_rho(self.rho)
         if expected < FEWEST_IN_TAIL:
@@ -173,7 +196,9 @@ class TailTracker:
                 f"{expected:.3g} of {self._n:,} values, and {FEWEST_IN_TAIL} are needed",
             )
         drifted = self.steps is None and abs(state.quantile - state.average) > state.excess
-        if state.excess and (drifted or abs(state.hits - expected) > 4 * math.sqrt(expected)):
+        if state.excess and (
+            drifted or abs(state.hits - expected) > UNSETTLED * math.sqrt(expected)
+        ):
             warnings += (
                 "the quantile has not settled: the stream's law changes, its values are not "
                 "independent, or the steps do not suit it; use sample_tail on a recent window",

@@ -1,1 +1,1 @@
-"""Tasks and the runs that train them."""
+"""Tasks, the runs and sweeps that train them, and what is measured and said of those."""

@@ -4,7 +4,7 @@ import json
 import platform
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from itertools import count
@@ -13,7 +13,7 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, Timeout
 
 from rsrl.core.checks import Info, InputError, check_number
-from rsrl.core.files import PARTIAL, write_atomically
+from rsrl.core.files import PARTIAL, newer_format, write_atomically
 from rsrl.studies.task import Task, load_task
 
 FORMAT = 1
@@ -29,17 +29,13 @@ def default_folder(task: Task) -> Path:
 def new_folder(task: Task) -> Path:
     """Make the default folder, or the first of its numbered namesakes that is free."""
     first = default_folder(task)
-    with _usable(first):
+    with usable(first):
         first.parent.mkdir(exist_ok=True)
-        numbers = count(2)
-        folder = first
-        while True:
-            try:
-                folder.mkdir()
-            except FileExistsError:
-                folder = Path(f"{first}-{next(numbers)}")
-            else:
-                return folder
+        for number in count(1):
+            with suppress(FileExistsError):
+                (folder := Path(f"{first}-{number}") if number > 1 else first).mkdir()
+                break
+    return folder
 
 
 def latest_folder(task: Task) -> Path:
@@ -61,7 +57,7 @@ def new_lock(folder: Path) -> BaseFileLock:
 @contextmanager
 def holding(lock: BaseFileLock, folder: Path) -> Iterator[None]:
     """Be the one writer in the folder. The system ends the lock with its process."""
-    with _usable(folder):
+    with usable(folder):
         lock.acquire()
     try:
         yield
@@ -71,7 +67,7 @@ def holding(lock: BaseFileLock, folder: Path) -> Iterator[None]:
 
 def check_unused(folder: Path) -> None:
     """Make the folder, and refuse one that holds more than a killed start leaves."""
-    with _usable(folder):
+    with usable(folder):
         folder.mkdir(parents=True, exist_ok=True)
         names = [path.name for path in folder.iterdir() if not path.match(PARTIAL)]
     if TASK in names:
@@ -121,9 +117,7 @@ def read_record(folder: Path) -> float:
         raise InputError(
             f"{path} is damaged, or is not an rsrl run's; CVaRSPSA.load may still open the agent"
         ) from None
-    raise InputError(
-        f"{path} has format {record['format']}, and this rsrl reads up to {FORMAT}; upgrade rsrl"
-    )
+    raise newer_format(path, record["format"], FORMAT)
 
 
 @cache
@@ -136,12 +130,12 @@ def _difference(folder: Path, task: Task) -> str | None:
 
 
 @contextmanager
-def _usable(folder: Path) -> Iterator[None]:
+def usable(folder: Path, busy: str = "") -> Iterator[None]:
+    """Explain a folder that cannot be written, or that another process is ``busy`` with."""
     try:
         yield
     except Timeout:
-        raise InputError(
-            f"another process is working on {folder}; let it end, or choose another --out"
-        ) from None
+        busy = busy or f"working on {folder}; let it end"
+        raise InputError(f"another process is {busy}, or choose another --out") from None
     except OSError as error:
         raise InputError(f"cannot use {folder}: {error.strerror}; choose another --out") from None

@@ -1,12 +1,14 @@
 """What a glucose run means clinically: its days, the consensus targets, and its tail in words."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
 from rsrl.agents import CVaRSPSA, Evaluation
+from rsrl.agents.agent import design_of
 from rsrl.core.checks import Array
+from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.choice import fast_batch
 from rsrl.envs.glucose.schedule import Conditions, Schedule
 from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS, START_MINUTE, STEP_MINUTES
@@ -15,9 +17,13 @@ from rsrl.episodes.rollout import Rules, rollout
 from rsrl.risk.sampling.proposal import Proposal
 from rsrl.studies.task import Task
 
+if TYPE_CHECKING:  # it loads Numba
+    from rsrl.envs.glucose.batch import GlucoseBatch
+
 FAST, REAL = "rsrl/Glucose-v0", "rsrl/Simglucose-v0"
 NOTICE = "This is research software and a simulated patient. It is not for dosing."
 NOTABLE = 0.6  # standard deviations by which a part must stand out to be named
+SENSOR_SIGMA = 11.6  # mg/dL: the spread of the sensor's error
 MEAL_NAMES = {7: "breakfast", 12: "lunch", 18: "dinner"}
 
 
@@ -50,6 +56,32 @@ class Days(NamedTuple):
     conditions: Conditions
 
 
+class Review(NamedTuple):
+    """A tested controller's ordinary days, and three of its worst with the share that is as bad.
+
+    ``kinds`` is what `tail_in_words` says of the worst ``rho``.
+    """
+
+    ordinary: Days
+    worst: Days
+    shares: Array
+    rho: float
+    kinds: list[tuple[float, str]]
+
+
+def review(task: Task, agent: CVaRSPSA, result: Evaluation) -> Review | None:
+    """Run the days that a report pictures. None, unless the task is on the fast simulator."""
+    if task.env != FAST:
+        return None
+    sample, rho = result.sample, result.rho if result.rho <= 0.1 else 0.01
+    days = ordinary_days(task, agent, sample.scenarios.shape[1])
+    shares = np.cumsum(sample.weights) / len(sample.weights)
+    rows = np.searchsorted(shares, [rho / 100, rho / 10, rho])
+    rows = np.unique(np.minimum(np.maximum(rows, [0, 1, 2]), len(sample.scenarios) - 1))[::-1]
+    worst = replay(task, agent, sample.scenarios[rows], sample.seeds[rows])
+    return Review(days, worst, shares[rows], rho, tail_in_words(task, result, rho))
+
+
 def risk_indices(task: Task, result: Evaluation) -> dict[str, float]:
     """The mean and the CVaR of an episode's mean risk index, where the return is its sum."""
     if task.env not in (FAST, REAL) or task.env_args.get("reward", "risk") != "risk":
@@ -61,13 +93,13 @@ def risk_indices(task: Task, result: Evaluation) -> dict[str, float]:
 
 def replay(task: Task, agent: CVaRSPSA, scenarios: Array, seeds: Array) -> Days:
     """Run the agent through these scenarios on the fast simulator, and keep the traces."""
-    batch: Any = fast_batch(task.make_env(), threads=1)
-    actor = agent._state.policy.start(np.tile(agent.parameters, (len(seeds), 1)), seeds, True)
+    batch = cast(BatchEnv, fast_batch(task.make_env(), threads=1))
+    actor = design_of(agent)[1].start(np.tile(agent.parameters, (len(seeds), 1)), seeds, True)
     rollout(batch, actor, scenarios, seeds, Rules(task.max_episode_steps))
     while hasattr(batch, "inner"):
         batch = batch.inner
-    steps = slice(task.max_episode_steps)
-    return Days(batch.bg[:, steps], batch.insulin[:, steps], batch.conditions)
+    body, steps = cast("GlucoseBatch", batch), slice(task.max_episode_steps)
+    return Days(body.bg[:, steps], body.insulin[:, steps], body.conditions)
 
 
 def ordinary_days(task: Task, agent: CVaRSPSA, dim: int, days: int = 10_000) -> Days:
@@ -114,7 +146,7 @@ def _describe(schedule: Schedule, centre: Array) -> str:
     hour = 60 // STEP_MINUTES
     hourly = np.convolve(errors, np.ones(hour) / hour, "same")
     worst = int(np.argmax(np.abs(hourly)))
-    if (strength := abs(hourly[worst]) / (11.6 * schedule.variability)) > NOTABLE:  # its sigma
+    if (strength := abs(hourly[worst]) / (SENSOR_SIGMA * schedule.variability)) > NOTABLE:
         side, when = "high" if hourly[worst] > 0 else "low", clock(worst * STEP_MINUTES)
         phrases.append((strength, f"sensor {abs(hourly[worst]):.0f} mg/dL too {side} near {when}"))
     return ", ".join(text for _, text in sorted(phrases, reverse=True)[:5]) or "nothing stands out"

@@ -1,4 +1,4 @@
-"""A run: one task trained into one folder. ``docs/formats.md`` describes its files."""
+"""A run: one task trained into one folder."""
 
 import time
 from collections import deque
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from rsrl.agents import CVaRSPSA, Evaluation, Iteration, evaluate
+from rsrl.agents.agent import design_of, planned_steps, replan
 from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.core.checks import Info, InputError
 from rsrl.core.files import PARTIAL, write_atomically
@@ -16,9 +17,9 @@ from rsrl.core.interrupts import Interrupts
 from rsrl.studies import folder as folders
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.history import History
-from rsrl.studies.task import Task, load_task
+from rsrl.studies.task import Task, failure_rule, load_task
 
-SAVE_EVERY = 10.0  # seconds
+SAVE_EVERY = 10.0  # seconds: little to lose, and little time spent writing
 
 
 @dataclass
@@ -43,7 +44,14 @@ class Run:
 
     @classmethod
     def start(cls, task: Task, folder: Path | None = None, workers: int | None = None) -> Self:
-        """Claim an empty folder; by default a new one under ``runs``."""
+        """Claim an empty folder; by default a new one under ``runs``.
+
+        Returns:
+            The run, saved before any training.
+
+        Raises:
+            InputError: the folder is not empty or is in use, or the task cannot be made.
+        """
         agent, text = _new_agent(task, workers), task.to_toml()
         run = cls(folder or folders.new_folder(task), task, agent, workers)
         folders.check_unused(run.folder)
@@ -55,7 +63,14 @@ class Run:
 
     @classmethod
     def open(cls, folder: Path, workers: int | None = None, allow_import: bool = False) -> Self:
-        """Read a run. One whose environment is ``module:Id`` needs ``allow_import``."""
+        """Read a run. One whose environment is ``module:Id`` needs ``allow_import``.
+
+        Returns:
+            The run at its last checkpoint.
+
+        Raises:
+            InputError: its files are missing, damaged or newer, or the import is not allowed.
+        """
         folders.read_record(folder := Path(folder))
         task = load_task(folder / folders.TASK)
         if ":" in task.env and not allow_import:
@@ -69,7 +84,14 @@ class Run:
 
     @classmethod
     def resume(cls, task: Task, folder: Path | None = None, workers: int | None = None) -> Self:
-        """Open a run of this very task at its last checkpoint, or start it if it has none."""
+        """Open a run of this very task at its last checkpoint, or start it if it has none.
+
+        Returns:
+            The run, ready to ``train``.
+
+        Raises:
+            InputError: the folder holds another task, or is in use.
+        """
         folder = Path(folder or folders.latest_folder(task))
         if not (folder / folders.TASK).exists():
             return cls.start(task, folder, workers)
@@ -116,7 +138,7 @@ class Run:
         with self.locked():
             for leftover in self.folder.glob(PARTIAL):
                 leftover.unlink()
-            options: Info = {"workers": self.workers, "failure": _failure(self.task)}
+            options: Info = {"workers": self.workers, "failure": failure_rule(self.task)}
             self.agent = CVaRSPSA.load(self.folder, self.task.make_env, **options)
             self._recall()
             self._history.rewind(self.agent.num_timesteps)
@@ -140,7 +162,7 @@ class Run:
             task.eval_seed if seed is None else seed,
             importance_sampling=task.eval_importance_sampling,
             workers=self.workers,
-            failure=_failure(task),
+            failure=failure_rule(task),
         )
 
     def summary(self, evaluation: Evaluation) -> Info:
@@ -179,8 +201,7 @@ class Run:
             self.iterations, self.seconds, last = row.iteration, self.seconds + now - last, now
             self._history.append(row)
             if self.task.iterations:  # the schedules count steps: make these the same share
-                plan = self.agent._state.progress
-                plan.planned = plan.first_plan = row.steps * self.task.iterations // row.iteration
+                replan(self.agent, row.steps * self.task.iterations // row.iteration)
             if callback:
                 callback(row)
             if interrupts.pending or self.finished or now - saved >= SAVE_EVERY:
@@ -191,9 +212,7 @@ class Run:
 
         with interrupts:
             while not self.finished:
-                end = (
-                    self.agent._state.progress.planned if self.task.iterations else self.task.steps
-                )
+                end = planned_steps(self.agent) if self.task.iterations else self.task.steps
                 self.agent.learn(max(end - self.agent.num_timesteps, 1), record)
 
     def _begin(self) -> None:
@@ -207,7 +226,7 @@ class Run:
 
     def _recall(self) -> None:
         """Take the counts from the folder, and check that its files belong together."""
-        if self.agent._state.settings != self.task.settings:
+        if design_of(self.agent)[0] != self.task.settings:
             raise InputError(
                 f"{self.folder / FILE_NAME} has other settings than {folders.TASK} beside it; "
                 "restore the folder as rsrl wrote it, or open the agent alone with CVaRSPSA.load"
@@ -218,13 +237,9 @@ class Run:
 
 
 def _new_agent(task: Task, workers: int | None) -> CVaRSPSA:
-    options = {"workers": workers, "failure": _failure(task), **asdict(task.settings)}
+    options = {"workers": workers, "failure": failure_rule(task), **asdict(task.settings)}
     return CVaRSPSA(task.make_env, seed=task.seed, **options)
 
 
 def _saved_steps(folder: Path) -> int:
     return CVaRSPSA.load(folder).num_timesteps if (folder / FILE_NAME).exists() else 0
-
-
-def _failure(task: Task) -> str | None:
-    return None if task.failure == "default" else task.failure

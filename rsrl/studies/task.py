@@ -6,16 +6,17 @@ import sys
 import tomllib
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 import tomli_w
+from numpy.typing import ArrayLike
 
 from rsrl.agents.settings import Settings
 from rsrl.core.checks import Info, InputError, check_choice, check_count, check_rho
 from rsrl.envs import ActionNoise, ObservationNoise
 from rsrl.envs.backends.choice import make_env
 from rsrl.envs.contract import checked
+from rsrl.envs.wrappers.noise import Scale
 
 BUILT_IN = Path(__file__).with_name("tasks")
 _SETTINGS = [setting.name for setting in fields(Settings)]
@@ -24,19 +25,41 @@ _BUDGETS = {"steps", "iterations"}
 
 @dataclass(frozen=True)
 class Task:
-    """The keys of a task file, which ``docs/tasks.md`` describes. The agent's are ``settings``."""
+    """The keys of a task file. Those of `Settings` stand beside them, and become ``settings``.
+
+    Attributes:
+        env: a Gymnasium id, or ``module:Id`` to import the module that registers it.
+        name: shown in tables and the report; by default the file's name.
+        description: shown beside it.
+        observation_sigma: the ``sigma`` of `ObservationNoise`: white noise on what the agent sees.
+        observation_bias: its ``bias``: an offset held for the episode.
+        action_sigma: the ``sigma`` of `ActionNoise`: white noise on the action.
+        action_gain: its ``gain``: the spread of each actuator's log gain, held for the episode.
+        max_episode_steps: the length of an episode; by default the environment's.
+        failure: ``"default"``, or ``"never"`` where termination is no failure.
+        steps: the budget of training; 0 tests the untrained policy.
+        iterations: a budget in place of ``steps``; the schedules are then shares of it.
+        seed: of training.
+        eval_rho: the tail mass of the closing test; by default ``rho``.
+        eval_episodes: its episodes.
+        eval_seed: its seed.
+        eval_importance_sampling: false draws every test episode plainly.
+        env_args: arguments of the environment. Change one with ``--set env_args.g=5``, or with
+            ``--set g=5`` if the task has it.
+        settings: the agent's.
+    """
 
     env: str
     name: str
     description: str = ""
-    observation_sigma: Any = 0.0
-    observation_bias: Any = 0.0
-    action_sigma: Any = 0.0
-    action_gain: Any = 0.0
+    observation_sigma: Scale = 0.0
+    observation_bias: Scale = 0.0
+    action_sigma: ArrayLike = 0.0
+    action_gain: ArrayLike = 0.0
     max_episode_steps: int | None = None
     failure: str = "default"
     steps: int = 500_000
-    iterations: int | None = None  # if given, the budget in place of steps
+    iterations: int | None = None
     seed: int = 0
     eval_rho: float | None = None
     eval_episodes: int = 2000
@@ -61,6 +84,7 @@ class Task:
             check_rho(self.eval_rho)
 
     def make_env(self) -> gym.Env:
+        """Return a new environment with the task's noise, or raise InputError if that fails."""
         if ":" in self.env and os.getcwd() not in sys.path:  # to find a module beside the user
             sys.path.append(os.getcwd())
         limit = {"max_episode_steps": self.max_episode_steps} if self.max_episode_steps else {}
@@ -89,14 +113,27 @@ class Task:
 
     def difference(self, other: "Task") -> str | None:
         """The first key in which the two would train or test differently, with both values."""
-        ours, theirs = (tomllib.loads(task.to_toml()) for task in (self, other))
-        for values in (ours, theirs):
-            values |= {f"env_args.{key}": value for key, value in values.pop("env_args").items()}
+        ours, theirs = (_flatten(tomllib.loads(task.to_toml())) for task in (self, other))
         for key in sorted((ours.keys() | theirs.keys()) - {"name", "description"}):
             a, b = ours.get(key), theirs.get(key)
             if a != b and repr(a) != repr(b):  # NaN is not equal to itself
                 return f"{key}={a!r}, not {b!r}"
         return None
+
+
+def flat(task: Task) -> Info:
+    """A task's values, with the environment's as ``env_args.NAME``."""
+    return _flatten(task.values())
+
+
+def _flatten(values: Info) -> Info:
+    arguments = values.pop("env_args")
+    return values | {f"env_args.{key}": value for key, value in arguments.items()}
+
+
+def failure_rule(task: Task) -> str | None:
+    """The task's ``failure``, as agents and audits take it."""
+    return None if task.failure == "default" else task.failure
 
 
 def built_in_names() -> list[str]:
@@ -107,6 +144,12 @@ def load_task(source: str | Path, changes: Info | None = None) -> Task:
     """A task from a built-in name, a TOML file or a Gymnasium id, with some keys changed.
 
     A change may name an entry of ``env_args``: bare if the task has it, or as ``env_args.NAME``.
+
+    Returns:
+        The task, with every key checked.
+
+    Raises:
+        InputError: the source is unknown or unreadable, or a key is unknown or out of range.
     """
     values = _find(str(source))
     if not isinstance(arguments := values.setdefault("env_args", {}), dict):
@@ -132,7 +175,7 @@ def load_task(source: str | Path, changes: Info | None = None) -> Task:
     return Task(**values, settings=settings)
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> object:
     """What a user typed after ``KEY=``: a number, a truth value, a TOML list, or else text."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"

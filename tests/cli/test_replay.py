@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 
-from rsrl.reports.replay import camera
+from rsrl.studies.clips import camera
 from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 

@@ -6,7 +6,7 @@ import pytest
 from rsrl.audit.summary import Sample
 from rsrl.envs.glucose.metrics import risk_index
 from rsrl.reports.run import write_report
-from rsrl.studies.glucose import clock, replay, tail_in_words
+from rsrl.studies.glucose import clock, replay, review, tail_in_words
 from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 
@@ -46,7 +46,7 @@ def test_the_pictured_days_are_the_tested_ones_and_the_report_is_whole(changes, 
     days = replay(run.task, run.agent, sample.scenarios[20:23], sample.seeds[20:23])
     assert -risk_index(days.bg).sum(axis=1) == pytest.approx(sample.returns[20:23])
     assert run.summary(result)["mean_risk_index"] == pytest.approx(-result.mean / days.bg.shape[1])
-    page = write_report(run, result).read_text()
+    page = write_report(run, result, review(run.task, run.agent, result)).read_text()
     assert page.count("<img") == 4
     assert "not for dosing" in page
     assert "carbohydrate ratio (g/U)" in page

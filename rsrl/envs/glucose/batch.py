@@ -1,9 +1,9 @@
 """Many days of one patient, behind the batch protocol."""
 
-import loky
 import numpy as np
 
-from rsrl.core.checks import Array, InputError, check_count
+from rsrl.core.checks import Array, InputError
+from rsrl.core.executor import count_workers
 from rsrl.core.threads import Threads
 from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.glucose import kernel, metrics, observation
@@ -29,9 +29,7 @@ class GlucoseBatch(BatchEnv):
     def __init__(
         self, patient: Patient, schedule: Schedule, reward: int, threads: int | None
     ) -> None:
-        self._threads = Threads(
-            loky.cpu_count() if threads is None else check_count("threads", threads)
-        )
+        self._threads = Threads(count_workers(threads, "threads"))
         self._patient, self._schedule, self._reward = patient, schedule, reward
         self._started: kernel.Run | None = None
         self.scenario = dict(schedule.scenario)

@@ -11,11 +11,11 @@ from rsrl.envs.glucose.patients import Physiology
 from rsrl.envs.glucose.units import PMOL_PER_UNIT, STEP_MINUTES
 from rsrl.envs.jit import Record, arithmetic
 
-LANES = 32
+LANES = 32  # bodies stepped together, so that the loops over them vectorise
 EATING_RATE = 5.0  # g/min
 FASTEST_UPTAKE = 2.0  # per minute; RK4 is unstable beyond 2.78
 
-STATES = 13
+STATES = 13  # the model's differential equations
 SOLID, LIQUID, GUT = 0, 1, 2  # carbohydrate in the stomach and the intestine, mg
 PLASMA, TISSUE, SKIN = 3, 4, 5  # glucose, mg/kg
 DEPOT, MONOMER, BLOOD, LIVER = 6, 7, 8, 9  # insulin, pmol/kg

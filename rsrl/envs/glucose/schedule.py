@@ -17,7 +17,7 @@ STANDARD_MEALS = ((60, 45), (360, 70), (600, 15), (720, 80), (1020, 10))
 STANDARD_SPREAD = {"meal_time": 20.0, "meal_size": 0.2, "carb_error": 0.25, "sensitivity": 0.2}
 # Within these two, nothing overflows.
 MAX_VARIABILITY = 5.0
-MAX_DRAW = 100.0
+MAX_DRAW = 100.0  # standard deviations; more is no draw of a standard normal
 
 
 class Conditions(NamedTuple):

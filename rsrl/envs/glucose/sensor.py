@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from rsrl.core.checks import Array
 
 STEPS_PER_DRAW = 3  # a draw every 15 minutes
-PERSISTENCE = 0.7
+PERSISTENCE = 0.7  # simglucose's autocorrelation, from one knot to the next
 XI, LAMBDA, GAMMA, DELTA = -5.47, 15.9574, -0.5444, 1.6898  # of the Johnson SU transform
 SPLINE_INTERVALS = 10  # a new cubic spline starts every 150 minutes
 

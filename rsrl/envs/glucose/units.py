@@ -7,6 +7,7 @@ DAY_STEPS = DAY_MINUTES // STEP_MINUTES
 
 PMOL_PER_UNIT = 6000.0
 
+# In mg/dL: the consensus ranges, between the limits at which simglucose ends an episode.
 FATAL_LOW = 10.0
 VERY_LOW = 54.0
 LOW = 70.0

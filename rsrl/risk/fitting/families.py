@@ -187,6 +187,7 @@ class DoubleWeibull(Symmetric):
 class ParetoTail(Family):
     """The data's own quantiles below 0, and a generalised Pareto law above it.
 
+    ``P(X > x) = mass (1 + shape x / scale) ** (-1 / shape)`` for ``x > 0``.
     The position is the log of the mass above 0.
     """
 

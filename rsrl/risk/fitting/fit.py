@@ -1,23 +1,16 @@
 """Tails of an unknown law: fit a model to samples, then extrapolate with it."""
 
 import math
-from dataclasses import replace
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsrl.core.checks import (
-    Array,
-    InputError,
-    check_choice,
-    check_number,
-    check_rho,
-    check_values,
-)
+from rsrl.core.checks import Array, InputError, check_choice, check_number, check_rho, check_values
 from rsrl.core.results import TailEstimate
-from rsrl.risk.fitting.families import DoubleWeibull, Family, Normal, ParetoTail, StudentT
+from rsrl.risk.fitting.families import DoubleWeibull, Normal, ParetoTail, StudentT
 from rsrl.risk.fitting.models import FittedLaw, FittedNormal, disagreement, model_tail
+from rsrl.risk.sample import Tail
 
 PARETO = "generalized_pareto"
 SYMMETRIC = {"normal": Normal(), "student_t": StudentT(), "double_weibull": DoubleWeibull()}
@@ -26,7 +19,69 @@ ENOUGH = 50  # for the interval's normal approximation
 WARM_UP = 1000  # values that start an online fit
 EXTREMES = 1000  # of each tail, kept to check it
 
-Tail = Literal["upper", "lower"]
+Fitted = FittedLaw | FittedNormal
+BODY = np.linspace(0, 1, 2001)  # the ranks at which the data below a Pareto tail are kept
+_ABRUPT = "the data end more abruptly than the fit can, so it may overstate the tail"
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """What to fit: the one interface beneath `fit_tail`, `fit_model` and `OnlineFit`.
+
+    If ``one_sided``, ``tail`` is optional and says which side a Pareto law extends.
+    """
+
+    family: str
+    tail: Tail | None
+    fraction: float | None
+    one_sided: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("family", self.family, [PARETO, *SYMMETRIC])
+        if self.tail is not None or not self.one_sided:
+            check_choice("tail", self.tail, ("upper", "lower"))
+        if self.fraction is not None:
+            check_number("fraction", self.fraction, 0, 0.5, above=True)
+        if self.family != PARETO and (self.fraction or (self.one_sided and self.tail)):
+            name = "tail" if self.fraction is None else "fraction"
+            raise InputError(
+                f"{name} applies to family={PARETO!r} only; leave it out for {self.family!r}"
+            )
+
+    def fit(self, array: Array) -> Fitted:
+        """Fit a sequence, or the rows of a table."""
+        if len(array) < FEWEST:
+            raise InputError(f"a fit needs at least {FEWEST} values, got {len(array)}")
+        if array.ndim == 1:
+            return self.law(array)
+        residuals = array - array.mean(axis=0)
+        return FittedNormal(array.mean(axis=0), residuals.T @ residuals / len(array), len(array))
+
+    def law(self, array: Array, rho: float = 0.0) -> FittedLaw:
+        """Fit one input by maximum likelihood. A Pareto tail is made wide enough for ``rho``."""
+        family, n, sign = self.family, len(array), -1 if self.tail == "lower" else 1
+        fraction = self.fraction or min(max(2 / math.sqrt(n), (ENOUGH + 0.5) / n, 2 * rho), 0.5)
+        losses = np.sort(sign * array)
+        centre = float(losses[-1 - int(n * (fraction if family == PARETO else 0.5))])
+        distances = (
+            losses[losses > centre] - centre if family == PARETO else np.abs(losses - centre)
+        )
+        if len(distances) < FEWEST or not distances.any():
+            where = "in the tail " if family == PARETO else ""
+            raise InputError(
+                f"a {family} fit needs at least {FEWEST} values {where}that are not all equal, got "
+                f"{len(np.unique(distances))} distinct; take more, or use sample_tail"
+            )
+        unit = float(np.median(distances[distances > 0]))
+        x = (losses - centre) / unit
+        law = SYMMETRIC.get(family) or ParetoTail(np.quantile(x[x <= 0], BODY))
+        theta = law.fit(x)
+        warnings: tuple[str, ...] = ()
+        if len(distances) < ENOUGH:
+            warnings += (f"the fit rests on {len(distances)} values, and {ENOUGH} are needed",)
+        if family == PARETO and theta[-1] < law.shapes[0] + 1e-3:
+            warnings += (_ABRUPT,)
+        return FittedLaw(family, n, law, theta, sign * centre, sign * unit, warnings)
 
 
 def fit_tail(
@@ -39,18 +94,26 @@ def fit_tail(
 ) -> TailEstimate:
     """VaR and CVaR under a law fitted to independent values, for a ``rho`` that they cannot reach.
 
-    The interval holds the uncertainty of the parameters, not of the family: a warning says when
-    the data's own tail contradicts the fit.
+    The law is that of greatest likelihood. For a generalised Pareto tail of shape ``c`` above
+    ``u``, ``CVaR = u + (VaR - u + scale) / (1 - c)``. The profile-likelihood interval holds the
+    uncertainty of the parameters, not of the family: a warning says when the data's own tail
+    contradicts the fit.
 
     Args:
         family: ``"generalized_pareto"``, ``"student_t"``, ``"double_weibull"`` or ``"normal"``.
         fraction: the worst share of the values, to which a generalised Pareto law is fitted.
             By default ``2 / sqrt(n)``, and at least 50 values and ``2 rho``.
+
+    Returns:
+        The fitted law's tail with its 95% interval, and any warnings.
+
+    Raises:
+        InputError: the values are too few, not finite or all equal, an option does not apply to
+            the family, or ``rho`` lies outside the fitted tail.
     """
     check_rho(rho)
-    _check_options(family, tail, fraction)
-    array = check_values("values", values)
-    model = _fit_law(array, family, tail, fraction or _fraction(len(array), rho))
+    fitter = Fitter(family, tail, fraction, one_sided=False)
+    model = fitter.law(array := check_values("values", values), rho)
     estimate = model_tail(model, array, rho)
     warnings = estimate.warnings + disagreement(model, array, rho) + model.warnings
     return replace(estimate, warnings=warnings)
@@ -58,19 +121,24 @@ def fit_tail(
 
 def fit_model(
     values: ArrayLike, family: str, *, tail: Tail | None = None, fraction: float | None = None
-) -> FittedLaw | FittedNormal:
+) -> Fitted:
     """Fit a law to pass as ``inputs`` to `estimate_tail` or ``minimize_cvar``.
 
     The families are those of `fit_tail`. ``"normal"`` also takes a table, ``(n, dim)``, and fits
     the columns' covariance. ``"generalized_pareto"`` extends one ``tail``, by default the upper.
 
+    Returns:
+        The law, with its ``parameters`` under SciPy's names and the ``warnings`` of its fit.
+
+    Raises:
+        InputError: the values are too few, not finite or all equal, or an option does not apply.
+
     >>> returns = np.random.default_rng(0).standard_t(4, size=10_000)
     >>> round(fit_model(returns, "student_t").parameters["df"])
     4
     """
-    _check_options(family, tail, fraction, one_sided=True)
-    array = _check_rows(values, family)
-    return _checked(_fit(array, family, tail, fraction), array)
+    fitter, array = Fitter(family, tail, fraction), _check_rows(values, family)
+    return _checked(fitter.fit(array), array)
 
 
 class OnlineFit:
@@ -79,19 +147,26 @@ class OnlineFit:
     The first 1,000 values are fitted in one batch, which also fixes a Pareto tail's threshold.
     After them the parameters follow the likelihood's stochastic gradient, scaled by the inverse of
     Fisher's information and by ``1 / n``. How a stream is cut into calls changes nothing.
+
+    Raises:
+        InputError: the family is unknown, or an option does not apply to it.
     """
 
     def __init__(
         self, family: str, *, tail: Tail | None = None, fraction: float | None = None
     ) -> None:
-        _check_options(family, tail, fraction, one_sided=True)
+        self._fitter = Fitter(family, tail, fraction)
         self.family, self.tail, self.fraction = family, tail, fraction
-        self._model: FittedLaw | FittedNormal | None = None
+        self._model: Fitted | None = None
         self._block = max(WARM_UP, math.ceil(ENOUGH / (fraction or 1)))
         self._pending = self._extremes = np.empty(0)
 
     def update(self, values: ArrayLike) -> None:
-        """Take in a number, a sequence, or for ``"normal"`` the rows of a table."""
+        """Take in a number, a sequence, or for ``"normal"`` the rows of a table.
+
+        Raises:
+            InputError: a value is not finite, or the rows differ in shape from earlier ones.
+        """
         array = _check_rows(np.atleast_1d(values) if np.isscalar(values) else values, self.family)
         if len(self._extremes) == 0:
             self._pending = self._extremes = array[:0]
@@ -108,14 +183,21 @@ class OnlineFit:
         ordered, kept = np.sort(np.concatenate([self._extremes, array]), axis=0), EXTREMES
         self._extremes = np.delete(ordered, np.s_[kept:-kept], axis=0)
 
-    def model(self) -> FittedLaw | FittedNormal:
-        """The law fitted so far, checked against the stream's most extreme values."""
+    def model(self) -> Fitted:
+        """The law fitted so far, checked against the stream's most extreme values.
+
+        Returns:
+            A law like that of `fit_model`.
+
+        Raises:
+            InputError: the values so far are too few, or all equal.
+        """
         return _checked(self._after(self._pending), self._extremes)
 
-    def _after(self, rows: Array) -> FittedLaw | FittedNormal:
+    def _after(self, rows: Array) -> Fitted:
         model = self._model
         if model is None:
-            return _fit(rows, self.family, self.tail, self.fraction)
+            return self._fitter.fit(rows)
         if len(rows) == 0:
             return model
         n = model.n + len(rows)
@@ -129,19 +211,6 @@ class OnlineFit:
         step = np.linalg.solve(law.information(theta), gradient)
         step /= max(1, 2 * np.abs(step).max())  # an outlier must not throw the parameters far
         return replace(model, n=n, theta=law.project(theta + step))
-
-
-def _check_options(
-    family: str, tail: Tail | None, fraction: float | None, one_sided: bool = False
-) -> None:
-    check_choice("family", family, [PARETO, *SYMMETRIC])
-    if tail is not None or not one_sided:
-        check_choice("tail", tail, ("upper", "lower"))
-    if fraction is not None:
-        check_number("fraction", fraction, 0, 0.5, above=True)
-    if family != PARETO and (fraction is not None or (one_sided and tail is not None)):
-        name = "tail" if fraction is None else "fraction"
-        raise InputError(f"{name} applies to family={PARETO!r} only; leave it out for {family!r}")
 
 
 def _check_rows(values: ArrayLike, family: str) -> Array:
@@ -159,47 +228,7 @@ def _check_rows(values: ArrayLike, family: str) -> Array:
     return np.column_stack([check_values(f"values[:, {j}]", x) for j, x in enumerate(table.T)])
 
 
-def _fraction(n: int, rho: float = 0.0) -> float:
-    return min(max(2 / math.sqrt(n), (ENOUGH + 0.5) / n, 2 * rho), 0.5)
-
-
-def _fit(
-    array: Array, family: str, tail: Tail | None, fraction: float | None
-) -> FittedLaw | FittedNormal:
-    if len(array) < FEWEST:
-        raise InputError(f"a fit needs at least {FEWEST} values, got {len(array)}")
-    if array.ndim == 1:
-        return _fit_law(array, family, tail or "upper", fraction or _fraction(len(array)))
-    residuals = array - array.mean(axis=0)
-    return FittedNormal(array.mean(axis=0), residuals.T @ residuals / len(array), len(array))
-
-
-def _fit_law(array: Array, family: str, tail: Tail, fraction: float) -> FittedLaw:
-    sign = 1 if tail == "upper" else -1
-    losses = np.sort(sign * array)
-    centre = float(losses[-1 - int(len(losses) * (fraction if family == PARETO else 0.5))])
-    distances = losses[losses > centre] - centre if family == PARETO else np.abs(losses - centre)
-    if len(distances) < FEWEST or not distances.any():
-        where = "in the tail " if family == PARETO else ""
-        raise InputError(
-            f"a {family} fit needs at least {FEWEST} values {where}that are not all equal, got "
-            f"{len(np.unique(distances))} distinct; take more, or use sample_tail"
-        )
-    unit = float(np.median(distances[distances > 0]))
-    x = (losses - centre) / unit
-    law: Family = SYMMETRIC.get(family) or ParetoTail(
-        np.quantile(x[x <= 0], np.linspace(0, 1, 2001))
-    )
-    theta = law.fit(x)
-    warnings: tuple[str, ...] = ()
-    if len(distances) < ENOUGH:
-        warnings += (f"the fit rests on {len(distances)} values, and {ENOUGH} are needed",)
-    if family == PARETO and theta[-1] < law.shapes[0] + 1e-3:
-        warnings += ("the data end more abruptly than the fit can, so it may overstate the tail",)
-    return FittedLaw(family, len(x), law, theta, sign * centre, sign * unit, warnings)
-
-
-def _checked(model: FittedLaw | FittedNormal, values: Array) -> FittedLaw | FittedNormal:
+def _checked(model: Fitted, values: Array) -> Fitted:
     """Add a warning for each tail of the data that contradicts the model."""
     if isinstance(model, FittedLaw):
         sides = [model] if model.family == PARETO else _both_sides(model)

@@ -12,6 +12,7 @@ from rsrl.risk.fitting.families import MASSES, NODES, Family
 from rsrl.risk.inputs import matrix_root
 
 DEEPEST = 10  # the fewest of the data's worst values that a fit is compared with
+UNLIKELY, ERRORS = 2e-3, 3.5  # a count's p-value and a mean's distance: strict, as many are tested
 
 
 @dataclass(frozen=True)
@@ -154,9 +155,9 @@ def disagreement(model: FittedLaw, values: Array, rho: float = 0.0) -> tuple[str
         over = np.maximum(law.quantile(theta, NODES) - edge, 0) / mass
         error = np.sqrt((MASSES @ over**2 - (MASSES @ over) ** 2) / n)
         seen, passed = worst[:count].mean(), np.count_nonzero(worst > edge)
-        too_many = special.bdtrc(passed - 1, n, mass) < 2e-3
-        too_few = passed < len(worst) and special.bdtr(passed, n, mass) < 2e-3
-        if abs(seen - fitted) > 3.5 * error or too_many or too_few:
+        too_many = special.bdtrc(passed - 1, n, mass) < UNLIKELY
+        too_few = passed < len(worst) and special.bdtr(passed, n, mass) < UNLIKELY
+        if abs(seen - fitted) > ERRORS * error or too_many or too_few:
             verb = "understates" if seen > fitted else "overstates"
             fitted, seen = model.centre + model.unit * np.array([fitted, seen])
             return (

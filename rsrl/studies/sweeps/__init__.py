@@ -1,4 +1,4 @@
-"""Sweeps: a grid of settings times seeds, each a run of its own. See ``docs/sweeps.md``."""
+"""Sweeps: a grid of settings times seeds, each a run of its own."""
 
 from rsrl.studies.sweeps.results import Sweep
 

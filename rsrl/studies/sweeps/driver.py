@@ -15,7 +15,7 @@ from rsrl.studies.sweeps.plan import Cell, Plan
 from rsrl.studies.sweeps.results import Row, Sweep, write_table
 
 Watcher = Callable[[int, Row | None, str], object]  # runs done, the newest row, why none runs
-FEW_SEEDS = 5
+FEW_SEEDS = 5  # with fewer, a bootstrap over seeds is too narrow
 WRITE_EVERY = 10.0  # seconds, and a hundredth more for each row
 
 

@@ -7,18 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import filelock
-
 from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.core.checks import InputError
-from rsrl.core.files import PARTIAL, write_atomically
+from rsrl.core.files import PARTIAL, newer_format, write_atomically
+from rsrl.studies.folder import LOCK, new_lock, usable
 from rsrl.studies.sweeps.job import ERROR, RESULT, RUN_FILES, Outcome
-from rsrl.studies.sweeps.plan import Cell, Plan, canonical, flat, full_key
+from rsrl.studies.sweeps.plan import Cell, Plan, canonical, full_key
 from rsrl.studies.sweeps.results import COLUMNS, MEASURED, Row, label, text
-from rsrl.studies.task import load_task
+from rsrl.studies.task import flat, load_task
 
 FORMAT = 1
-RECORD, ORIGIN, LOCK = "sweep.json", "origin.toml", ".lock"
+RECORD, ORIGIN = "sweep.json", "origin.toml"
 
 
 class Folder:
@@ -49,19 +48,13 @@ class Folder:
 @contextmanager
 def claim(path: Path, plan: Plan) -> Iterator[Folder]:
     """Hold the folder for this sweep. The system frees the lock if the process dies."""
-    lock = filelock.FileLock(path / LOCK, timeout=0)
-    try:
+    lock = new_lock(path)
+    with usable(path, busy=f"writing {path}; wait for it"):
         path.mkdir(parents=True, exist_ok=True)
         names = {file.name for file in path.iterdir() if not file.name.startswith(".")}
         if RECORD not in names and names - ({ORIGIN} if (path / LOCK).exists() else set()):
             raise InputError(f"{path} is not empty, and holds no sweep; choose another --out")
         lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"another process is writing {path}; wait for it, or choose another --out"
-        ) from None
-    except OSError as error:
-        raise InputError(f"cannot use {path}: {error.strerror}; choose another --out") from None
     try:
         values = flat(plan.tasks[0])
         keys = [full_key(key, values) for key in plan.keys]
@@ -122,9 +115,7 @@ def _check_same(path: Path, plan: Plan, keys: list[str], agent: str | None) -> N
             f"{path / RECORD} is damaged; restore it, or choose another --out"
         ) from None
     if newer:
-        raise InputError(
-            f"{path} has format {newer}, and this rsrl reads up to {FORMAT}; upgrade rsrl"
-        )
+        raise newer_format(path, newer, FORMAT)
     saved, asked = flat(load_task(path / ORIGIN)), flat(plan.tasks[0])
     reasons = [] if held == agent else ["it tests another agent" if held else "it trains agents"]
     reasons += [f"its grid has {key}" for key in dropped]

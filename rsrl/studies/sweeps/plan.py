@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rsrl.agents import CVaRSPSA
+from rsrl.agents.agent import design_of
 from rsrl.agents.settings import Settings
 from rsrl.core.checks import Info, InputError
 from rsrl.policies import spaces
@@ -15,7 +16,7 @@ from rsrl.studies.run import Run
 from rsrl.studies.sweeps.job import RUN_FILES
 from rsrl.studies.sweeps.request import COMMON, Request
 from rsrl.studies.sweeps.results import COLUMNS, label
-from rsrl.studies.task import Task, load_task
+from rsrl.studies.task import Task, flat, load_task
 
 PLAIN_TAIL = 100  # with this many test episodes in the tail, plain sampling is enough
 _TRAINING = {*asdict(Settings()), "steps", "iterations", "seed"}
@@ -94,19 +95,12 @@ def make_plan(request: Request, allow_import: bool) -> Plan:
     return Plan(tuple(grid), tasks, seeds, files)
 
 
-def flat(task: Task) -> Info:
-    """A task's values, with the environment's as ``env_args.NAME``."""
-    values = task.values()
-    arguments = values.pop("env_args")
-    return values | {f"env_args.{key}": value for key, value in arguments.items()}
-
-
 def full_key(key: str, values: Info) -> str:
     """``patient`` is short for ``env_args.patient``."""
     return f"env_args.{key}" if key not in values and f"env_args.{key}" in values else key
 
 
-def canonical(value: Any) -> str:
+def canonical(value: object) -> str:
     """Text that is equal for equal values: 1 and 1.0 are, and 1 and true are not."""
 
     def number(text: str) -> float:
@@ -144,7 +138,7 @@ def _check_environment(
     try:
         with task.make_env() as env:
             if agent:
-                spaces.check_fit(agent._state.policy, env)
+                spaces.check_fit(design_of(agent)[1], env)
             else:
                 CVaRSPSA(env, seed=0, workers=1, policy=task.settings.policy)
     except (ValueError, TypeError, LookupError, AssertionError) as error:  # a refusal of a value

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from itertools import islice
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rsrl.core.checks import Info, InputError, check_choice, check_count
 from rsrl.studies.task import _read, built_in_names
 
-MOST_RUNS = 100_000
+MOST_RUNS = 100_000  # more is surely a slip, and every run is planned in memory
 COMMON = ("eval_rho", "eval_episodes", "eval_seed", "eval_importance_sampling")
 
 
@@ -22,13 +22,13 @@ class Request(NamedTuple):
 
     source: str
     held: bool
-    grid: dict[str, list[Any]]
+    grid: dict[str, list]
     seeds: int | list[int]
     changes: Info
     runs: int
 
 
-def read_request(task: Any, grid: Any, seeds: Any, changes: Any) -> Request:
+def read_request(task: object, grid: object, seeds: object, changes: object) -> Request:
     """The arguments, laid over the sweep file if ``task`` is one."""
     if not isinstance(task, str | os.PathLike) or not task:
         raise InputError(f"the task must be a name, a file or a run's folder, got {task!r}")
@@ -82,7 +82,7 @@ def _sweep_file(source: str) -> Info:
     return file | {"task": task if task in built_in_names() or not beside.exists() else str(beside)}
 
 
-def _table(name: str, table: Any) -> Info:
+def _table(name: str, table: object) -> Info:
     """TOML reads ``env_args.g = ...`` as a table in a table; this makes it one key again."""
     if table is None:
         return {}
@@ -105,7 +105,7 @@ def _check_key(key: str, changes: Info) -> None:
         raise InputError(f"{key} is both in the grid and set to {changes[key]!r}; keep one")
 
 
-def _sequence(name: str, values: Any) -> list[Any]:
+def _sequence(name: str, values: object) -> list:
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not np.iterable(values):
         raise InputError(f"{name} must be a list, got {values!r}")
     if not (listed := list(islice(values, MOST_RUNS + 1))):
@@ -115,7 +115,7 @@ def _sequence(name: str, values: Any) -> list[Any]:
     return listed
 
 
-def _plain(key: str, value: Any) -> Any:
+def _plain(key: str, value: object) -> object:
     """A value as a task file would hold it."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -5,7 +5,6 @@ import io
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from rsrl.core.checks import Info
 from rsrl.core.files import write_atomically
@@ -44,7 +43,7 @@ class Sweep:
         return [row for row in self.rows if row["error"]]
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     """A value as it would be typed."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
@@ -67,7 +66,7 @@ def write_table(sweep: Sweep) -> None:
     write_atomically(sweep.folder / "results.csv", table.getvalue())
 
 
-def _field(value: Any) -> str:
+def _field(value: object) -> str:
     """An apostrophe goes before text that a spreadsheet would take for a formula."""
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"

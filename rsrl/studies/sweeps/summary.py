@@ -16,12 +16,15 @@ from rsrl.studies.sweeps.results import FIGURES, Row, Sweep, label
 
 POINTS = 100  # of a curve
 CURVE_SEEDS = 50  # the most that one curve is made from
+Level = Any  # a float, or an array of them
 
 
 class Band(NamedTuple):
-    middle: Any
-    low: Any
-    high: Any
+    """An estimate and its interval: numbers, or curves."""
+
+    middle: Level
+    low: Level
+    high: Level
 
 
 class Curves(NamedTuple):

@@ -70,10 +70,8 @@ def _define(function: object, count: int, emit: Emit) -> None:
         fit = all(kind == LANES or LANES.unify(None, kind) for kind in kinds)
         return LANES if fit and LANES in kinds else None
 
-    def lower(
-        context: BaseContext, builder: IRBuilder, signature: Signature, values: list
-    ) -> ir.Value:
-        pairs = zip(values, signature.args, strict=True)
+    def lower(context: BaseContext, builder: IRBuilder, call: Signature, values: list) -> ir.Value:
+        pairs = zip(values, call.args, strict=True)
         return emit(builder, *(context.cast(builder, *pair, LANES) for pair in pairs))
 
     typers = {1: lambda x: result(x), 2: lambda x, y: result(x, y)}
@@ -108,9 +106,7 @@ _define(max, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", y, x), y, x))
 def anywhere(typing: object, mask: Lanes) -> tuple[Signature, Emit]:
     """Whether any lane is positive."""
 
-    def emit(
-        context: BaseContext, builder: IRBuilder, signature: Signature, values: list
-    ) -> ir.Value:
+    def emit(context: BaseContext, builder: IRBuilder, call: Signature, values: list) -> ir.Value:
         bits = builder.bitcast(builder.fcmp_ordered(">", values[0], _ZERO), ir.IntType(WIDTH))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
