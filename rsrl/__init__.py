@@ -1,36 +1,41 @@
 """Risk-sensitive reinforcement learning: measure the tail of the return, and train it away."""
 
-# ruff: noqa: F403, F405 (only type checkers see the stars, and each package lists its names)
+# ruff: noqa: F403 (only type checkers see the stars, and each package lists its names)
 import typing as _typing
 from importlib import import_module as _import
 
 from rsrl.registration import register_environments as _register
 
+_EXPORTS = {
+    "agents": "CVaRSPSA Comparison Episode Evaluation Iteration PolicyAdapter Trajectory "
+    "compare evaluate replay",
+    "finance.market": "read_market",
+    "optimize": "CVaROptimizer Minimum minimize_cvar",
+    "risk": "Exceedance InputError OnlineFit TailEstimate TailTracker bregman_superquantile "
+    "estimate_exceedance estimate_tail fit_model fit_tail sample_tail",
+    "studies.sweeps": "Sweep",
+    "sweeping": "sweep",
+    "tables": "read_series",
+}
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
+
 if _typing.TYPE_CHECKING:
-    from rsrl import envs
+    from rsrl import envs as envs
     from rsrl.agents import *
-    from rsrl.finance.market import read_market
+    from rsrl.finance.market import read_market as read_market
     from rsrl.optimize import *
     from rsrl.risk import *
-    from rsrl.studies.sweeps import Sweep
-    from rsrl.sweeping import sweep
-    from rsrl.tables import read_series
+    from rsrl.studies.sweeps import Sweep as Sweep
+    from rsrl.sweeping import sweep as sweep
+    from rsrl.tables import read_series as read_series
 else:  # each name loads on first use, so that the command line starts without NumPy
-    _PACKAGES = ("risk", "optimize", "agents")
-    _ELSEWHERE = {
-        "Sweep": "studies.sweeps",
-        "read_market": "finance.market",
-        "read_series": "tables",
-        "sweep": "sweeping",
-    }
+    __all__ = sorted([*_HOMES, "envs"])
 
     def __getattr__(name: str) -> object:
-        if name in (*_PACKAGES, "envs"):
+        if name in ("risk", "optimize", "agents", "envs"):
             return _import(f"rsrl.{name}")
-        if name in __all__:
-            for home in [_ELSEWHERE[name]] if name in _ELSEWHERE else _PACKAGES:
-                if hasattr(module := _import(f"rsrl.{home}"), name):
-                    return globals().setdefault(name, getattr(module, name))
+        if name in _HOMES:
+            return globals().setdefault(name, getattr(_import(f"rsrl.{_HOMES[name]}"), name))
         raise AttributeError(f"module 'rsrl' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
@@ -38,36 +43,5 @@ else:  # each name loads on first use, so that the command line starts without N
 
 
 __version__ = "0.1.0"
-__all__ = [
-    "CVaROptimizer",
-    "CVaRSPSA",
-    "Comparison",
-    "Episode",
-    "Evaluation",
-    "Exceedance",
-    "InputError",
-    "Iteration",
-    "Minimum",
-    "OnlineFit",
-    "PolicyAdapter",
-    "Sweep",
-    "TailEstimate",
-    "TailTracker",
-    "Trajectory",
-    "bregman_superquantile",
-    "compare",
-    "envs",
-    "estimate_exceedance",
-    "estimate_tail",
-    "evaluate",
-    "fit_model",
-    "fit_tail",
-    "minimize_cvar",
-    "read_market",
-    "read_series",
-    "replay",
-    "sample_tail",
-    "sweep",
-]
 
 _register()

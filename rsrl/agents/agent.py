@@ -79,10 +79,8 @@ class CVaRSPSA:
         self._residual = (
             None if base_policy is None else residual.begin(policy, base_policy, simulator.batch)
         )
-        fingerprint = self._residual.fingerprint if self._residual else None
-        self._state = checkpoint.State(
-            chosen, policy, descent, Progress(), rng.spawn(1)[0], fingerprint
-        )
+        base = self._residual.fingerprint if self._residual else None
+        self._state = checkpoint.State(chosen, policy, descent, Progress(), rng.spawn(1)[0], base)
         if chosen.splitting:
             simulator.check_splitting(self._acting)
 
@@ -241,10 +239,9 @@ class CVaRSPSA:
                 ``base_policy`` is not like the one that it trained with.
         """
         agent = cls.__new__(cls)
-        agent._state, agent._simulator = checkpoint.read(path), None
-        agent._residual = residual.restore(
-            agent._state.policy, base_policy, agent._state.fingerprint
-        )
+        agent._state = state = checkpoint.read(path)
+        agent._simulator = None
+        agent._residual = residual.restore(state.policy, base_policy, state.fingerprint)
         if env is None:
             if workers is not None or failure is not None:
                 raise InputError("workers and failure apply to training; pass env with them")

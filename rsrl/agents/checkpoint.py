@@ -107,9 +107,8 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
         return arrays[name]
 
     settings = Settings(**header["settings"])
-    observations, actions = (
-        spaces.rebuild(header[f"{x}_space"]) for x in ("observation", "action")
-    )
+    observations = spaces.rebuild(header["observation_space"])
+    actions = spaces.rebuild(header["action_space"])
     policy = POLICIES[settings.policy](observations, actions, header["constants"])
     if policy.moments:
         mean, variance = array("observation_moments", 2, len(policy.moments.mean))
@@ -119,9 +118,8 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
     size = len(low)
     first, second = array("adam", 2, size)
     adam = Adam(first, second, header["adam_count"])
-    spsa = SPSA(
-        array("iterate", size), low, high, adam, array("parameters", size), **header["spsa"]
-    )
+    x, average = array("iterate", size), array("parameters", size)
+    spsa = SPSA(x, low, high, adam, average, **header["spsa"])
 
     (count, dim), remembered = arrays["proposal_means"].shape, len(arrays["tail_points"])
     proposal = Proposal(array("proposal_means", count, dim), array("proposal_shares", count))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from rsrl.agents.progress import Iteration
 from rsrl.core.checks import InputError
@@ -28,7 +28,5 @@ def scalar_log(folder: str | os.PathLike[str] | None) -> Iterator[Callable[[Iter
         for name in SCALARS:
             writer.add_scalar(f"train/{name}", getattr(iteration, name), iteration.steps)
 
-    try:
+    with closing(writer):
         yield log
-    finally:
-        writer.close()

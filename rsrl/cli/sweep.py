@@ -46,12 +46,10 @@ def sweep(
     values, fixed = _grid(grid or []), _changes(changes or [])
     from rsrl.cli.printing import only_results_on_stdout
 
-    where: dict = {"out": out, "workers": workers, "cluster": cluster}
+    options: dict = {"workers": workers, "cluster": cluster, "allow_import": allow_import}
     try:
         with only_results_on_stdout():
-            result = rsrl.sweep(
-                task, values, seeds, changes=fixed, allow_import=allow_import, **where
-            )
+            result = rsrl.sweep(task, values, seeds, out=out, changes=fixed, **options)
     except KeyboardInterrupt as stop:
         stop.add_note("The same command goes on from here.")
         raise

@@ -43,10 +43,8 @@ def _text(table: Table) -> str:
 
 def _html(table: Table) -> str:
     def line(tag: str, row: Sequence[str]) -> str:
-        style = "text-align:left;padding:2px 10px"
-        return (
-            "<tr>" + "".join(f'<{tag} style="{style}">{escape(x)}</{tag}>' for x in row) + "</tr>"
-        )
+        start = f'<{tag} style="text-align:left;padding:2px 10px">'
+        return "<tr>" + "".join(f"{start}{escape(x)}</{tag}>" for x in row) + "</tr>"
 
     header, *rows = table.rows
     body = "".join(line("td", row) for row in rows)

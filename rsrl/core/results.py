@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from rsrl.core.display import Displayed, Table, number, span
 
 Z95 = 1.959963984540054  # the normal quantile of a two-sided 95% interval
+HEADER = ["", "Estimate", "95% interval"]
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,10 @@ class TailEstimate(Displayed):
     warnings: tuple[str, ...] = ()
 
     def _tables(self) -> list[Table]:
-        rows = [
-            ["", "Estimate", "95% interval"],
-            ["Value at risk", number(self.value_at_risk), ""],
-            ["CVaR", number(self.cvar), span(self.cvar_interval)],
-        ]
-        return [
-            Table(f"Tail of mass {self.rho:g}, from {self.calls:,} values", rows, self.warnings)
-        ]
+        rows = [HEADER, ["Value at risk", number(self.value_at_risk), ""]]
+        rows.append(["CVaR", number(self.cvar), span(self.cvar_interval)])
+        title = f"Tail of mass {self.rho:g}, from {self.calls:,} values"
+        return [Table(title, rows, self.warnings)]
 
 
 @dataclass(frozen=True)
@@ -61,8 +58,5 @@ class Exceedance(Displayed):
     warnings: tuple[str, ...] = ()
 
     def _tables(self) -> list[Table]:
-        rows = [
-            ["", "Estimate", "95% interval"],
-            ["Probability", number(self.probability), span(self.interval)],
-        ]
+        rows = [HEADER, ["Probability", number(self.probability), span(self.interval)]]
         return [Table(f"Above {self.threshold:g}, from {self.calls:,} values", rows, self.warnings)]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from rsrl.core.checks import Array, Seed, check_count, check_losses, make_rng
 from rsrl.core.display import Displayed, Table, number, span
-from rsrl.core.results import TailEstimate
+from rsrl.core.results import HEADER, TailEstimate
 from rsrl.optimize.optimizer import CVaROptimizer
 from rsrl.optimize.settings import DescentSettings
 from rsrl.risk.estimate import estimate_tail
@@ -33,8 +33,7 @@ class Minimum(Displayed):
 
     def _tables(self) -> list[Table]:
         tail = self.tail
-        rows = [["", "Estimate", "95% interval"]]
-        rows += [[f"x[{i}]", number(value), ""] for i, value in enumerate(self.x)]
+        rows = [HEADER, *([f"x[{i}]", number(value), ""] for i, value in enumerate(self.x))]
         rows.append([f"CVaR at {tail.rho:g}", number(tail.cvar), span(tail.cvar_interval)])
         return [Table(f"Minimum after {self.iterations:,} iterations", rows, tail.warnings)]
 

@@ -94,10 +94,8 @@ class CVaROptimizer:
         """
         if self._asked is None:
             trial = self._descent.ask(self._settings)
-            self._asked = (
-                trial,
-                np.tile(self._seeds.integers(2**30, size=len(trial.weights) // 2), 2),
-            )
+            seeds = self._seeds.integers(2**30, size=len(trial.weights) // 2)
+            self._asked = trial, np.tile(seeds, 2)
         trial, seeds = self._asked
         return Runs(trial.parameters.copy(), self._transform(trial.scenarios.copy()), seeds.copy())
 

@@ -70,10 +70,8 @@ class DescentSettings:
         self._number("difference_power", high=1.0, above=True)
         for name in ("directions", "scenarios", "components"):
             self._count(name)
-        if not isinstance(self.importance_sampling, bool):
-            raise InputError(
-                f"importance_sampling must be true or false, got {self.importance_sampling!r}"
-            )
+        if not isinstance(weighted := self.importance_sampling, bool):
+            raise InputError(f"importance_sampling must be true or false, got {weighted!r}")
         if not self.importance_sampling and self.components != type(self).components:
             raise InputError(
                 f"components={self.components} cannot apply without importance_sampling; "

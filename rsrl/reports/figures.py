@@ -38,9 +38,8 @@ def learning_curves(history: Sequence[Iteration]) -> Figure:
         if name == "rho":
             ax.plot(steps, values, color=colour, label=label)
         elif values.any() and (name != "cvar" or any(row.rho < 1 for row in history)):
-            ax.plot(
-                steps, _smoothed(values), color=colour, label=label, zorder=2 + (name == "mean")
-            )
+            on_top = name == "mean"
+            ax.plot(steps, _smoothed(values), color=colour, label=label, zorder=2 + on_top)
     returns.set_ylabel("return of a training episode")
     rates.set_ylabel("share of episodes")
     rates.set_yscale("log", nonpositive="mask")

@@ -27,6 +27,7 @@ def glucose_sections(review: Review, metrics: Mapping[str, float]) -> list[Secti
     figure, (ax,) = panels(1, 1, 3.8)
     plot_bands(ax, days.bg)
     figure.legend(loc="outside upper right", ncols=4, frameon=False)
+    described = [(f"{share:.0%}", text) for share, text in kinds]
     targets = [
         (
             target.label,
@@ -51,9 +52,7 @@ def glucose_sections(review: Review, metrics: Mapping[str, float]) -> list[Secti
         Section(
             "The worst days",
             [f"What the worst {percent(rho)} of days have in common, on average:"] if kinds else [],
-            table=[("share", "kind of day"), *((f"{s:.0%}", text) for s, text in kinds)]
-            if kinds
-            else [],
+            table=[("share", "kind of day"), *described] if kinds else [],
             figure=worst_days(worst, shares),
         ),
     ]

@@ -21,9 +21,8 @@ def animation(rows: Sequence[Sequence[Clip]]) -> bytes:
         page = Image.new("RGB", (wide * max(map(len, rows)) - GAP, high * len(rows)), "white")
         for i, row in enumerate(rows):
             for j, clip in enumerate(row):
-                page.paste(
-                    clip.frames[min(t, len(clip.frames) - 1)], (j * wide, i * high + CAPTION)
-                )
+                frame = clip.frames[min(t, len(clip.frames) - 1)]
+                page.paste(frame, (j * wide, i * high + CAPTION))
                 colour = FAILED if clip.failed and t + 1 >= len(clip.frames) else INK
                 text = f"{clip.title}\n{clip.outcome}"
                 ImageDraw.Draw(page).text((j * wide + 2, i * high + 3), text, colour, font)
@@ -31,7 +30,6 @@ def animation(rows: Sequence[Sequence[Clip]]) -> bytes:
     palette = pages[-1].quantize(48, Image.Quantize.MAXCOVERAGE)  # one for all, or it flickers
     first, *rest = (page.quantize(palette=palette, dither=Image.Dither.NONE) for page in pages)
     durations = [1000 / FRAME_RATE] * len(rest) + [PAUSE]
-    first.save(
-        file := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=durations, loop=0
-    )
+    file = io.BytesIO()
+    first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
     return file.getvalue()

@@ -89,11 +89,8 @@ def trade_off(layout: Layout, names: Mapping[str, str]) -> Figure:
             spot = group[0].bands["mean"].middle, group[0].bands["cvar"].middle
             ax.annotate(safe(words, 28), spot, (5, 5), textcoords="offset points", size=7)
         for setting in group:
-            mean, cvar, colour = (
-                setting.bands["mean"],
-                setting.bands["cvar"],
-                layout.colour(setting),
-            )
+            mean, cvar = setting.bands["mean"], setting.bands["cvar"]
+            colour = layout.colour(setting)
             arms = _arms([cvar]), _arms([mean])
             ax.errorbar(mean.middle, cvar.middle, *arms, marker=marker, color=colour, lw=1, ms=7)
             seeds = setting.column("mean"), setting.column("cvar")

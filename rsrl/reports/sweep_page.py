@@ -91,10 +91,8 @@ def _figures(layout: Layout, plan: Plan, rho: float) -> Iterator[tuple[str, str,
     axis = "iteration" if all(task.iterations for task in plan.tasks) else "steps"
     curves = {id(s): curve for s in layout.settings if (curve := s.curves(axis))}
     if curves:
-        bands = "Bands are 95% bootstrap intervals over "
-        bands += (
-            f"the first {CURVE_SEEDS} seeds." if len(plan.seeds) > CURVE_SEEDS else "the seeds."
-        )
+        first = f"first {CURVE_SEEDS} " * (len(plan.seeds) > CURVE_SEEDS)
+        bands = f"Bands are 95% bootstrap intervals over the {first}seeds."
         words = "The perturbed policies that training runs; they do worse than the agent itself."
         yield "learning", f"{words} {bands}", figures.training(layout, curves, "mean", axis)
         words = "How far one iteration moves the parameters."

@@ -70,9 +70,8 @@ def weighted_tail(
             f"the sample is too small for rho={rho:g}: its tail holds about {enough:.3g} of "
             f"{len(losses):,} values, and {FEWEST_IN_TAIL} are needed; take more, or raise rho",
         )
-    return TailEstimate(
-        threshold, cvar, (cvar - half, cvar + half), float(rho), len(losses), ess, warnings
-    )
+    interval = cvar - half, cvar + half
+    return TailEstimate(threshold, cvar, interval, float(rho), len(losses), ess, warnings)
 
 
 def tail_threshold(losses: Array, weights: Array, rho: float, fewest: int = 0) -> float:

@@ -68,9 +68,8 @@ def worst_clips(run: Run, env: gym.Env, count: int, episodes: int, seed: int | N
     try:
         for episode, tape in zip(worst, tapes, strict=True):
             steps = len(tape.actions)
-            frames = [
-                _picture(env) for t in _poses(env, episode, tape) if t % every == 0 or t == steps
-            ]
+            poses = _poses(env, episode, tape)
+            frames = [_picture(env) for t in poses if t % every == 0 or t == steps]
             ending = f"failed, {steps:,} steps" if episode.failed else f"{steps:,} steps"
             outcome = f"return {number(episode.episode_return)}; {ending}"
             clips.append(Clip(frames, title, outcome, episode.failed))
@@ -89,9 +88,8 @@ def _poses(env: gym.Env, episode: Episode, tape: Tape) -> Iterator[int]:
             robot.set_state(qpos, np.zeros(robot.model.nv))
             yield t
         return
-    env.reset(
-        seed=episode.seed, options={"scenario": episode.scenario} if episode.scenario else None
-    )
+    options = {"scenario": episode.scenario} if episode.scenario else None
+    env.reset(seed=episode.seed, options=options)
     yield 0
     for t, action in enumerate(tape.actions, start=1):
         env.step(np.reshape(action, env.action_space.shape or ())[()])

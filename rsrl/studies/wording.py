@@ -20,10 +20,8 @@ def result_rows(run: Run, result: Evaluation) -> list[tuple[str, str, str]]:
     if run.task.env not in (FAST, REAL):
         return rows + [(name, number(value), "") for name, value in result.metrics.items()]
     names = ["Risk index, mean", f"Risk index, worst {percent(result.rho)} of episodes"]
-    indices = zip(
-        names[: 1 + (result.rho < 1)], risk_indices(run.task, result).values(), strict=False
-    )
-    rows += [(name, number(value), "") for name, value in indices]
+    indices = list(risk_indices(run.task, result).values())[: 1 + (result.rho < 1)]
+    rows += [(name, number(value), "") for name, value in zip(names, indices, strict=False)]
     times = list(TARGETS.items())[:3]
     return rows + [(target.label, percent(result.metrics[key]), "") for key, target in times]
 
@@ -40,14 +38,10 @@ def notices(run: Run) -> list[str]:
 
 def method(run: Run, result: Evaluation) -> str:
     """How the agent was trained and tested."""
-    rho = run.task.settings.rho
-    aim = (
-        "the mean" if rho == 1 else f"the worst {percent(rho)}, with {run.agent.sampling} sampling"
-    )
-    steps = run.agent.num_timesteps
-    trained = (
-        f"Trained on {aim}: {steps:,} steps in {run.seconds:.0f} s" if steps else "Not trained"
-    )
+    rho, steps = run.task.settings.rho, run.agent.num_timesteps
+    tail = f"the worst {percent(rho)}, with {run.agent.sampling} sampling"
+    effort = f"{steps:,} steps in {run.seconds:.0f} s"
+    trained = f"Trained on {'the mean' if rho == 1 else tail}: {effort}" if steps else "Not trained"
     tested = f"Tested on {result.calls:,} new episodes, with {result.sampling} sampling"
     split = "; failures were found by splitting" * (result.failure_sampling == "splitting")
     return f"{trained}. {tested}{split}."

@@ -20,7 +20,7 @@ class Singles(NamedTuple):
 
     envs: list[gym.Env]
     make: Callable[[], gym.Env] | None
-    normalizer: object
+    normalizer: Any
 
 
 def is_vector(env: object) -> bool:

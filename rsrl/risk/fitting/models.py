@@ -87,10 +87,8 @@ def model_tail(model: FittedLaw, values: Array, rho: float) -> TailEstimate:
         )
     edge = float(law.quantile(theta, -special.ndtri(rho))) if rho < 1 else -math.inf
     value_at_risk, cvar, *ends = (model.centre + model.unit * x for x in (edge, cvar, *ends))
-    interval = min(ends), max(ends)
-    return TailEstimate(
-        value_at_risk, cvar, interval, float(rho), model.n, model.n * mass, warnings
-    )
+    interval, n = (min(ends), max(ends)), model.n
+    return TailEstimate(value_at_risk, cvar, interval, float(rho), n, n * mass, warnings)
 
 
 def _profile(law: Family, theta: Array, x: Array, rho: float) -> list[float]:

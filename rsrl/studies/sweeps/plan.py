@@ -106,9 +106,8 @@ def canonical(value: object) -> str:
     def number(text: str) -> float:
         return int(real) if (real := float(text)).is_integer() else real
 
-    return json.dumps(
-        json.loads(json.dumps(value, default=str), parse_float=number), sort_keys=True
-    )
+    plain = json.loads(json.dumps(value, default=str), parse_float=number)
+    return json.dumps(plain, sort_keys=True)
 
 
 def _common_test(base: Task) -> Info:

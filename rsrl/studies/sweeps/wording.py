@@ -8,11 +8,8 @@ from rsrl.studies.sweeps.summary import Setting
 
 
 def headings(rho: float) -> dict[str, str]:
-    return {
-        "mean": "mean return",
-        "cvar": f"CVaR, worst {percent(rho)}",
-        "failure_rate": "failure rate",
-    }
+    names = "mean return", f"CVaR, worst {percent(rho)}", "failure rate"
+    return dict(zip(FIGURES, names, strict=True))
 
 
 def with_interval(name: str, *figures: float | None) -> str:
@@ -73,9 +70,9 @@ def cautions(sweep: Sweep) -> list[str]:
             f"{failed:,} of {total:,} runs failed, and the figures leave them out; "
             "the same command tries them again"
         )
-    if doubted := sum(bool(row["warnings"]) for row in sweep.rows):
+    if warned := sum(bool(row["warnings"]) for row in sweep.rows):
         found.append(
-            f"† {doubted:,} of {total:,} runs carry a warning; "
+            f"† {warned:,} of {total:,} runs carry a warning; "
             "the report and results.csv give each one"
         )
     return found
