@@ -60,3 +60,10 @@ class Exceedance(Displayed):
     def _tables(self) -> list[Table]:
         rows = [HEADER, ["Probability", number(self.probability), span(self.interval)]]
         return [Table(f"Above {self.threshold:g}, from {self.calls:,} values", rows, self.warnings)]
+
+
+def figure_of(estimate: TailEstimate | Exceedance) -> tuple[float, float, float]:
+    """The CVaR or the probability, and the ends of its interval."""
+    if isinstance(estimate, TailEstimate):
+        return estimate.cvar, *estimate.cvar_interval
+    return estimate.probability, *estimate.interval

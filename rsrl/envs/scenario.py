@@ -22,6 +22,12 @@ def draw_scenario(
 
     ``rng`` advances equally either way, so giving a part changes nothing else in the episode.
 
+    Returns:
+        Standard normals for each name in ``sizes``.
+
+    Raises:
+        InputError: a given part is not finite, or has another size.
+
     >>> draw_scenario({"wind": 2}, {"scenario": {"wind": [3, 0]}}, np.random.default_rng())
     {'wind': array([3., 0.])}
     """

@@ -16,14 +16,25 @@ Results = Mapping[str, tuple[Run, Evaluation]]  # by the label of each column
 
 
 def comparison_table(results: Results) -> list[tuple[str, ...]]:
-    """A row per figure and a column per run, under a header."""
+    """A row per figure and a column per run, under a header.
+
+    Args:
+        results: each run with its evaluation, by the label of its column.
+
+    Returns:
+        Rows of text, for the ``table`` of a `Section`.
+    """
     tables = [result_rows(*pair) for pair in results.values()]
     rows = [(cells[0][0], *(cell[1] for cell in cells)) for cells in zip(*tables, strict=True)]
     return [("", *results), *rows]
 
 
 def comparison_figure(results: Results) -> Figure:
-    """Percentile bands for glucose runs; for others, the share of episodes below each return."""
+    """Percentile bands for glucose runs; for others, the share of episodes below each return.
+
+    Returns:
+        The figure. For glucose runs, each agent is first run on about 10,000 ordinary days.
+    """
     if all(run.task.env == FAST for run, _ in results.values()):
         return _glucose_bands(results)
     figure, (ax,) = panels(1, 1, 3.6)
@@ -40,9 +51,8 @@ def _glucose_bands(results: Results) -> Figure:
         plot_bands(ax, ordinary_days(run.task, run.agent, result.sample.scenarios.shape[1]).bg)
         notes = [f"{percent(result.failure_rate)} of days go below 54"]
         if indices := risk_indices(run.task, result):
-            notes.append(
-                f"risk index {indices['cvar_risk_index']:.1f} on the worst {percent(result.rho)}"
-            )
+            index = indices["cvar_risk_index"]
+            notes.append(f"risk index {index:.1f} on the worst {percent(result.rho)}")
         ax.set_title("\n".join([label, *notes]), loc="left", size=10)
         ax.tick_params("x", labelsize=8)
         ax.label_outer()

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from rsrl.core.checks import Array, InputError, Seed, check_losses, make_rng
-from rsrl.core.results import Exceedance, TailEstimate
+from rsrl.core.results import Exceedance, TailEstimate, figure_of
 from rsrl.reports.figures import BLUE, GREY, RED, panels
 from rsrl.risk.sampling.proposal import Proposal
 
@@ -15,26 +15,25 @@ from rsrl.risk.sampling.proposal import Proposal
 def convergence(
     estimates: Sequence[TailEstimate] | Sequence[Exceedance], truth: float | None = None
 ) -> Figure:
-    """Successive estimates with their intervals: all of them, then those with no warning."""
+    """Successive estimates with their intervals: all of them, then those with no warning.
+
+    Returns:
+        The figure, with a line at ``truth`` if that is given.
+
+    Raises:
+        InputError: there is no estimate.
+    """
     if not estimates:
         raise InputError("estimates is empty; collect them with the estimator's callback")
     calls = np.array([estimate.calls for estimate in estimates])
     trusted = np.array([not estimate.warnings for estimate in estimates])
-    value, low, high = np.transpose(
-        [
-            (e.cvar, *e.cvar_interval)
-            if isinstance(e, TailEstimate)
-            else (e.probability, *e.interval)
-            for e in estimates
-        ]
-    )
+    value, low, high = np.transpose([figure_of(estimate) for estimate in estimates])
     views = [np.ones(len(calls), bool), *([trusted] if 1 < trusted.sum() < len(calls) else [])]
     figure, axes = panels(1, len(views), 3.4)
     for ax, rows, title in zip(axes, views, ("Every estimate", "With no warning"), strict=False):
         ax.plot(calls[rows], value[rows], color=BLUE, label="estimate")
-        ax.fill_between(
-            calls[rows], low[rows], high[rows], color=BLUE, alpha=0.2, lw=0, label="95% interval"
-        )
+        band = calls[rows], low[rows], high[rows]
+        ax.fill_between(*band, color=BLUE, alpha=0.2, lw=0, label="95% interval")
         if truth is not None:
             ax.axhline(truth, color=GREY, linestyle="--", label="truth")
         ax.set(xlabel="values used", title=title)
@@ -57,6 +56,12 @@ def proposal_against_tail(
     """For a loss of two standard normals: where ``loss > threshold``, and where the proposal goes.
 
     The loss is called on a grid of 90,000 points.
+
+    Returns:
+        The figure, with the two side by side.
+
+    Raises:
+        InputError: the proposal is not in two dimensions, or the loss stays under the threshold.
     """
     if proposal.means.shape[1] != 2:
         raise InputError(f"this figure needs dim=2, and the proposal has {proposal.means.shape[1]}")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from rsrl.core.checks import Array
 from rsrl.core.wording import percent
-from rsrl.envs.glucose.units import HIGH, LOW, STEP_MINUTES, VERY_LOW
+from rsrl.envs.glucose.units import DAY_MINUTES, HIGH, LOW, STEP_MINUTES, VERY_LOW
 from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 from rsrl.reports.page import Section
 from rsrl.studies.glucose import TARGETS, Days, Review, clock
@@ -105,25 +105,22 @@ def worst_days(days: Days, shares: Array) -> Figure:
                 ax.text(minute, 0.99, text, transform=ax.get_xaxis_transform(), va="top", size=8)
         title = f"As bad as about 1 in {float(f'{1 / shares[i]:.1g}'):,.0f}"
         ax.set_title(f"{title}; insulin sensitivity {conditions.sensitivity[i]:.0%}", loc="left")
-        pump.bar(
-            minutes - STEP_MINUTES, 60 * days.insulin[i], STEP_MINUTES, color=BLUE, align="edge"
-        )
+        starts, rates = minutes - STEP_MINUTES, 60 * days.insulin[i]
+        pump.bar(starts, rates, STEP_MINUTES, color=BLUE, align="edge")
         pump.set_yscale("symlog", linthresh=1, linscale=0.5)
         pump.set_yticks([0, 10, 100], ["0", "10", "100"])
         pump.set_ylabel("insulin\n(U/h)")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
-    )
+    handles = axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper right", ncols=2, frameon=False)
     return figure
 
 
 def _glucose_axes(ax: Axes, steps: int) -> Array:
     """Draw the clock and the target range, and return each step's minute."""
     end = steps * STEP_MINUTES
-    ticks = range(0, end + 1, 240 * max(1, round(end / 1440)))
-    ax.set_xticks(
-        ticks, [clock(t).replace(" on ", "\n") if end > 1440 else clock(t)[:5] for t in ticks]
-    )
+    ticks = range(0, end + 1, 240 * max(1, round(end / DAY_MINUTES)))
+    labels = [clock(t).replace(" on ", "\n") if end > DAY_MINUTES else clock(t)[:5] for t in ticks]
+    ax.set_xticks(ticks, labels)
     ax.axhspan(LOW, HIGH, color=GREEN, alpha=0.1, lw=0)
     ax.axhline(VERY_LOW, color=RED, lw=1)
     ax.set(xlim=(0, end), ylabel="glucose (mg/dL)")

@@ -10,15 +10,27 @@ from matplotlib.figure import Figure
 
 
 class Section(NamedTuple):
+    """A part of a page.
+
+    Attributes:
+        title: its heading; empty for none.
+        paragraphs: plain text.
+        warnings: plain text that stands out.
+        table: rows of text, of which the first is the header.
+        figure: a Matplotlib figure, or the bytes of a PNG.
+        wide: whether the table scrolls sideways, with cells that do not wrap.
+    """
+
     title: str
     paragraphs: Sequence[str] = ()
     warnings: Sequence[str] = ()
-    table: Sequence[Sequence[str]] = ()  # the first row is the header
-    figure: Figure | bytes | None = None  # bytes are a PNG
-    wide: bool = False  # the table scrolls sideways, and its cells do not wrap
+    table: Sequence[Sequence[str]] = ()
+    figure: Figure | bytes | None = None
+    wide: bool = False
 
 
 def render(title: str, sections: Sequence[Section]) -> str:
+    """Return the page as HTML that needs no other file."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("rsrl.reports"), autoescape=True, trim_blocks=True
     )

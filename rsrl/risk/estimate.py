@@ -18,7 +18,7 @@ from rsrl.core.checks import (
     check_rho,
     make_rng,
 )
-from rsrl.core.results import Exceedance, TailEstimate
+from rsrl.core.results import Exceedance, TailEstimate, figure_of
 from rsrl.risk.inputs import Inputs, input_warnings, resolve_inputs
 from rsrl.risk.sample import tail_threshold
 from rsrl.risk.sampling.proposal import Proposal
@@ -173,8 +173,5 @@ def _run(
 
 def _precision(estimate: TailEstimate | Exceedance) -> float:
     """The interval's half-width as a fraction of the estimate."""
-    if isinstance(estimate, TailEstimate):
-        value, (low, high) = estimate.cvar, estimate.cvar_interval
-    else:
-        value, (low, high) = estimate.probability, estimate.interval
+    value, low, high = figure_of(estimate)
     return (high - low) / 2 / abs(value) if value else math.inf

@@ -132,6 +132,9 @@ class Run:
 
         Ctrl-C and SIGTERM take effect once the iteration under way is saved. After any error,
         the run is back at its checkpoint.
+
+        Raises:
+            InputError: another process is working on the folder, or its files do not match.
         """
         if self.finished:
             return
@@ -152,7 +155,11 @@ class Run:
     def evaluate(
         self, rho: float | None = None, episodes: int | None = None, seed: int | None = None
     ) -> Evaluation:
-        """Test the agent on episodes that training never saw; by default as the task says."""
+        """Test the agent on episodes that training never saw; by default as the task says.
+
+        Returns:
+            What `evaluate` returns.
+        """
         task = self.task
         return evaluate(
             self.agent,
@@ -183,7 +190,11 @@ class Run:
         return own | {name: value for name, value in evaluation.metrics.items() if name not in own}
 
     def save(self, evaluation: Evaluation | None = None) -> None:
-        """Write a checkpoint, with the closing test's figures if there are any."""
+        """Write a checkpoint, with the closing test's figures if there are any.
+
+        Raises:
+            InputError: the folder is in use, or has trained on since it was opened.
+        """
         result = self.summary(evaluation) if evaluation else {}
         result.pop("run", None)  # the folder may move
         with self.locked():
