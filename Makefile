@@ -5,7 +5,7 @@ LOWEST = $(VENV)-lowest
 # Test processes share the cores, so idle threads must not spin.
 SHARING = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE
 
-.PHONY: demo test lint peers test-lowest test-package
+.PHONY: demo test lint docs peers test-lowest test-package
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,9 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed
+	$(BIN)/mkdocs build
 
 # Without these, the tests against other libraries skip. Install a CPU build of torch first, if
 # your package index would serve a CUDA one.

@@ -1,4 +1,4 @@
-"""The paper's Apple and four-stock studies: the figures of docs/finance.md that no command gives.
+"""The paper's Apple and four-stock studies: the figures in docs/results that no command gives.
 
 python benchmarks/finance_paper.py APPLE.csv MSFT.csv AAPL.csv META.csv GOOGL.csv
 

@@ -1,6 +1,6 @@
 """All 30 patients: basal-bolus, and the PID trained on the mean and on the worst 0.1% of days.
 
-Prints the tables of docs/glucose.md. Resumable.
+Prints the tables of docs/results/glucose.md. Resumable.
 
     python benchmarks/glucose_cohort.py [PATIENT]...
 """

@@ -1,4 +1,4 @@
-"""The study behind docs/locomotion.md: the tail against the mean, the samplers, and the peers.
+"""The study behind docs/results/locomotion.md: the tail against the mean, samplers and peers.
 
 It is resumable; after a change to a task, delete runs/locomotion. With the names of some tasks it
 runs only those.

@@ -1,4 +1,4 @@
-"""What docs/tasks.md says of `rsrl train`: kills, memory, and the time to start.
+"""What docs/results/speed.md says of `rsrl train`: kills, memory, and the time to start.
 
 python benchmarks/runs.py kills|memory|help
 """

@@ -6,10 +6,8 @@ The runs at rho 0.01 are the agents in examples/agents.
 import sys
 from pathlib import Path
 
-import rsrl
+from rsrl import Run, load_task, sweep
 from rsrl.reports.comparison import comparison_figure
-from rsrl.studies.run import Run
-from rsrl.studies.task import load_task
 
 QUICK = "--quick" in sys.argv
 FOLDER = Path("runs/glucose-patients" + "-quick" * QUICK)
@@ -18,8 +16,8 @@ SMALL = {"steps": 1, "eval_episodes": 200, "max_episode_steps": 24} if QUICK els
 TEST = SMALL | {"eval_rho": 0.01, "eval_importance_sampling": True}
 
 grid = {"patient": PATIENTS, "rho": [1, 0.01, 0.001]}
-sweep = rsrl.sweep("glucose", grid, seeds=1, out=FOLDER / "sweep", changes=TEST)
-runs = {(row["patient"], row["rho"]): Run.open(row["run"]) for row in sweep.rows}
+trained = sweep("glucose", grid, seeds=1, out=FOLDER / "sweep", changes=TEST)
+runs = {(row["patient"], row["rho"]): Run.open(row["run"]) for row in trained.rows}
 
 
 def draw(name: str, compared: dict[str, Run], rho: float) -> None:

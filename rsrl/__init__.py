@@ -13,7 +13,9 @@ _EXPORTS = {
     "optimize": "CVaROptimizer Minimum minimize_cvar",
     "risk": "Exceedance InputError OnlineFit TailEstimate TailTracker bregman_superquantile "
     "estimate_exceedance estimate_tail fit_model fit_tail sample_tail",
+    "studies.run": "Run",
     "studies.sweeps": "Sweep",
+    "studies.task": "load_task",
     "sweeping": "sweep",
     "tables": "read_series",
 }
@@ -25,7 +27,9 @@ if _typing.TYPE_CHECKING:
     from rsrl.finance.market import read_market as read_market
     from rsrl.optimize import *
     from rsrl.risk import *
+    from rsrl.studies.run import Run as Run
     from rsrl.studies.sweeps import Sweep as Sweep
+    from rsrl.studies.task import load_task as load_task
     from rsrl.sweeping import sweep as sweep
     from rsrl.tables import read_series as read_series
 else:  # each name loads on first use, so that the command line starts without NumPy

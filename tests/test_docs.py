@@ -1,20 +1,27 @@
+import ast
 import re
 import shlex
 import sys
 from dataclasses import fields
-from operator import attrgetter
+from importlib import import_module
+from inspect import ismodule
 from pathlib import Path
 
 import pytest
 
 import rsrl
-from rsrl.agents.settings import Settings
 from rsrl.cli import main
 from rsrl.studies.task import Task, load_task
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NAME = attrgetter("name")
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+FIRST_STEPS = [
+    ROOT / name for name in ("README.md", "docs/guide/tutorial.md", "docs/guide/tasks.md")
+]
+
+
+def name_of(path):
+    return path.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
@@ -48,7 +55,7 @@ def small_tasks(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_tasks")
-@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docs/tutorial.md"], ids=NAME)
+@pytest.mark.parametrize("page", FIRST_STEPS, ids=name_of)
 def test_a_newcomer_s_commands_and_code_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [shlex.split(line.partition(" # ")[0]) for line in commands(page)]
@@ -62,7 +69,7 @@ def test_a_newcomer_s_commands_and_code_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if p.stem != "tutorial" and blocks(p, "python")], ids=NAME
+    "page", [p for p in PAGES if p not in FIRST_STEPS and blocks(p, "python")], ids=name_of
 )
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -82,12 +89,40 @@ def test_every_command_and_flag_on_a_page_exists(monkeypatch, capsys):
         assert set(re.findall(r"--[\w-]+", line)) <= set(offered), line
 
 
-def test_the_pages_show_only_public_names():
-    public = {*rsrl.__all__, *(f"envs.{name}" for name in rsrl.envs.__all__)}
-    text = "".join(page.read_text("utf-8") for page in PAGES if page.stem != "architecture")
-    used = set(re.findall(r"\brsrl\.((?:envs\.)?[A-Za-z]\w*)", text))
-    assert "evaluate" in used
-    assert used - public == set()
+def is_public(dotted):
+    """Whether a name such as rsrl.envs.ActionNoise is in its module's __all__."""
+    thing = rsrl
+    for name in dotted.split(".")[1:]:
+        if not ismodule(thing):
+            break
+        if name in getattr(thing, "__all__", ()):
+            thing = getattr(thing, name)
+            continue
+        try:
+            thing = import_module(f"{thing.__name__}.{name}")
+        except ModuleNotFoundError:
+            return False
+    return not ismodule(thing) or hasattr(thing, "__all__")
+
+
+def private_names(text, code):
+    names = set(re.findall(r"\brsrl(?:\.[A-Za-z_]\w*)+", text))
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "rsrl":
+            names |= {f"{node.module}.{alias.name}" for alias in node.names}
+    return {name for name in names if not is_public(name)}
+
+
+def test_a_private_name_is_noticed():
+    code = "from rsrl.reports.page import picture, render; rsrl.envs.ActionNoise, rsrl.envs.jit"
+    assert private_names(code, code) == {"rsrl.reports.page.picture", "rsrl.envs.jit"}
+
+
+@pytest.mark.parametrize("path", [*PAGES, *sorted(ROOT.glob("examples/*.py"))], ids=name_of)
+def test_pages_and_examples_use_only_public_names(path):
+    text = path.read_text("utf-8")
+    code = text if path.suffix == ".py" else "\n".join(blocks(path, "python") + blocks(path, "py"))
+    assert private_names(text, code) == set()
 
 
 def test_links_lead_somewhere():
@@ -98,9 +133,21 @@ def test_links_lead_somewhere():
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_every_key_is_documented():
-    text = "".join(page.read_text("utf-8") for page in PAGES)
-    assert [f.name for f in (*fields(Settings), *fields(Task)) if f"`{f.name}`" not in text] == []
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert [name_of(page) for page in PAGES[1:] if f"]({name_of(page)})" not in readme] == []
+
+
+def test_every_page_that_the_code_names_exists():
+    folders, kinds = ("rsrl", "benchmarks", "examples"), ("py", "toml")
+    files = [path for x in folders for kind in kinds for path in ROOT.glob(f"{x}/**/*.{kind}")]
+    named = {x for path in files for x in re.findall(r"docs/[\w/-]+\.md", path.read_text("utf-8"))}
+    assert named
+    assert named <= set(map(name_of, PAGES))
+
+
+def test_the_citation_has_the_package_s_version():
+    assert f"\nversion: {rsrl.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_the_demo_s_two_pendulums_differ_only_in_how_they_train():

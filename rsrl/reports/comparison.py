@@ -12,6 +12,8 @@ from rsrl.studies.glucose import FAST, ordinary_days, risk_indices
 from rsrl.studies.run import Run
 from rsrl.studies.wording import result_rows
 
+__all__ = ["comparison_figure", "comparison_table"]
+
 Results = Mapping[str, tuple[Run, Evaluation]]  # by the label of each column
 
 

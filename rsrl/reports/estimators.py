@@ -11,6 +11,8 @@ from rsrl.core.results import Exceedance, TailEstimate, figure_of
 from rsrl.reports.figures import BLUE, GREY, RED, panels
 from rsrl.risk.sampling.proposal import Proposal
 
+__all__ = ["convergence", "proposal_against_tail"]
+
 
 def convergence(
     estimates: Sequence[TailEstimate] | Sequence[Exceedance], truth: float | None = None

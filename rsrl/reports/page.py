@@ -8,6 +8,8 @@ from typing import NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
+__all__ = ["Section", "render"]
+
 
 class Section(NamedTuple):
     """A part of a page.
