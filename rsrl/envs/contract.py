@@ -31,6 +31,17 @@ def checked(name: str, make: Callable[[], gym.Env]) -> gym.Env:
     return env
 
 
+def five_values(result: tuple) -> tuple:
+    """Gymnasium's result of a step, from Safety-Gymnasium's, whose third of six is a cost."""
+    if len(result) == 6 and isinstance(result[5], dict):
+        observation, reward, cost, terminated, truncated, info = result
+        return observation, reward, terminated, truncated, {**info, "cost": cost}
+    raise InputError(
+        "step must return (observation, reward, terminated, truncated, info), "
+        f"got {len(result)} values"
+    )
+
+
 class Contract(gym.Wrapper):
     """Checks the form of every result. Gymnasium's checker sees the first, and mostly warns."""
 
@@ -50,6 +61,8 @@ class Contract(gym.Wrapper):
 
     def step(self, action: object) -> tuple:
         result: tuple = self.env.step(action)
+        if isinstance(result, tuple) and len(result) == 6:
+            result = five_values(result)
         self._check("step", result, "observation", "reward", "terminated", "truncated", "info")
         for name, value in zip(("reward", "terminated", "truncated"), result[1:4], strict=True):
             if not isinstance(value, float | int) and not _is_number(value):

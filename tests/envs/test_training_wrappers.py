@@ -1,0 +1,74 @@
+from types import SimpleNamespace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.wrappers import NormalizeReward, RecordEpisodeStatistics, TransformReward
+
+from rsrl.envs.training_wrappers import see_through, true_episodes
+
+
+class Wage(gym.Env):
+    """Pays 5 for each of 10 steps, and loses a life every third."""
+
+    observation_space = gym.spaces.Box(-1, 1, (1,))
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.t, self.ale = 0, SimpleNamespace(lives=lambda: 4 - self.t // 3)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.t += 1
+        return np.zeros(1, np.float32), 5.0, False, self.t == 10, {}
+
+
+class Shaped(gym.Wrapper):
+    def step(self, action):
+        seen, reward, *rest = self.env.step(action)
+        return seen, reward + 1, *rest
+
+
+def halved(env):
+    return TransformReward(env, lambda reward: reward / 2)
+
+
+def total(env):
+    env.reset(seed=0)
+    rewards, over = [], False
+    while not over:
+        _, reward, terminated, truncated, _ = env.step(0)
+        rewards.append(reward)
+        over = terminated or truncated
+    return sum(rewards)
+
+
+@pytest.mark.parametrize(
+    ("wrappers", "true"),
+    [
+        ([RecordEpisodeStatistics, halved], 50),
+        ([NormalizeReward, halved, RecordEpisodeStatistics], 50),
+        ([RecordEpisodeStatistics, Shaped, NormalizeReward], 50),
+        ([halved, RecordEpisodeStatistics, halved], 25),
+    ],
+)
+def test_the_return_is_the_true_one_and_the_original_is_left_alone(wrappers, true):
+    env = Wage()
+    for wrapper in wrappers:
+        env = wrapper(env)
+    before, seen = str(env), see_through(env)
+    assert total(seen.env) == total(true_episodes(seen.env)) == true != total(env)
+    assert (str(env), bool(seen.notes), seen.warnings) == (before, True, ())
+
+
+def test_a_reward_wrapper_that_may_be_the_task_stays_and_is_named():
+    seen = see_through(env := halved(Wage()))
+    assert seen.env is env
+    assert "TransformReward" in seen.warnings[0]
+    assert see_through(env := RecordEpisodeStatistics(env)) == (env, (), ())
+
+
+def test_a_lost_life_ends_no_episode():
+    atari = pytest.importorskip("stable_baselines3.common.atari_wrappers")
+    env = atari.ClipRewardEnv(atari.EpisodicLifeEnv(Wage()))
+    assert (total(env), total(true_episodes(env))) == (3, 50)
