@@ -14,6 +14,7 @@ from rsrl.agents.settings import POLICIES, Settings
 from rsrl.agents.tensorboard_log import scalar_log
 from rsrl.agents.training import iterate
 from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, make_rng
+from rsrl.envs.backends import codec
 from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.backends.gymnasium_batch import Failure
 from rsrl.episodes.binding import BoundPolicy
@@ -87,6 +88,10 @@ class CVaRSPSA:
     @property
     def _acting(self) -> BatchPolicy:
         return self._residual or self._state.policy
+
+    @property
+    def _masked(self) -> bool:
+        return self._residual is not None and self._residual.base.masked
 
     def _bind(self, simulator: Simulator) -> BoundPolicy | None:
         """The policy in its batched form; None if a subclass acts in its own way."""
@@ -183,10 +188,12 @@ class CVaRSPSA:
         state: object = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
+        action_masks: Array | None = None,
     ) -> tuple[Array, object]:
         """The action for one observation, or for a batch, as in Stable-Baselines3.
 
         The state is None, unless a recurrent ``base_policy`` has one: then pass it back in.
+        ``action_masks`` are for a ``base_policy`` that takes them.
 
         Returns:
             The action or actions, and the state.
@@ -202,12 +209,18 @@ class CVaRSPSA:
         if policy.stochastic and not deterministic:
             noise = self._state.action_rng.standard_normal((len(rows), len(policy.low)))
         parameters = np.tile(self.parameters, (len(rows), 1))
+        masks = None
+        if action_masks is not None:
+            if not self._masked:
+                raise InputError("action_masks cannot apply without a masked base_policy")
+            masks = np.asarray(action_masks, bool).reshape(len(rows), -1)
         if self._residual:
-            actions, state = self._residual.predict(parameters, rows, noise, state, episode_start)
+            actions, state = self._residual.predict(
+                parameters, rows, noise, state, episode_start, masks
+            )
         else:
             actions, state = policy.act(parameters, rows, noise), None
-        actions = actions.reshape(len(rows), *policy.action_space.shape or ())
-        return (actions[0] if single else actions), state
+        return codec.actions(policy.action_space, actions[0] if single else actions), state
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that ``predict`` and further training need to one file, atomically.

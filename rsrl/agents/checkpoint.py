@@ -135,7 +135,7 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
 
 def _fingerprint(saved: Info, policy: Policy) -> Fingerprint:
     rows, actions = (np.array(saved[key], float) for key in Fingerprint._fields)
-    each = () if isinstance(policy.action_space, gym.spaces.Discrete) else policy.low.shape
+    each = () if isinstance(policy.action_space, gym.spaces.Discrete) else (policy.layout.width,)
     shapes = (len(rows), gym.spaces.flatdim(policy.observation_space)), (len(rows), *each)
     if not isinstance(policy, Linear) or (rows.shape, actions.shape) != shapes:
         raise ValueError("the base's actions do not fit the policy")

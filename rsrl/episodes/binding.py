@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsrl.core.checks import Array, InputError
+from rsrl.envs.backends.normalizers import statistics
 from rsrl.episodes.rollout import Episodes, Rules
 from rsrl.episodes.simulator import Simulator
 from rsrl.policies.base import BatchPolicy, PolicyLike
@@ -27,6 +28,12 @@ def bind(policy: PolicyLike, simulator: Simulator, deterministic: bool) -> Bound
     """Make a policy ready. An rsrl agent binds itself, and any other is called from outside."""
     bound = own(policy, simulator) if (own := getattr(type(policy), "_bind", None)) else None
     if bound is None:
+        if any(each.count < 1 for each in statistics(simulator.env, ["obs_rms"])):
+            raise InputError(
+                "this environment's NormalizeObservation has no statistics yet, so the policy "
+                "would not see what it trained on; set its obs_rms to the one from training, or "
+                "leave the wrapper out"
+            )
         spaces = simulator.env.observation_space, simulator.env.action_space
         bound = BoundPolicy(
             ExternalPolicy(policy, *spaces, simulator.normalizer), np.zeros(0), Rules()

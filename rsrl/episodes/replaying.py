@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rsrl.core.checks import Array, InputError, check_count
+from rsrl.envs.backends import codec
 from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.backends.gymnasium_batch import Failure
@@ -33,7 +34,7 @@ def replay(
         bool(done.failed[0]),
         int(done.steps[0]),
         np.array(tape.observations),
-        np.array(tape.actions),
+        codec.stacked(tape.actions),
         np.array(tape.rewards),
         {name: float(values[0]) for name, values in done.metrics.items()},
     )
@@ -93,6 +94,9 @@ class Tape(BatchEnv):
         self._note(step.observations)
         self.rewards.append(float(step.rewards[0]))
         return step
+
+    def action_masks(self, ids: Array) -> Array | None:
+        return self._inner.action_masks(ids)
 
     def metrics(self) -> dict[str, Array]:
         return self._inner.metrics()

@@ -104,7 +104,8 @@ def rollout(
             deviations = observations - rules.centre
             run.totals[:] += deviations
             run.squares[:] += deviations * deviations
-        step = batch.step(ids, actor(run.roots, observations))
+        masks = batch.action_masks(ids) if actor.masked else None
+        step = batch.step(ids, actor(run.roots, observations, masks))
         observations, rewards = step.observations, step.rewards
         broken = step.diverged | _non_finite(observations) | _non_finite(rewards[:, None])
         if broken.any():

@@ -28,7 +28,7 @@ class Simulator:
         env: the user's instance, or one made from the id or the function.
         dim: the size of a scenario.
         can_fail: False if the user has said that nothing is a failure.
-        normalizer: the ``VecNormalize`` around a vector environment. Episodes run without it.
+        normalizer: the outermost vector wrapper that changes observations; the policy applies it.
     """
 
     def __init__(self, env: EnvLike, workers: int | None, failure: Failure | str | None) -> None:
@@ -108,8 +108,9 @@ class Simulator:
     def refuse_normalizer(self) -> None:
         if self.normalizer is not None:
             raise InputError(
-                "an rsrl agent takes raw observations, so VecNormalize cannot apply; pass "
-                "env.venv, and for a model that needs it, rsrl.PolicyAdapter(model, normalize=env)"
+                f"an rsrl agent takes raw observations, so {type(self.normalizer).__name__} cannot "
+                "apply; pass what it wraps (env.venv), and for a model that needs it, "
+                "rsrl.PolicyAdapter(model, normalize=env)"
             )
 
     def close(self) -> None:

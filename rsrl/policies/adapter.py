@@ -1,18 +1,23 @@
-"""What a user can say about a policy of their own, and what is known of Stable-Baselines3's."""
+"""What a user can say about a policy of their own, and the stages that it then acts through."""
 
-import inspect
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import gymnasium as gym
 
 from rsrl.core.checks import InputError
+from rsrl.envs.backends.vectors import wrappers_of
+from rsrl.policies import sb3
 from rsrl.policies.base import Normalizer, PolicyLike
-
-if TYPE_CHECKING:
-    from stable_baselines3.common.base_class import BaseAlgorithm
-
-_SB3 = ("stable_baselines3.", "sb3_contrib.")
+from rsrl.policies.stages import (
+    ChannelsFirst,
+    Custom,
+    FrameStack,
+    Stage,
+    by_key,
+    example,
+    normalizing,
+)
 
 
 @dataclass(frozen=True)
@@ -53,13 +58,15 @@ class PolicyAdapter:
             raise InputError(f"batched must be True or False, got {self.batched!r}")
 
     def normalizer(self, of_env: Normalizer | None) -> Normalizer | None:
-        """The ``VecNormalize`` to pass observations through, or None."""
+        """The ``VecNormalize`` to pass observations through, or None.
+
+        Raises:
+            InputError: if the model trained under one that is nowhere to be found.
+        """
         if self.normalize is not None:
             return None if self.normalize is False else self.normalize
-        if of_env is not None or not hasattr(self.policy, "get_vec_normalize_env"):
-            return of_env
-        found = self.policy.get_vec_normalize_env()
-        if found is None and getattr(self.policy, "_last_original_obs", None) is not None:
+        found = of_env or _first_normalizer(_own_wrappers(self.policy))
+        if found is None and sb3.lost_normalizer(self.policy):
             raise InputError(
                 "this model trained under VecNormalize, and has lost it; pass "
                 "rsrl.PolicyAdapter(model, normalize=VecNormalize.load(...)), or normalize=False "
@@ -68,32 +75,69 @@ class PolicyAdapter:
         return found
 
 
-def is_sb3(policy: object) -> bool:
-    """Whether ``predict`` is Stable-Baselines3's own, and so takes batches."""
-    return str(getattr(getattr(policy, "predict", None), "__module__", "")).startswith(_SB3)
+@dataclass(frozen=True)
+class StagedPolicy(PolicyAdapter):
+    """A model from a file, with the stages that its files ask for."""
+
+    stages: tuple[Stage, ...] = ()
 
 
-def sb3_predictor(
-    model: "BaseAlgorithm", observations: gym.Space, actions: gym.Space
-) -> PolicyLike:
-    """The least part of a model that predicts, which can be sent to a worker."""
-    if "action_masks" in inspect.signature(model.predict).parameters:
-        raise InputError(
-            f"{type(model).__name__} needs action masks; pass a function of one observation that "
-            "computes the mask and calls predict"
-        )
-    for name, space in (("observation_space", observations), ("action_space", actions)):
-        own = getattr(model, name)
-        if _sizes(own) != _sizes(space):
+def stages_of(adapter: PolicyAdapter, space: gym.Space, vector: object) -> list[Stage]:
+    """What must be done to observations of ``space`` before the policy gets them.
+
+    That is what the wrappers of the ``vector`` environment do; or else, what those of the model's
+    own did in training. The adapter's ``normalize`` overrides both.
+    """
+    given = wrappers_of(vector)
+    if isinstance(adapter, StagedPolicy):
+        if given:
             raise InputError(
-                f"the model's {name} is {own}, and this environment's is {space}; "
-                "pass the environment with the wrappers that the model trained under"
+                f"a loaded policy has its own wrappers, so {type(given[0]).__name__} cannot "
+                "apply; pass the environment without it"
             )
-    delegates = model.predict.__module__.endswith(".base_class")
-    return model.policy if delegates else model
+        return list(adapter.stages)
+    own, stages = _own_wrappers(adapter.policy), _reshaping(given)
+    if own and not stages and not sb3.fits(own[0].observation_space, example([], space)):
+        stages = _reshaping(own)
+    normalizer = adapter.normalizer(_first_normalizer(given))
+    if normalizer is None:
+        return stages
+    if _normalizes(normalizer):
+        return with_normalizing(stages, normalizing(vars(normalizer)), space)
+    return [*stages, Custom(normalizer.normalize_obs)]
 
 
-def _sizes(space: gym.Space) -> object:
-    if isinstance(space, gym.spaces.Dict):
-        return {key: _sizes(part) for key, part in space.spaces.items()}
-    return sorted(space.shape or ()), gym.spaces.flatdim(space)  # SB3 transposes images
+def with_normalizing(stages: list[Stage], scaling: list[Stage], space: gym.Space) -> list[Stage]:
+    """The stages, with the normalisation at the first place where its shapes fit."""
+    for place in range(len(stages)):
+        try:
+            example(joined := stages[:place] + scaling + stages[place:], space)
+        except InputError:
+            continue
+        return joined
+    example(stages + scaling, space)
+    return stages + scaling
+
+
+def _own_wrappers(model: object) -> list:
+    """Those of the environment that a Stable-Baselines3 model still holds."""
+    return wrappers_of(vars(model).get("env")) if hasattr(model, "get_vec_normalize_env") else []
+
+
+def _first_normalizer(wrappers: list) -> Normalizer | None:
+    return next((x for x in wrappers if _normalizes(x) or hasattr(type(x), "normalize_obs")), None)
+
+
+def _normalizes(wrapper: object) -> bool:
+    return type(wrapper).__name__ in ("VecNormalize", "NormalizeObservation")
+
+
+def _reshaping(wrappers: list) -> list[Stage]:
+    stages: list[Stage] = []
+    for wrapper in reversed(wrappers):
+        if stack := vars(wrapper).get("stacked_obs"):
+            for key, part in by_key(getattr(stack, "sub_stacked_observations", stack)).items():
+                stages.append(FrameStack(part.n_stack, part.stack_dimension, key=key))
+        elif type(wrapper).__name__ == "VecTransposeImage" and not wrapper.skip:
+            stages += [ChannelsFirst(key=k) for k in vars(wrapper).get("image_space_keys", [None])]
+    return stages

@@ -10,11 +10,13 @@ import numpy as np
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.streams import POLICY, WhiteNoise
 from rsrl.policies.moments import Moments
+from rsrl.policies.outputs import Outputs
+from rsrl.policies.stages import Examples
 
 if TYPE_CHECKING:
     from rsrl.policies.adapter import PolicyAdapter
 
-Actor = Callable[[Array, Array], Array]  # the running episodes' roots and observations -> actions
+SAME_SEED = -1  # in a branch: the row goes on as it was
 
 
 class Predictor(Protocol):
@@ -35,6 +37,81 @@ class Normalizer(Protocol):
 
 # What a user may pass as a policy. A torch module and a function of one observation are callables.
 PolicyLike = Union[Predictor, Callable[..., object], "PolicyAdapter"]
+
+
+class Actor(Protocol):
+    """A policy at work on a batch of episodes. Each acts as it would alone.
+
+    Attributes:
+        masked: whether it heeds the environment's action masks.
+    """
+
+    masked: bool
+
+    def __call__(self, ids: Array, observations: Array, masks: Array | None = None) -> Array:
+        """This step's actions for the rows ``ids``, which are those still running."""
+
+    def branch(self, rows: Array, seeds: Array) -> None:
+        """Go on with these rows only, as 0, 1, and so on. One named twice is cloned, with memory.
+
+        A row's later noise is a function of its new seed and of the step. With ``SAME_SEED`` it
+        goes on as it was.
+        """
+
+
+class ParameterActor:
+    """Acts by ``act(parameters, observations, noise)``, with ``size`` normals a step, or None."""
+
+    masked = False
+
+    def __init__(
+        self, act: Callable[..., Array], parameters: Array, seeds: Array, size: int
+    ) -> None:
+        self._act, self._parameters, self._seeds, self._size = act, parameters, seeds, size
+        self._steps = 0
+        self._white: WhiteNoise | None = None
+
+    def __call__(self, ids: Array, observations: Array, masks: Array | None = None) -> Array:
+        return self._act(self._parameters.take(ids, axis=0), observations, self._noise(ids))
+
+    def branch(self, rows: Array, seeds: Array) -> None:
+        self._parameters = self._parameters.take(rows, axis=0)
+        self._seeds, self._white = np.where(seeds == SAME_SEED, self._seeds[rows], seeds), None
+
+    def _noise(self, ids: Array) -> Array | None:
+        if not self._size:
+            return None
+        if self._white is None:
+            self._white = WhiteNoise(self._seeds, (POLICY, 0), self._size, self._steps * self._size)
+        self._steps += 1
+        return self._white.next(ids)
+
+
+class BatchModel(ABC):
+    """A model of a library that rsrl knows. Its ``predict`` always gets a batch.
+
+    Attributes:
+        rowwise: whether a row's action is the same to the last bit in a batch of any size.
+        recurrent: whether its state is a tuple of arrays with episodes along their second axis.
+        noise_steps: for how many steps a draw of its noise holds; 0 is the whole episode.
+    """
+
+    stochastic = masked = rowwise = recurrent = False
+    noise_steps = 1
+
+    @abstractmethod
+    def check(self, examples: Examples, actions: gym.Space) -> None:
+        """Refuse observations or actions other than those that it trained on."""
+
+    @abstractmethod
+    def predict(
+        self,
+        observation: Array | dict[str, Array],
+        state: object,
+        deterministic: bool,
+        action_masks: Array | None = None,
+    ) -> tuple[Array, object]:
+        """The actions and the next state."""
 
 
 class BatchPolicy(Protocol):
@@ -64,16 +141,13 @@ class Policy(ABC):
     def __init__(
         self, observations: gym.Space, actions: gym.Space, constants: Mapping[str, float]
     ) -> None:
-        if isinstance(actions, gym.spaces.Discrete) and not self.stochastic:
-            self.high = np.full(actions.n, np.inf)  # the policy scores each choice
-            self.low = -self.high
-        elif isinstance(actions, gym.spaces.Box) and actions.low.dtype.kind == "f":
-            self.low, self.high = actions.low.ravel(), actions.high.ravel()
-        else:
+        self.layout = Outputs(actions)
+        if self.stochastic and self.layout.choices:
             raise InputError(
-                f"the action space {actions} is not supported; the agent needs a float Box, "
-                "or a Discrete space and a policy other than 'gaussian'"
+                f"the action space {actions} is not supported by the 'gaussian' policy, which "
+                "needs real values; use policy='linear' or 'mlp'"
             )
+        self.low, self.high = self.layout.low, self.layout.high
         self.observation_space, self.action_space = observations, actions
         self.constants = dict(constants)
 
@@ -94,28 +168,14 @@ class Policy(ABC):
         return {}
 
     def act(self, parameters: Array, observations: Array, noise: Array | None = None) -> Array:
-        return self.allowed(self.command(parameters, observations, noise))
-
-    def allowed(self, commands: Array) -> Array:
-        """The best-scored choice, or the nearest action within the bounds."""
-        if isinstance(self.action_space, gym.spaces.Discrete):
-            return self.action_space.start + commands.argmax(axis=1)
-        return np.minimum(np.maximum(commands, self.low), self.high).astype(self.low.dtype)
+        return self.layout.actions(self.command(parameters, observations, noise))
 
     def remembers(self) -> bool:
         return False
 
-    def white_noise(self, seeds: Array, deterministic: bool) -> WhiteNoise | None:
-        """What the policy draws its actions from, if it does."""
-        if self.stochastic and not deterministic:
-            return WhiteNoise(seeds, (POLICY, 0), len(self.low))
-        return None
+    def noise_size(self, deterministic: bool) -> int:
+        """How many normals it draws at each step."""
+        return len(self.low) if self.stochastic and not deterministic else 0
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
-        white = self.white_noise(seeds, deterministic)
-
-        def actor(ids: Array, observations: Array) -> Array:
-            own = parameters.take(ids, axis=0)
-            return self.act(own, observations, white.next(ids) if white else None)
-
-        return actor
+        return ParameterActor(self.act, parameters, seeds, self.noise_size(deterministic))

@@ -2,19 +2,22 @@
 
 import copy
 import inspect
-from collections.abc import Sequence
-from itertools import count
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box, Discrete
-from gymnasium.vector.utils import concatenate, create_empty_array
+from gymnasium.spaces import Box
 
 from rsrl.core.checks import Array, InputError
-from rsrl.policies import torch_modules
-from rsrl.policies.adapter import PolicyAdapter, is_sb3, sb3_predictor
-from rsrl.policies.base import Actor, Normalizer, PolicyLike
+from rsrl.envs.backends import codec
+from rsrl.policies import memory, sb3, stages, torch_modules
+from rsrl.policies.adapter import PolicyAdapter, stages_of
+from rsrl.policies.base import SAME_SEED, Actor, BatchModel, PolicyLike
+from rsrl.policies.memory import Memory
+from rsrl.policies.outputs import checked_actions
 
 # Rounding depends on the size of a batch. So every batch is padded to one size, and an episode is
 # the same alone as among others. Images and recurrent networks cost more, and get the small size.
@@ -24,158 +27,205 @@ PROBES = 12  # observations on which batches are checked: four at each of three 
 
 
 class ExternalPolicy:
-    """Calls a policy on flat observations, and keeps a recurrent one's states apart.
-
-    A row's state is None at the start of its episode, and then a tuple of what the policy returned.
+    """Calls a policy on flat observations, and keeps each episode's ``Memory`` apart.
 
     Attributes:
         stochastic: whether it can be asked to draw its actions.
         batched: whether it gets many observations in one call.
+        masked: whether it takes the environment's action masks.
+        resets: whether it has a ``reset()``, and so a copy for each episode.
+        draws: whether it draws random numbers unasked; None until it has acted.
     """
 
     def __init__(
-        self,
-        policy: PolicyLike,
-        observations: gym.Space,
-        actions: gym.Space,
-        normalizer: Normalizer | None = None,
+        self, policy: PolicyLike, observations: gym.Space, actions: gym.Space, vector: object = None
     ) -> None:
         adapter = policy if isinstance(policy, PolicyAdapter) else PolicyAdapter(policy)
-        self._observations, self._actions = observations, actions
-        self._normalizer = adapter.normalizer(normalizer)
-        self._sb3 = is_sb3(policy := adapter.policy)
-        self._policy: Any = sb3_predictor(policy, observations, actions) if self._sb3 else policy
-        self._predicts = hasattr(policy, "predict")
-        self._module = not self._predicts and torch_modules.is_module(policy)
-        self._keywords = set(
-            inspect.signature(policy.predict).parameters if hasattr(policy, "predict") else ()
+        self._observations, self.action_space = observations, actions
+        self._stages = stages_of(adapter, observations, vector)
+        self._staged = any(stage.remembers for stage in self._stages)
+        policy = sb3.Model.of(adapter.policy) if sb3.is_sb3(adapter.policy) else adapter.policy
+        self._policy: Any = policy
+        self._model = model = policy if isinstance(policy, BatchModel) else None
+        predict = getattr(policy, "predict", None)
+        self._predicts = predict is not None
+        self._module = predict is None and torch_modules.is_module(policy)
+        self._keywords = _keywords(predict) if predict else set()
+        self.stochastic = model.stochastic if model else "deterministic" in self._keywords
+        self.masked = (
+            model.masked
+            if model
+            else "action_masks" in self._keywords and getattr(policy, "_masked", True)
         )
-        self.stochastic = "deterministic" in self._keywords
+        self.noise_steps = model.noise_steps if model else 1
+        self.resets = memory.reset_method(policy) is not None
+        self.draws: bool | None = False if model else None
 
-        self._recurrent = self._sb3 and hasattr(getattr(policy, "policy", policy), "lstm_actor")
-        large = self._recurrent or gym.spaces.flatdim(observations) > MOST_FEATURES
-        self._block = SMALL_BLOCK if large else BLOCK
-        self._needs_axis = False  # whether a single observation must come as a batch of one
-        self.batched = self._sb3 and adapter.batched is not False
-        if not self._sb3 and (self._module or adapter.batched or _is_agent(policy)):
-            self.batched = self._agrees_in_batches(adapter.batched) and adapter.batched is not False
+        large = (model and model.recurrent) or codec.width(observations) > MOST_FEATURES
+        self._block = None if model and model.rowwise else SMALL_BLOCK if large else BLOCK
+        # How it takes one observation: whether as a batch of one, and a module in which dtype.
+        self._form: tuple[bool, object] | None = (True, None) if model else None
+        self.batched = bool(model) and adapter.batched is not False
+        if model:
+            model.check(stages.example(self._stages, observations), actions)
+        elif self._module:
+            torch_modules.check_forward(policy)
+        if not model and (self._module or adapter.batched or _is_agent(policy)):
+            with self.generators.borrowed():
+                self.batched = (
+                    self._agrees_in_batches(adapter.batched) and adapter.batched is not False
+                )
+
+    def __getstate__(self) -> dict[str, object]:
+        state = {k: v for k, v in vars(self).items() if k not in ("generators", "_copier")}
+        return state | {"_policy": torch_modules.portable(self._policy)}
+
+    @cached_property
+    def generators(self) -> memory.Generators:
+        return memory.Generators(None if self._model else self._policy)
+
+    @cached_property
+    def _copier(self) -> memory.Copier:
+        return memory.copier(self._policy)
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
-        states, steps = np.full(len(seeds), None), count()
-
-        def actor(ids: Array, observations: Array) -> Array:
-            if deterministic:
-                actions, states[ids] = self.act(observations, states[ids], self._block)
-                return actions
-            step, parts = next(steps), []
-            with torch_modules.borrowed_generators() as reseed:
-                for i, row in zip(ids.tolist(), observations, strict=True):
-                    reseed(int(seeds[i]), step)
-                    action, states[i] = self._one(row, states[i], deterministic=False)
-                    parts.append(action)
-            return self._stacked(parts)
-
-        return actor
+        return _ExternalActor(self, seeds, deterministic)
 
     def remembers(self) -> bool:
-        if "state" not in self._keywords:
-            return False
-        return self._one(_probes(self._observations)[-1], None)[1][0] is not None
+        if self._staged or self.resets or "state" not in self._keywords:
+            return self._staged or self.resets
+        if self._model:
+            return self._model.recurrent
+        with self.generators.borrowed():
+            return self.one(_probes(self._observations)[-1:], None, None)[1].state is not None
 
-    def act(self, rows: Array, states: Array, block: int | None = None) -> tuple[Array, Array]:
-        """Each row's deterministic action and next state; from padded batches, given a size."""
-        if not self.batched or (block is None and len(rows) == 1):
-            actions, after = zip(*map(self._one, rows, states), strict=True)
-            return self._stacked(actions), np.fromiter(after, object, len(rows))
-        block = block or len(rows)
-        order = np.minimum(np.arange(-(-len(rows) // block) * block), len(rows) - 1)
-        parts = [self._many(rows[i], states[i]) for i in order.reshape(-1, block)]
-        joined, later = (np.concatenate(x)[: len(rows)] for x in zip(*parts, strict=True))
-        return joined, later
+    def clone(self, original: Memory | None) -> Memory | None:
+        """A memory that can go its own way. The stages never change theirs in place."""
+        if original is None or original is Memory.EMPTY or self._model:
+            return original
+        own = None if original.own is None else self._copier(original.own)
+        return replace(original, state=copy.deepcopy(original.state), own=own)
 
-    def _one(self, row: Array, state: tuple | None, deterministic: bool = True) -> tuple:
-        if self._needs_axis:
-            return self._many(row[None], np.full(1, None))[0][0], (None,)
-        observation = gym.spaces.unflatten(self._observations, row.copy())
-        first = np.array([state is None])
-        action, after = self._call(observation, state and state[0], first, deterministic)
-        if isinstance(self._actions, (Box, Discrete)):
-            action = self._checked(action, 1)[0]
-        return action, (after,)
-
-    def _many(self, rows: Array, states: Array) -> tuple[Array, Array]:
-        space, n = self._observations, len(rows)
-        if isinstance(space, Box):
-            observations: Any = rows.astype(space.dtype).reshape(n, *space.shape)
-        else:
-            each = [gym.spaces.unflatten(space, row) for row in rows]
-            empty: Any = create_empty_array(space, n)
-            observations = concatenate(space, each, empty)
-        first, hidden = np.equal(states, None), None  # type: ignore[call-overload]
-        if self._recurrent and not first.all():  # SB3 clears the rows that are first
-            known = [(state or states[first.argmin()])[0] for state in states]
-            hidden = tuple(np.concatenate(part, axis=1) for part in zip(*known, strict=True))
-        actions, hidden = self._call(observations, hidden, first, True)
-        after = np.empty(n, object)
-        after.fill((None,))
-        if self._recurrent:
-            for i in range(n):
-                after[i] = (tuple(part[:, i : i + 1] for part in hidden),)
-        elif hidden is not None:
-            raise InputError("its state cannot be split among episodes")
-        return self._checked(actions, n), after
-
-    def _call(self, observation: object, state: object, first: Array, deterministic: bool) -> tuple:
-        if self._normalizer is not None:
-            observation = self._normalizer.normalize_obs(observation)
-        if self._module:
-            return torch_modules.forward(self._policy, observation), None
-        if not self._predicts:
-            return self._policy(observation), None
-        offered = {"state": state, "episode_start": first, "deterministic": deterministic}
-        keywords = {key: value for key, value in offered.items() if key in self._keywords}
-        result = self._policy.predict(observation, **keywords)
-        return result if isinstance(result, tuple) and len(result) == 2 else (result, None)
-
-    def _checked(self, returned: object, n: int) -> Array:
-        """What the policy returned for ``n`` observations, as a row of the action space each."""
-        space = self._actions
-        try:
-            values = np.asarray(returned.detach() if hasattr(returned, "detach") else returned)
-            rows = values.reshape(n, -1)
-            sound = bool(np.isfinite(rows).all()) and (n == 1 or len(values) == n)
-        except (TypeError, ValueError):
-            rows, sound = np.zeros((n, 0)), False
-        if isinstance(space, Discrete):
-            if sound and self._module and rows.shape[1] == space.n > 1:
-                return space.start + rows.argmax(axis=1)
-            choices = rows - space.start if sound else rows
-            if sound and rows.shape[1] == 1 and np.isin(choices, np.arange(space.n)).all():
-                return rows[:, 0].astype(int)
-        elif sound and rows.shape[1] == np.prod(space.shape or ()):
-            return rows.astype(space.dtype)
-        wanted = f"finite numbers of shape {space.shape}" if isinstance(space, Box) else None
-        raise InputError(
-            f"the policy returned {returned!r}; it must return {wanted or f'an action of {space}'}"
+    def act(
+        self, rows: Array, memories: Array, masks: Array | None = None, padded: bool = False
+    ) -> tuple[Array, Array]:
+        """Each row's deterministic action, and its memory afterwards."""
+        if self.batched and (padded or len(rows) > 1):
+            return self._many(rows, memories, masks, self._block if padded else None)
+        actions, after = zip(
+            *(self.one(rows[i : i + 1], x, _take(masks, [i])) for i, x in enumerate(memories)),
+            strict=True,
         )
+        return np.concatenate(actions), np.array(after)
 
-    def _stacked(self, actions: Sequence) -> Array:
-        if isinstance(self._actions, (Box, Discrete)):
-            return np.array(actions)
-        return np.fromiter(actions, object, len(actions))
+    def one(
+        self, row: Array, before: Memory | None, mask: Array | None, deterministic: bool = True
+    ) -> tuple[Array, Memory]:
+        """Act in one episode. The row, the mask and the action are batches of one."""
+        kept = before or Memory.EMPTY
+        seen, outputs = stages.apply(
+            self._stages, codec.observations(self._observations, row), [kept.past]
+        )
+        own = kept.own
+        if self.resets and before is None:
+            own = self._copier(self._policy)
+            memory.reset_method(own)()  # type: ignore[misc]
+
+        def call(axis: bool, dtype: object) -> tuple:
+            given, allowed = (seen, mask) if axis else (_take(seen, 0), _take(mask, 0))
+            first = np.array([before is None])
+            return self._call(own, given, allowed, kept.state, first, deterministic, dtype)
+
+        returned, state = call(*self._form) if self._form else self._find_form(call)
+        action = checked_actions(self.action_space, returned, 1, self._module)
+        past = stages.later([kept.past], action, outputs)[0] if self._staged else None
+        empty = state is None and past is None and own is None
+        return action, Memory.EMPTY if empty else Memory(state, past, own)
+
+    def _find_form(self, call: Callable[[bool, object], tuple]) -> tuple:
+        """Make the first call, in the first form that the policy takes."""
+        errors: list[Exception] = []
+        for dtype in torch_modules.input_dtypes() if self._module else [None]:
+            for axis in (False, True):
+                try:
+                    result = call(axis, dtype)
+                    if errors:  # a guess counts only if it gives an action
+                        checked_actions(self.action_space, result[0], 1, self._module)
+                except Exception as error:  # the user's code; if no form works, they see why
+                    errors.append(error)
+                else:
+                    self._form = axis, dtype
+                    return result
+        if self._module and not isinstance(errors[0], InputError):
+            named = [error for error in errors if isinstance(error, InputError)]
+            raise (
+                named[0] if named else torch_modules.failure(self._policy, errors[0])
+            ) from errors[0]
+        raise errors[0]
+
+    def _many(
+        self, rows: Array, memories: Array, masks: Array | None, block: int | None
+    ) -> tuple[Array, Array]:
+        n, recurrent = len(rows), bool(self._model and self._model.recurrent)
+        pasts = [x and x.past for x in memories] if self._staged else []
+        seen, outputs = stages.apply(
+            self._stages, codec.observations(self._observations, rows), pasts
+        )
+        first = np.equal(memories, None)  # type: ignore[call-overload]
+        dtype = self._form[1] if self._form else None
+        parts, states = [], list[object]()
+        for start in range(0, n, block or n):
+            take = np.minimum(np.arange(start, start + block), n - 1) if block else slice(None)
+            state = _joined(memories[take]) if recurrent else None
+            returned, state = self._call(
+                None, _take(seen, take), _take(masks, take), state, first[take], True, dtype
+            )
+            if recurrent:
+                states += [tuple(x[:, i : i + 1] for x in state) for i in range(block or n)]
+            elif state is not None:
+                raise InputError("its state cannot be split among episodes")
+            parts.append(checked_actions(self.action_space, returned, block or n, self._module))
+        actions, after = np.concatenate(parts)[:n], np.full(n, Memory.EMPTY)
+        if recurrent or self._staged:
+            later = stages.later(pasts, actions, outputs) if self._staged else [None] * n
+            after[:] = list(map(Memory, states or [None] * n, later))
+        return actions, after
+
+    def _call(
+        self,
+        own: object,
+        seen: object,
+        masks: object,
+        state: object,
+        first: Array,
+        deterministic: bool,
+        dtype: object,
+    ) -> tuple:
+        policy: Any = self._policy if own is None else own
+        if self._model:
+            return policy.predict(seen, state, deterministic, masks)
+        if self._module:
+            return torch_modules.forward(policy, seen, len(first), dtype), None
+        if not self._predicts:
+            return policy(seen), None
+        offered = {"state": state, "episode_start": first, "deterministic": deterministic}
+        if masks is not None:
+            offered["action_masks"] = masks
+        result = policy.predict(seen, **{k: v for k, v in offered.items() if k in self._keywords})
+        pair = isinstance(result, tuple) and len(result) == 2
+        if pair and isinstance(self.action_space, gym.spaces.Tuple):  # the pair may be the action
+            pair = result[1] is None or "state" in self._keywords
+        return result if pair else (result, None)
 
     def _agrees_in_batches(self, promised: bool | None) -> bool:
         """Whether a batch gets the actions that its observations get one by one."""
-        rows, fresh = _probes(self._observations), np.full(self._block, None)
         try:
-            try:
-                alone = [self._one(row, None)[0] for row in rows]
-            except Exception:  # the user's code; if it fails in earnest too, they see why
-                self._many(rows[:1], fresh[:1])
-                self._needs_axis = True
-                alone = [self._one(row, None)[0] for row in rows]
-            together = self._many(rows[np.arange(self._block) % PROBES], fresh)[0][:PROBES]
-            if not same_actions(np.reshape(alone, together.shape), together):
+            if self.resets:
+                raise InputError("it has a reset(), so it keeps the memory of one episode")
+            rows = _probes(self._observations)
+            alone = np.concatenate([self.one(row[None], None, None)[0] for row in rows])
+            together = self._many(rows, np.full(PROBES, None), None, self._block)[0]
+            if not same_actions(alone, together):
                 raise InputError("it gives other actions for a batch than for each observation")
         except Exception as error:
             if promised:
@@ -186,9 +236,84 @@ class ExternalPolicy:
         return True
 
 
+class _ExternalActor:
+    """A policy that draws is called on one episode at a time, from that one's seed and step."""
+
+    def __init__(self, policy: ExternalPolicy, seeds: Array, deterministic: bool) -> None:
+        self._policy, self._seeds, self._deterministic = policy, seeds, deterministic
+        self._memories, self._steps = np.full(len(seeds), None), 0
+        self._keys = np.zeros((len(seeds), 2), int)  # the seed and the step of the noise in force
+        self.masked = policy.masked
+
+    def __call__(self, ids: Array, observations: Array, masks: Array | None = None) -> Array:
+        policy, step = self._policy, self._steps
+        self._steps += 1
+        if self.masked and masks is None and isinstance(policy._policy, BatchModel):
+            raise InputError(
+                "this model needs action masks, and the environment has no action_masks(); wrap "
+                "it in sb3_contrib's ActionMasker, as in training"
+            )
+        quiet = policy.batched or (policy.draws is False and not (policy.resets and step == 0))
+        if self._deterministic and quiet:
+            actions, self._memories[ids] = policy.act(
+                observations, self._memories[ids], masks, True
+            )
+            return actions
+        if step == 0 or (policy.noise_steps and step % policy.noise_steps == 0):
+            self._keys[ids, 0], self._keys[ids, 1] = self._seeds[ids], step
+        generators, parts, drew = policy.generators, [], False
+        with generators.borrowed():
+            for k, i in enumerate(ids.tolist()):
+                generators.reseed(*self._keys[i].tolist())
+                position = generators.position() if policy.draws is None else None
+                action, self._memories[i] = policy.one(
+                    observations[k : k + 1],
+                    self._memories[i],
+                    _take(masks, [k]),
+                    self._deterministic,
+                )
+                parts.append(action)
+                drew |= position is not None and position != generators.position()
+        if policy.draws is None:
+            policy.draws = drew
+        return np.concatenate(parts)
+
+    def branch(self, rows: Array, seeds: Array) -> None:
+        self._memories, self._keys = self._memories[rows], self._keys[rows]
+        self._seeds = np.where(seeds == SAME_SEED, self._seeds[rows], seeds)
+        for i in np.setdiff1d(np.arange(len(rows)), np.unique(rows, return_index=True)[1]):
+            self._memories[i] = self._policy.clone(self._memories[i])
+
+
 def same_actions(first: Array, second: Array) -> bool:
     """Equal, but for the rounding of single precision."""
     return bool(np.allclose(first, second, rtol=0, atol=1e-4 * np.abs(first).max() + 1e-9))
+
+
+def _take(batch: Any, rows: object) -> Any:
+    """Some rows of each array in a batch of observations or of masks."""
+    if isinstance(batch, Mapping):
+        return {key: _take(part, rows) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(_take(part, rows) for part in batch)
+    return None if batch is None else batch[rows]
+
+
+def _joined(memories: Array) -> tuple | None:
+    """The states of a recurrent model's episodes as one; those that start have zeros."""
+    known = next((x.state for x in memories if x), None)
+    if known is None:
+        return None
+    blank = tuple(map(np.zeros_like, known))
+    parts = zip(*(x.state if x else blank for x in memories), strict=True)
+    return tuple(np.concatenate(part, axis=1) for part in parts)
+
+
+def _keywords(predict: Callable) -> set[str]:
+    try:
+        return set(inspect.signature(predict).parameters)
+    except ValueError:  # compiled code shows no signature
+        return set()
 
 
 def _is_agent(policy: object) -> bool:
@@ -199,7 +324,7 @@ def _probes(space: gym.Space) -> Array:
     """Flat observations from all over a space, and from near its origin."""
     space = copy.deepcopy(space)  # sampling would move the user's generator
     space.seed(0)
-    rows = np.array([gym.spaces.flatten(space, space.sample()) for _ in range(PROBES)])
+    rows = np.array([codec.observation_row(space, space.sample()) for _ in range(PROBES)])
     if isinstance(space, Box) and rows.dtype.kind == "f":
         shrunk = rows * np.resize([1, 0.1, 0.01], (PROBES, 1))
         return np.clip(shrunk, space.low.ravel(), space.high.ravel())

@@ -12,7 +12,7 @@ from rsrl.core.checks import Array, InputError
 from rsrl.envs.glucose import observation as column
 from rsrl.envs.glucose.patients import Patient
 from rsrl.envs.glucose.units import STEP_MINUTES
-from rsrl.policies.base import Actor, Policy
+from rsrl.policies.base import Actor, ParameterActor, Policy
 
 STEPS_PER_HOUR = 60 / STEP_MINUTES
 TREND_STEPS = 3  # readings that a trend spans: one step's change is mostly the sensor's noise
@@ -58,13 +58,11 @@ class Controller(Policy):
         return self.hourly_rate(self._settings(parameters), observations.T)[:, None] / 60
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
-        settings = self._settings(parameters)  # once an episode, not once a step
+        def act(settings: Array, observations: Array, noise: None) -> Array:
+            return self.layout.actions(self.hourly_rate(settings.T, observations.T)[:, None] / 60)
 
-        def actor(ids: Array, observations: Array) -> Array:
-            own = settings if len(ids) == len(parameters) else settings[:, ids]
-            return self.allowed(self.hourly_rate(own, observations.T)[:, None] / 60)
-
-        return actor
+        # The settings are worked out once an episode, not once a step.
+        return ParameterActor(act, self._settings(parameters).T.copy(), seeds, 0)
 
     @cached_property
     def _first(self) -> Array:

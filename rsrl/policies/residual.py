@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import Array, InputError
+from rsrl.envs.backends import codec
 from rsrl.envs.backends.batch import BatchEnv
-from rsrl.policies.base import Actor, Policy, PolicyLike
+from rsrl.policies.base import Actor, ParameterActor, Policy, PolicyLike
 from rsrl.policies.external import ExternalPolicy, same_actions
+from rsrl.policies.memory import Memory
 from rsrl.policies.networks import Linear
 
 HEAD_START = 0.1  # of the base's choice over the others, in scores: about what a perturbation adds
@@ -51,15 +52,7 @@ class Residual:
             )
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
-        base = self.base.start(parameters, seeds, True)
-        white = self.network.white_noise(seeds, deterministic)
-
-        def actor(ids: Array, observations: Array) -> Array:
-            own = parameters.take(ids, axis=0)
-            noise = white.next(ids) if white else None
-            return self._corrected(base(ids, observations), own, observations, noise)
-
-        return actor
+        return _ResidualActor(self, parameters, seeds, deterministic)
 
     def remembers(self) -> bool:
         return self.base.remembers()
@@ -71,6 +64,7 @@ class Residual:
         noise: Array | None,
         state: object,
         episode_start: object,
+        masks: Array | None,
     ) -> tuple[Array, Array | None]:
         """The actions, and the base's state for each row; None if it keeps none."""
         states = np.full(len(rows), None) if state is None else np.array(state)
@@ -80,28 +74,63 @@ class Residual:
             )
         if episode_start is not None:
             states[np.broadcast_to(np.asarray(episode_start, bool), len(rows))] = None
-        actions, states = self.base.act(rows, states)
-        remembers = any(state[0] is not None for state in states)
-        return self._corrected(actions, parameters, rows, noise), states if remembers else None
+        actions, states = self.base.act(rows, states, masks)
+        corrected = self.corrected(parameters, rows, noise, actions, masks)
+        return corrected, None if all(state is Memory.EMPTY for state in states) else states
 
-    def _corrected(self, base: Array, parameters: Array, rows: Array, noise: Array | None) -> Array:
-        network, space = self.network, self.network.action_space
-        if isinstance(space, gym.spaces.Discrete):
-            scores = network.change(parameters, rows, noise)
-            scores[np.arange(len(base)), base - space.start] += HEAD_START
-            return network.allowed(scores)
-        own, gains = parameters[:, : -network.outputs], parameters[:, -network.outputs :]
-        change = network.change(own, rows, noise) + GAIN_UNIT * gains * (base - network.centre)
+    def corrected(
+        self, parameters: Array, rows: Array, noise: Array | None, base: Array, masks: Array | None
+    ) -> Array:
+        """The actions, given the base's. A choice that a mask forbids is never made."""
+        network, layout = self.network, self.network.layout
+        split = parameters.shape[1] - len(layout.real)
+        own, gains = parameters[:, :split], parameters[:, split:]
+        outputs, base = network.change(own, rows, noise), _rows(self.base, base)
+        if not layout.choices:
+            return self._real(base, outputs, gains, slice(None)).astype(network.low.dtype)
+        base, every = base.reshape(len(rows), -1), np.arange(len(rows))
+        for column, scores, start in layout.choices:
+            outputs[every, scores.start + base[:, column].astype(int) - start] += HEAD_START
+        if masks is not None:
+            outputs[~masks] = -np.inf
+        actions = layout.actions(outputs)
+        if real := layout.real:
+            actions[:, layout.columns] = self._real(
+                base[:, layout.columns], outputs[:, real], gains, real
+            )
+        return actions
+
+    def _real(self, base: Array, change: Array, gains: Array, outputs: slice | list[int]) -> Array:
+        network = self.network
+        change = change + GAIN_UNIT * gains * (base - network.centre[outputs])
         # A base that oversteps the bounds may go on doing so, or its behaviour would change.
-        low, high = np.minimum(network.low, base), np.maximum(network.high, base)
-        return np.minimum(np.maximum(base + change, low), high).astype(network.low.dtype)
+        low, high = np.minimum(network.low[outputs], base), np.maximum(network.high[outputs], base)
+        return np.minimum(np.maximum(base + change, low), high)
+
+
+class _ResidualActor(ParameterActor):
+    def __init__(
+        self, policy: Residual, parameters: Array, seeds: Array, deterministic: bool
+    ) -> None:
+        super().__init__(
+            policy.corrected, parameters, seeds, policy.network.noise_size(deterministic)
+        )
+        self._base = policy.base.start(parameters, seeds, True)
+        self.masked = self._base.masked
+
+    def __call__(self, ids: Array, observations: Array, masks: Array | None = None) -> Array:
+        own, base = self._parameters.take(ids, axis=0), self._base(ids, observations, masks)
+        return self._act(own, observations, self._noise(ids), base, masks)
+
+    def branch(self, rows: Array, seeds: Array) -> None:
+        super().branch(rows, seeds)
+        self._base.branch(rows, seeds)
 
 
 def domain(network: Policy, on_base: bool) -> tuple[Array, Array, Array]:
     """An agent's first parameters and their bounds: the network's, and then a base's gains."""
     first, low, high = network.domain()
-    continuous = isinstance(network.action_space, gym.spaces.Box)
-    gains = np.zeros(len(network.low) if on_base and continuous else 0)
+    gains = np.zeros(len(network.layout.real) if on_base else 0)
     return np.append(first, gains), np.append(low, gains - np.inf), np.append(high, gains + np.inf)
 
 
@@ -141,4 +170,11 @@ def restore(
 
 
 def _actions(base: ExternalPolicy, rows: Array) -> Array:
-    return base.act(rows, np.full(len(rows), None))[0]
+    return _rows(base, base.act(rows, np.full(len(rows), None))[0])
+
+
+def _rows(base: ExternalPolicy, actions: Array) -> Array:
+    """A base's actions as numbers: it gives those of a Tuple or a Dict as they came."""
+    if actions.dtype != object:
+        return actions
+    return np.array([codec.action_row(base.action_space, action) for action in actions])

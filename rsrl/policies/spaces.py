@@ -19,9 +19,16 @@ def describe(space: spaces.Space) -> dict[str, object]:
         return {"type": "discrete", "n": int(space.n), "start": int(space.start)}
     if isinstance(space, spaces.Dict):
         return {"type": "dict", "parts": [[key, describe(s)] for key, s in space.spaces.items()]}
+    if isinstance(space, spaces.Tuple):
+        return {"type": "tuple", "parts": [describe(part) for part in space.spaces]}
+    if isinstance(space, spaces.MultiDiscrete):
+        sizes = {"nvec": space.nvec.tolist(), "start": space.start.tolist()}
+        return {"type": "multidiscrete", **sizes, "dtype": space.nvec.dtype.name}
+    if isinstance(space, spaces.MultiBinary):
+        return {"type": "multibinary", "n": np.asarray(space.n).tolist()}
     raise InputError(
-        f"the observation space {space} is not supported; use a Box, a Discrete or a Dict of "
-        "them, for example through gymnasium.wrappers.FlattenObservation"
+        f"the observation space {space} is not supported in training; turn it into numbers with "
+        "gymnasium.wrappers.TransformObservation, or leave it out with FilterObservation"
     )
 
 
@@ -33,6 +40,12 @@ def rebuild(data: dict[str, Any]) -> spaces.Space:
         return spaces.Box(low, high, dtype=dtype.type)
     if data["type"] == "discrete":
         return spaces.Discrete(data["n"], start=data["start"])
+    if data["type"] == "tuple":
+        return spaces.Tuple([rebuild(part) for part in data["parts"]])
+    if data["type"] == "multidiscrete":
+        return spaces.MultiDiscrete(data["nvec"], np.dtype(data["dtype"]).type, start=data["start"])
+    if data["type"] == "multibinary":
+        return spaces.MultiBinary(data["n"])
     return spaces.Dict([(key, rebuild(part)) for key, part in data["parts"]])
 
 
@@ -52,7 +65,11 @@ def flatten(space: spaces.Space, observation: Any) -> tuple[Array, bool]:
     if isinstance(space, spaces.Dict):
         if not hasattr(observation, "keys") or not set(space.spaces) <= set(observation.keys()):
             raise InputError(f"the observation must be a dict with the keys {list(space.spaces)}")
-        parts = [flatten(part, observation[key]) for key, part in space.spaces.items()]
+        return flatten(spaces.Tuple(space.values()), [observation[key] for key in space.spaces])
+    if isinstance(space, spaces.Tuple):
+        if not isinstance(observation, tuple | list) or len(observation) != len(space):
+            raise InputError(f"the observation must be a tuple of {len(space)} parts")
+        parts = list(map(flatten, space.spaces, observation))
         return np.hstack([rows for rows, _ in parts]), parts[0][1]
     array = np.asarray(observation)
     single = array.shape == space.shape
@@ -63,10 +80,16 @@ def flatten(space: spaces.Space, observation: Any) -> tuple[Array, bool]:
     rows = array.reshape(1 if single else len(array), -1)
     if isinstance(space, spaces.Discrete):
         return (rows == space.start + np.arange(space.n)).astype(float), single
+    if isinstance(space, spaces.MultiDiscrete):
+        ranges = zip(rows.T, space.start.ravel(), space.nvec.ravel(), strict=True)
+        hot = [column[:, None] == start + np.arange(n) for column, start, n in ranges]
+        return np.hstack(hot).astype(float), single
     return rows, single
 
 
 def _layout(space: spaces.Space) -> object:
     if isinstance(space, spaces.Dict):
         return [(key, _layout(part)) for key, part in space.spaces.items()]
+    if isinstance(space, spaces.Tuple):
+        return tuple(map(_layout, space.spaces))
     return space.shape if isinstance(space, spaces.Box) else str(space)

@@ -170,7 +170,7 @@ def test_a_confidence_level_for_rho_warns():
         (lambda: CVaRSPSA(Bet, seed=-1), "seed .* got -1"),
         (lambda: CVaRSPSA(Bet(), workers=2), "not an instance"),
         (lambda: CVaRSPSA("CartPole-v1", policy="gaussian"), r"Discrete\(2\) is not supported"),
-        (lambda: CVaRSPSA("Blackjack-v1"), "Tuple.* is not supported"),
+        (lambda: CVaRSPSA("Blackjack-v1", policy="gaussian"), "is not supported"),
         (lambda: CVaRSPSA(Bet).learn(0), "total_timesteps .* got 0"),
         (lambda: CVaRSPSA(Bet).predict(np.ones(3)), r"shape \(3,\)"),
         (lambda: CVaRSPSA(Bet).predict([np.nan]), "finite"),

@@ -66,7 +66,7 @@ def test_a_user_s_module_trains_and_is_imported_again_only_on_request(rsrl, tmp_
         ("train hoper", "did you mean 'hopper'"),
         ("train Hoper-v5", "did you mean 'Hopper-v5'"),
         ("train missing.toml", "missing.toml"),
-        ("train Blackjack-v1", "is not supported"),
+        ("train CartPole-v1 --set policy=gaussian", "is not supported"),
         ("train hopper --rho 5", "got 5.0"),
         ("train hopper --set optimiser=sgd", "did you mean 'optimizer'"),
         ("train hopper --set lr", "KEY=VALUE"),

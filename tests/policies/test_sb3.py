@@ -143,9 +143,9 @@ def test_ppo_is_trained_hardened_saved_and_loaded(tmp_path):
 
 def test_what_cannot_be_audited_faithfully_is_refused(normalised):
     model, env = normalised
-    with pytest.raises(InputError, match="wrappers that the model trained under"):
+    with pytest.raises(InputError, match=r"normalisation is for shape \(3,\), not \(4,\)"):
         evaluate(model, "InvertedPendulum-v4")
-    with pytest.raises(InputError, match="VecFrameStack"):
+    with pytest.raises(InputError, match="wrappers that the model trained under"):
         evaluate(model, VecFrameStack(env, 2))
     with pytest.raises(InputError, match="action masks"):
         evaluate(contrib.MaskablePPO("MlpPolicy", "CartPole-v1"), "CartPole-v1")

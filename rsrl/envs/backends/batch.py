@@ -50,6 +50,10 @@ class BatchEnv(ABC):
         """
         raise NotImplementedError
 
+    def action_masks(self, ids: Array) -> Array | None:
+        """Which choices each of these episodes allows now, if the environment says."""
+        return None
+
     def metrics(self) -> dict[str, Array]:
         """Further figures, one value per episode, once all have ended."""
         return {}

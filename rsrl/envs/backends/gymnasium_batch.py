@@ -8,7 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import Array, Info, InputError
+from rsrl.envs.backends import codec
 from rsrl.envs.backends.batch import BatchEnv, Step
+from rsrl.envs.backends.normalizers import frozen
 from rsrl.envs.scenario import declared_scenario, split_scenario
 
 _ENDS_IN_SUCCESS = {
@@ -36,7 +38,7 @@ class GymnasiumBatch(BatchEnv):
         failure: Failure | None,
         others: Sequence[gym.Env] = (),
     ) -> None:
-        self._envs, self._make = [env, *others], make
+        self._envs, self._make = [frozen(each) for each in (env, *others)], make
         self._failure = failure or self._default_failure
         self._goal = type(env.unwrapped).__module__ in _ENDS_IN_SUCCESS
         self._observations, self._actions = env.observation_space, env.action_space
@@ -52,7 +54,7 @@ class GymnasiumBatch(BatchEnv):
                     "the function returns the same environment every time; "
                     "make a new one in it, or pass the instance itself"
                 )
-            self._envs.append(made)
+            self._envs.append(frozen(made))
         self._last_infos: list[Info] = [{} for _ in seeds]
         observations = []
         for env, z, seed in zip(self._envs, scenarios, seeds.tolist(), strict=False):
@@ -64,8 +66,7 @@ class GymnasiumBatch(BatchEnv):
         rows = []
         for i, action in zip(ids.tolist(), actions, strict=True):
             env = self._envs[i]
-            if isinstance(self._actions, gym.spaces.Box):
-                action = action.reshape(self._actions.shape)
+            action = codec.actions(self._actions, action)
             observation, reward, terminated, truncated, info = env.step(action)
             self._last_infos[i] = info
             failed = self._failure(observation, terminated, info)
@@ -73,6 +74,13 @@ class GymnasiumBatch(BatchEnv):
             rows.append((self._flat(observation), np.asarray(reward, float).item(), *flags))
         observations, rewards, *columns = zip(*rows, strict=True)
         return Step(np.array(observations), np.array(rewards), *np.array(columns, bool))
+
+    def action_masks(self, ids: Array) -> Array | None:
+        try:
+            methods = [self._envs[i].get_wrapper_attr("action_masks") for i in ids.tolist()]
+        except AttributeError:
+            return None
+        return np.array([np.ravel(method()) for method in methods], bool)
 
     def metrics(self) -> dict[str, Array]:
         tables = [info.get("metrics", ()) for info in self._last_infos]
@@ -87,9 +95,7 @@ class GymnasiumBatch(BatchEnv):
             self._envs.pop().close()
 
     def _flat(self, observation: object) -> Array:
-        if isinstance(self._observations, gym.spaces.Box):
-            return np.array(observation).ravel()
-        return np.asarray(gym.spaces.flatten(self._observations, observation))
+        return codec.observation_row(self._observations, observation)
 
     def _default_failure(self, observation: object, terminated: bool, info: Info) -> bool:
         return bool(info.get("failure", terminated and not self._goal))

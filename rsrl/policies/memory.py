@@ -1,0 +1,169 @@
+"""A policy's memory and randomness, kept apart for each episode."""
+
+import copy
+import inspect
+import pickle
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import gymnasium as gym
+import numpy as np
+
+from rsrl.core.checks import InputError
+from rsrl.policies import torch_modules
+from rsrl.policies.stages import Past
+
+DEPTH = 4  # of attributes searched: a function, its agent, that one's noise process, its generator
+MOST_ITEMS = 64  # a longer list or dict holds data, not the parts of a policy
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What an episode carries from step to step. Before its first step it has None instead."""
+
+    EMPTY: ClassVar["Memory"]
+
+    state: object = None  # what `predict` returned
+    past: Past | None = None
+    own: object = None  # the episode's copy of a policy that has `reset`
+
+
+Memory.EMPTY = Memory()
+
+
+def reset_method(policy: object) -> Callable[[], object] | None:
+    """The ``reset()`` of a policy, or of the object whose method it is."""
+    owner = policy.__self__ if inspect.ismethod(policy) else policy
+    reset = getattr(owner, "reset", None)
+    if isinstance(owner, gym.Env) or not callable(reset):
+        return None
+    try:
+        inspect.signature(reset).bind()
+    except TypeError:  # it needs arguments, so it is not the reset of an episode
+        return None
+    except ValueError:  # compiled code shows no signature
+        pass
+    return reset
+
+
+class Copier:
+    """Copies a policy's memory. Weights, generators and environments stay shared."""
+
+    def __init__(self, policy: object) -> None:
+        self._shared: list[object] = []
+        for part in _parts(policy):
+            if torch_modules.is_module(part):
+                self._shared += torch_modules.weights(part)
+            elif isinstance(part, (gym.Env, gym.Space, *_GENERATORS)):
+                self._shared.append(part)
+        for part in reversed(_parts(policy)[1:]):  # the innermost first, so as to share the least
+            try:
+                self(part)
+            except Exception:  # a session, a lock or a connection, with an error of its own
+                self._shared.append(part)
+
+    def __call__(self, original: object) -> object:
+        return copy.deepcopy(original, {id(part): part for part in self._shared})
+
+
+def copier(policy: object) -> Copier:
+    """A ``Copier`` that is known to keep episodes apart.
+
+    Raises:
+        InputError: if copies of the policy would share its memory.
+    """
+    made = Copier(policy)
+    with suppress(Exception):
+        if made(policy) is not policy:
+            return made
+    raise InputError(
+        "this policy has a reset(), so each episode needs its own copy of its memory, and "
+        "copy.deepcopy does not give one; keep the memory in an object's attributes, or in the "
+        "state of predict"
+    )
+
+
+class Generators:
+    """All that a policy may draw from: the global generators, and those that it holds."""
+
+    def __init__(self, policy: object) -> None:
+        found = (x.np_random if isinstance(x, gym.Space) else x for x in _parts(policy))
+        own = {id(x): x for x in found if isinstance(x, _GENERATORS)}
+        self._all: list = [np.random, random, *own.values()]
+        self._torch = sys.modules.get("torch")
+
+    def reseed(self, seed: int, step: int) -> None:
+        """Make the next draws a function of these two numbers."""
+        np.random.seed([seed, step])  # noqa: NPY002
+        if self._torch:
+            self._torch.default_generator.manual_seed(np.random.randint(2**31))  # noqa: NPY002
+        for i, each in enumerate(self._all[1:]):
+            if isinstance(each, np.random.Generator):
+                each.bit_generator.state = type(each.bit_generator)([seed, step, i]).state
+            elif isinstance(each, np.random.RandomState):
+                each.seed([seed, step, i])
+            else:
+                each.seed(f"{seed} {step} {i}")
+
+    def position(self) -> bytes:
+        """This changes with any draw."""
+        return pickle.dumps((self._states(), self._torch and self._torch.get_rng_state().numpy()))
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Put every generator back as it was."""
+        states, of_torch = self._states(), self._torch and self._torch.get_rng_state()
+        try:
+            yield
+        finally:
+            for each, state in zip(self._all, states, strict=True):
+                if isinstance(each, np.random.Generator):
+                    each.bit_generator.state = state
+                else:
+                    (each.setstate if hasattr(each, "setstate") else each.set_state)(state)
+            if self._torch:
+                self._torch.set_rng_state(of_torch)
+
+    def _states(self) -> list:
+        return [
+            each.bit_generator.state
+            if isinstance(each, np.random.Generator)
+            else (each.getstate if hasattr(each, "getstate") else each.get_state)()
+            for each in self._all
+        ]
+
+
+def _parts(policy: object) -> list[object]:
+    """The policy and what it holds, the nearest first."""
+    found, level = {id(policy): policy}, [policy]
+    for _ in range(DEPTH):
+        new = {id(x): x for part in level for x in _held(part) if id(x) not in found}
+        found, level = found | new, list(new.values())
+    return list(found.values())
+
+
+def _held(part: object) -> list[object]:
+    if isinstance(part, gym.Env):  # its own generator is not the policy's
+        return [getattr(part, "action_space", None)]
+    if isinstance(part, gym.spaces.Dict | gym.spaces.Tuple):
+        return _held(part.spaces)
+    if inspect.ismethod(part):
+        return [part.__self__]
+    if isinstance(part, partial):
+        return [part.func, *part.args, *part.keywords.values()]
+    if inspect.isfunction(part):
+        with suppress(ValueError):  # a variable of the closure has no value yet
+            variables = inspect.getclosurevars(part)
+            return [*variables.nonlocals.values(), *variables.globals.values()]
+    if isinstance(part, list | tuple | dict):
+        items = part.values() if isinstance(part, dict) else part
+        return list(items) if len(part) <= MOST_ITEMS else []
+    if inspect.ismodule(part) or isinstance(part, type | random.SystemRandom):
+        return []
+    return [x for x in getattr(part, "__dict__", {}).values() if type(x) is not random.SystemRandom]

@@ -1,0 +1,111 @@
+"""The deterministic action of a plain Stable-Baselines3 network, in NumPy.
+
+A call of ``predict`` spends far longer on checks and tensors than on a small network's arithmetic.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+
+from rsrl.core.checks import Array
+
+if TYPE_CHECKING:
+    import torch
+    from stable_baselines3.common.policies import BasePolicy
+
+Layer = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Perceptron:
+    """Layers, and then the best choice, or the action rescaled from a tanh, or else clipped."""
+
+    layers: list[Layer]
+    actions: Box | Discrete
+    squashed: bool
+
+    def __call__(self, observations: Array) -> Array:
+        # Each row is a matrix of its own, so that its rounding does not depend on the batch.
+        x = np.ascontiguousarray(observations, np.float32).reshape(len(observations), 1, -1)
+        for layer in self.layers:
+            x = layer(x)
+        if isinstance(self.actions, Discrete):
+            return x[:, 0].argmax(axis=1)
+        return within(self.actions, x[:, 0], self.squashed)
+
+
+def within(space: Box, outputs: Array, squashed: bool) -> Array:
+    """Flat actions, stretched from (-1, 1) to the bounds if ``squashed``, or else clipped."""
+    low, high = space.low.ravel(), space.high.ravel()
+    if squashed:
+        return low + 0.5 * (outputs + 1.0) * (high - low)
+    return np.minimum(np.maximum(outputs, low), high)
+
+
+def translate(network: "BasePolicy") -> Perceptron | None:
+    """A copy of a network in NumPy; None if it has a part that is not known here."""
+    import torch
+
+    kind, seen, actions = type(network).__name__, network.observation_space, network.action_space
+    vector = isinstance(seen, Box) and seen.low.dtype.kind == "f"
+    extractors = {
+        type(x).__name__
+        for name, x in network.named_modules()
+        if name.endswith("features_extractor")
+    }
+    if not (vector and isinstance(actions, Box | Discrete) and extractors == {"FlattenExtractor"}):
+        return None
+    tanh = [torch.nn.Tanh()] if network.squash_output else []
+    if kind == "ActorCriticPolicy":
+        modules = [network.mlp_extractor.policy_net, network.action_net, *tanh]
+    elif kind in ("SACPolicy", "TQCPolicy"):
+        modules = [network.actor.latent_pi, network.actor.mu, *tanh]
+    elif kind == "TD3Policy":
+        modules = [network.actor.mu]
+    elif kind == "DQNPolicy":
+        modules = [network.q_net.q_net]
+    elif kind == "QRDQNPolicy":
+        modules = [network.quantile_net.quantile_net]
+    elif kind in ("ARSPolicy", "ARSLinearPolicy"):
+        modules = [network.action_net]
+    else:
+        return None
+    parts = torch.nn.Sequential(*modules).modules()
+    found = [_layer(part) for part in parts if type(part) is not torch.nn.Sequential]
+    layers = [layer for layer in found if layer]
+    if len(layers) < len(found):
+        return None
+    if kind == "QRDQNPolicy":
+        layers.append(partial(_mean_of_quantiles, network.n_quantiles))
+    return Perceptron(layers, actions, network.squash_output)
+
+
+def _layer(module: "torch.nn.Module") -> Layer | None:
+    from torch import nn
+
+    if type(module) is nn.Linear:
+        bias = (
+            np.zeros(1, np.float32) if module.bias is None else module.bias.detach().numpy().copy()
+        )
+        return partial(_affine, module.weight.detach().numpy().T.copy(), bias)
+    if type(module) is nn.Hardtanh:
+        return partial(_clip, module.min_val, module.max_val)
+    if type(module) is nn.ReLU:
+        return partial(np.maximum, np.float32(0))
+    return np.tanh if type(module) is nn.Tanh else None
+
+
+def _affine(weights: Array, bias: Array, x: Array) -> Array:
+    return x @ weights + bias
+
+
+def _clip(low: float, high: float, x: Array) -> Array:
+    return np.minimum(np.maximum(x, low), high)
+
+
+def _mean_of_quantiles(count: int, x: Array) -> Array:
+    return x.reshape(len(x), count, -1).mean(axis=1, keepdims=True)
