@@ -64,6 +64,7 @@ nav:
       - reference/commands.md
       - reference/settings.md
       - reference/formats.md
+      - reference/limits.md
       - reference/method.md
       - reference/robots.md
       - reference/glucose.md

@@ -14,6 +14,7 @@ from rsrl.agents.settings import POLICIES, Settings
 from rsrl.agents.tensorboard_log import scalar_log
 from rsrl.agents.training import iterate
 from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, make_rng
+from rsrl.core.limits import MAX_STEPS
 from rsrl.envs.backends import codec
 from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.backends.gymnasium_batch import Failure
@@ -163,7 +164,7 @@ class CVaRSPSA:
         Raises:
             InputError: the count is not positive, or the agent was loaded with no ``env``.
         """
-        more = check_count("total_timesteps", total_timesteps)
+        more = check_count("total_timesteps", total_timesteps, 1, MAX_STEPS)
         if self._simulator is None:
             raise InputError("this agent has no environment; use CVaRSPSA.load(path, env=...)")
         if self._residual:

@@ -14,8 +14,9 @@ import numpy as np
 
 from rsrl.agents.progress import Progress
 from rsrl.agents.settings import POLICIES, Settings
-from rsrl.core.checks import Array, Info, InputError
+from rsrl.core.checks import Array, Info, InputError, LimitError
 from rsrl.core.files import newer_format, write_atomically
+from rsrl.core.limits import MAX_FILE, check_archive, parse_limited, read_limited
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.optimize.steps import Adam
@@ -84,16 +85,19 @@ def read(path: str | os.PathLike[str]) -> State:
     file = Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"there is no agent at {file}; pass a saved agent or a run's folder")
-    content = file.read_bytes()
+    content = read_limited(file, MAX_FILE)
     try:
+        check_archive(str(file), content)
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             arrays = dict(archive)
-        header = json.loads(arrays.pop("header").item())
+        header = parse_limited(str(file), json.loads, arrays.pop("header").item())
         if header["kind"] != "rsrl agent":
             raise ValueError(header["kind"])
         if header["format"] <= FORMAT:
             return _restore(header, arrays)
-    except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
+    except LimitError:
+        raise
+    except (*_DAMAGE, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"{file} is damaged, or is not an rsrl agent; pass a file that CVaRSPSA.save wrote"
         ) from error

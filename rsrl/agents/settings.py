@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from rsrl.core.checks import InputError, check_choice
+from rsrl.core.limits import MAX_STEPS
 from rsrl.optimize.settings import DescentSettings
 from rsrl.policies.base import Policy
 from rsrl.policies.insulin import PID, BasalBolus, CappedPID
@@ -65,4 +66,4 @@ class Settings(DescentSettings):
         if not isinstance(self.splitting, bool):
             raise InputError(f"splitting must be true or false, got {self.splitting!r}")
         if self.episode_steps is not None:
-            self._count("episode_steps")
+            self._count("episode_steps", MAX_STEPS)

@@ -18,6 +18,10 @@ class InputError(ValueError):
     """The input cannot be used; the message says why, and what would work."""
 
 
+class LimitError(InputError):
+    """The input is over one of the limits in `rsrl.core.limits`, which the message names."""
+
+
 def check_rho(rho: float) -> tuple[str, ...]:
     """Refuse a tail mass outside (0, 1], and return a warning if it looks like a confidence."""
     if isinstance(rho, bool) or not isinstance(rho, Real) or not 0 < rho <= 1:
@@ -32,10 +36,12 @@ def check_rho(rho: float) -> tuple[str, ...]:
     return ()
 
 
-def check_count(name: str, value: object, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """Return a whole number as an int; ``1e6`` counts as one."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if whole and not isinstance(value, bool) and (count := int(cast(int, value))) >= least:
+        if count > most:
+            raise LimitError(f"{name} is {value!r}, over the limit of {most:,}; ask for fewer")
         return count
     raise InputError(f"{name} must be a whole number, at least {least}, got {value!r}")
 

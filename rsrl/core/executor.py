@@ -12,6 +12,7 @@ from multiprocessing.connection import Connection
 from typing import ParamSpec, TypeVar
 
 from rsrl.core.checks import InputError, check_count
+from rsrl.core.limits import MAX_WORKERS
 
 ATTEMPTS = 3  # deaths of its worker, after which a call counts as failed
 CONNECT_SECONDS = 5  # a scheduler that is up answers at once
@@ -56,7 +57,7 @@ def count_workers(workers: int | None, name: str = "workers") -> int:
     """Return the count asked for, or for None the cores that this process may use."""
     import loky
 
-    return loky.cpu_count() if workers is None else check_count(name, workers)
+    return loky.cpu_count() if workers is None else check_count(name, workers, 1, MAX_WORKERS)
 
 
 def threads_each(workers: int) -> int:

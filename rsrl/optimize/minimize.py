@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from rsrl.core.checks import Array, Seed, check_count, check_losses, make_rng
 from rsrl.core.display import Displayed, Table, number, span
+from rsrl.core.limits import MAX_STEPS
 from rsrl.core.results import HEADER, TailEstimate
 from rsrl.optimize.optimizer import CVaROptimizer
 from rsrl.optimize.settings import DescentSettings
@@ -74,7 +75,8 @@ def minimize_cvar(
     chosen = DescentSettings.of(rho=rho, **settings)
     size, transform = resolve_inputs(dim, inputs)
     rows = 2 * chosen.directions * chosen.scenarios
-    budget = check_count("budget", budget, max(FEWEST_ITERATIONS * rows * 10 // 9 + 1, 1000))
+    least = max(FEWEST_ITERATIONS * rows * 10 // 9 + 1, 1000)
+    budget = check_count("budget", budget, least, MAX_STEPS)
     iterations = budget * 9 // 10 // rows
     rng = make_rng(seed)
     optimizer = CVaROptimizer(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import ClassVar, Self
 
 from rsrl.core.checks import Info, InputError, check_choice, check_count, check_number, check_rho
+from rsrl.core.limits import MAX_BATCH, MAX_SIZE
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,11 @@ class DescentSettings:
         for name in ("mean_weight", "averaging"):
             self._number(name, high=1.0)
         self._number("difference_power", high=1.0, above=True)
-        for name in ("directions", "scenarios", "components"):
-            self._count(name)
+        for name in ("directions", "scenarios"):
+            self._count(name, MAX_BATCH)
+        batch = 2 * self.directions * self.scenarios
+        check_count("2 * directions * scenarios", batch, 1, MAX_BATCH)
+        self._count("components", MAX_SIZE)
         if not isinstance(weighted := self.importance_sampling, bool):
             raise InputError(f"importance_sampling must be true or false, got {weighted!r}")
         if not self.importance_sampling and self.components != type(self).components:
@@ -81,5 +85,5 @@ class DescentSettings:
     def _number(self, name: str, high: float = math.inf, above: bool = False) -> None:
         object.__setattr__(self, name, check_number(name, vars(self)[name], 0, high, above=above))
 
-    def _count(self, name: str) -> None:
-        object.__setattr__(self, name, check_count(name, getattr(self, name)))
+    def _count(self, name: str, most: int) -> None:
+        object.__setattr__(self, name, check_count(name, getattr(self, name), 1, most))

@@ -18,6 +18,7 @@ from rsrl.core.checks import (
     check_rho,
     make_rng,
 )
+from rsrl.core.limits import MAX_STEPS
 from rsrl.core.results import Exceedance, TailEstimate, figure_of
 from rsrl.risk.inputs import Inputs, input_warnings, resolve_inputs
 from rsrl.risk.sample import tail_threshold
@@ -133,7 +134,7 @@ def _search(
             "for values that you already have, use sample_tail"
         )
     dim, transform = resolve_inputs(dim, inputs)
-    budget = check_count("budget", budget, SMALLEST_BUDGET)
+    budget = check_count("budget", budget, SMALLEST_BUDGET, MAX_STEPS)
 
     def checked(z: Array) -> Array:
         points = transform(z)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from rsrl.core.checks import Array, InputError, check_count
+from rsrl.core.limits import MAX_SIZE
 
 Transform = Callable[[Array], Array]
 
@@ -38,7 +39,7 @@ def resolve_inputs(dim: int | None, inputs: Inputs) -> tuple[int, Transform]:
             f"distributions; got {'neither' if dim is None else 'both'}"
         )
     if inputs is None:
-        return check_count("dim", dim), np.copy  # the loss may write to its argument
+        return check_count("dim", dim, 1, MAX_SIZE), np.copy  # the loss may write to its argument
     laws = _listed(inputs)
     if not laws:
         raise InputError("inputs is empty; pass at least one distribution")

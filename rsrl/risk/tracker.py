@@ -15,6 +15,7 @@ from rsrl.core.checks import (
     check_rho,
     check_values,
 )
+from rsrl.core.limits import parse_limited
 from rsrl.core.results import Z95, TailEstimate
 from rsrl.risk.sample import FEWEST_IN_TAIL, Tail, mirrored
 
@@ -136,7 +137,8 @@ class TailTracker:
             InputError: the text is damaged, or of another format.
         """
         try:
-            saved = json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
+            text = text.removeprefix("\ufeff") if isinstance(text, str) else text
+            saved = parse_limited("it", json.loads, text)
             if saved["format"] != FORMAT:
                 raise ValueError(f"it has format {saved['format']!r}, and this rsrl reads {FORMAT}")
             tracker = cls(*(saved["settings"][key] for key in ("rho", "tail", "method", "steps")))

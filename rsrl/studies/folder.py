@@ -12,8 +12,9 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from rsrl.core.checks import Info, InputError, check_number
+from rsrl.core.checks import Info, InputError, LimitError, check_number
 from rsrl.core.files import PARTIAL, newer_format, write_atomically
+from rsrl.core.limits import load_limited
 from rsrl.studies.task import Task, load_task
 
 FORMAT = 1
@@ -108,11 +109,13 @@ def read_record(folder: Path) -> float:
             )
         raise InputError(f"there is no run in {folder}; pass a folder that `rsrl train` made")
     try:
-        record = json.loads(path.read_bytes())
+        record = load_limited(path, json.loads)
         if record["kind"] != "rsrl run":
             raise ValueError(record["kind"])
         if record["format"] <= FORMAT:
             return check_number("seconds", record["seconds"])
+    except LimitError:
+        raise
     except (ValueError, LookupError, TypeError):
         raise InputError(
             f"{path} is damaged, or is not an rsrl run's; CVaRSPSA.load may still open the agent"

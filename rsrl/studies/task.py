@@ -1,6 +1,7 @@
 """A task: an environment, its noise, a budget and the agent's settings."""
 
 import difflib
+import math
 import os
 import sys
 import tomllib
@@ -12,7 +13,8 @@ import tomli_w
 from numpy.typing import ArrayLike
 
 from rsrl.agents.settings import Settings
-from rsrl.core.checks import Info, InputError, check_choice, check_count, check_rho
+from rsrl.core import limits
+from rsrl.core.checks import Info, InputError, LimitError, check_choice, check_count, check_rho
 from rsrl.envs import ActionNoise, ObservationNoise
 from rsrl.envs.backends.choice import make_env
 from rsrl.envs.contract import checked
@@ -21,6 +23,8 @@ from rsrl.envs.wrappers.noise import Scale
 BUILT_IN = Path(__file__).with_name("tasks")
 _SETTINGS = [setting.name for setting in fields(Settings)]
 _BUDGETS = {"steps", "iterations"}
+_LIMITS = dict.fromkeys([*_BUDGETS, "max_episode_steps"], limits.MAX_STEPS)
+_LIMITS["eval_episodes"] = limits.MAX_EPISODES
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,8 @@ class Task:
         optional = {"max_episode_steps": 1, "iterations": 0}
         counts |= {key: least for key, least in optional.items() if getattr(self, key) is not None}
         for key, least in counts.items():
-            object.__setattr__(self, key, check_count(key, getattr(self, key), least))
+            most = _LIMITS.get(key, math.inf)
+            object.__setattr__(self, key, check_count(key, getattr(self, key), least, most))
         check_choice("failure", self.failure, ("default", "never"))
         if not isinstance(weighted := self.eval_importance_sampling, bool):
             raise InputError(f"eval_importance_sampling must be true or false, got {weighted!r}")
@@ -158,7 +163,7 @@ def load_task(source: str | Path, changes: Info | None = None) -> Task:
     keys += _SETTINGS
     for key in values.keys() - {"env_args"}:
         check_choice("key", key, keys)
-    changes = changes or {}
+    limits.check_depth("a change", changes := changes or {})
     if values.keys() >= _BUDGETS or changes.keys() >= _BUDGETS:
         raise InputError("steps and iterations are both budgets of training; give only one")
     if _BUDGETS & changes.keys():
@@ -184,9 +189,13 @@ def parse_value(text: str) -> object:
             return parse(text)
         except ValueError:
             continue
+    if text[:1] not in tuple("[{\"'"):
+        return text
     try:
-        return tomllib.loads(f"value = {text}")["value"] if text[:1] in tuple("[{\"'") else text
-    except tomllib.TOMLDecodeError:
+        return limits.parse_limited("a value", tomllib.loads, f"value = {text}")["value"]
+    except LimitError:
+        raise
+    except ValueError:
         return text
 
 
@@ -207,13 +216,16 @@ def _find(source: str) -> Info:
 
 def _read(path: Path) -> Info:
     try:
-        content = path.read_bytes()
+        content = limits.read_limited(path, limits.MAX_DOCUMENT)
         wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")  # as PowerShell and Notepad may save it
         text = content.decode("utf-16" if wide else "utf-8-sig")
-        return {"name": path.stem} | tomllib.loads("\n".join(text.splitlines()))
+        text = "\n".join(text.splitlines())
+        return {"name": path.stem} | limits.parse_limited(str(path), tomllib.loads, text)
     except OSError as error:
         raise InputError(f"cannot read the task file {path}: {error.strerror}") from None
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text; save it as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
+    except LimitError:
+        raise
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None

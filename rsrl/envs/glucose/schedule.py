@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsrl.core.checks import Array, InputError, check_count, check_number
+from rsrl.core.limits import MAX_DAYS
 from rsrl.envs.glucose.observation import CARBS_MAX
 from rsrl.envs.glucose.sensor import STEPS_PER_DRAW, sensor_error
 from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS
@@ -46,7 +47,7 @@ class Schedule:
         variability: float,
         announced: bool,
     ) -> None:
-        days = check_count("days", days)
+        days = check_count("days", days, 1, MAX_DAYS)
         if not isinstance(announced, bool | np.bool_):
             raise InputError(f"announced must be True or False, got {announced!r}")
         if meals is None:

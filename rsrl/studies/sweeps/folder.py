@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rsrl.agents.checkpoint import FILE_NAME
-from rsrl.core.checks import InputError
+from rsrl.core.checks import InputError, LimitError
 from rsrl.core.files import PARTIAL, newer_format, write_atomically
+from rsrl.core.limits import load_limited
 from rsrl.studies.folder import LOCK, new_lock, usable
 from rsrl.studies.sweeps.job import ERROR, RESULT, RUN_FILES, Outcome
 from rsrl.studies.sweeps.plan import Cell, Plan, canonical, full_key
@@ -87,7 +88,7 @@ def store(run: Path, cell: Cell, outcome: Outcome) -> Row:
 def finished(run: Path, cell: Cell) -> Row | None:
     """The run's row; nothing if that is missing or damaged, so that the run is finished anew."""
     try:
-        measured = json.loads((run / RESULT).read_bytes())
+        measured = load_limited(run / RESULT, json.loads)
         words = [measured["sampling"], measured["test_id"], *measured["warnings"]]
         numbers = [v for k, v in measured.items() if k not in ("sampling", "test_id", "warnings")]
         sound = measured.keys() >= set(MEASURED) and all(isinstance(x, str) for x in words)
@@ -107,9 +108,11 @@ def _row(run: Path, cell: Cell, measured: Row) -> Row:
 def _check_same(path: Path, plan: Plan, keys: list[str], agent: str | None) -> None:
     """The grid may change its values and gain keys. All else must be as it was."""
     try:
-        record = json.loads((path / RECORD).read_bytes())
+        record = load_limited(path / RECORD, json.loads)
         if (newer := record["format"]) <= FORMAT:
             newer, held, dropped = None, record["agent"], sorted({*record["keys"]} - {*keys})
+    except LimitError:
+        raise
     except (OSError, ValueError, LookupError, TypeError):
         raise InputError(
             f"{path / RECORD} is damaged; restore it, or choose another --out"

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsrl.core.checks import Info, InputError, check_choice, check_count
+from rsrl.core.limits import check_depth
 from rsrl.studies.task import _read, built_in_names
 
 MOST_RUNS = 100_000  # more is surely a slip, and every run is planned in memory
@@ -88,7 +89,7 @@ def _table(name: str, table: object) -> Info:
         return {}
     if not isinstance(table, Mapping) or not all(isinstance(key, str) for key in table):
         raise InputError(f"{name} must be a table of the task's keys, got {table!r}")
-    flat = dict(table)
+    check_depth(name, flat := dict(table))
     if isinstance(flat.get("env_args"), Mapping):
         flat |= {f"env_args.{key}": value for key, value in flat.pop("env_args").items()}
     return flat
