@@ -1,21 +1,28 @@
 """Where functions run: in local processes or on a Dask cluster, both as ``concurrent.futures``."""
 
+import asyncio
 import errno
 import multiprocessing.resource_tracker
 import os
 import signal
 import threading
+import uuid
 from collections.abc import Callable, Mapping
 from concurrent import futures
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
+from weakref import WeakSet
 
+from rsrl.core import remote
 from rsrl.core.checks import InputError, check_count
 from rsrl.core.limits import MAX_WORKERS
 
 ATTEMPTS = 3  # deaths of its worker, after which a call counts as failed
 CONNECT_SECONDS = 5  # a scheduler that is up answers at once
+RESEND_SECONDS = 0.1  # before a call is sent again: a client learns of a lost scheduler in less
+_CAUSES = "the environment may crash, or memory run out"
 _ONE_THREAD = {f"{x}_NUM_THREADS": "1" for x in ("OMP", "OPENBLAS", "MKL")}
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -122,9 +129,7 @@ class LocalExecutor(Executor):
                 self._pools.pop(slot).shutdown()
                 if not self._retry:
                     raise
-        raise RuntimeError(
-            f"its worker died {ATTEMPTS} times; the environment may crash, or memory run out"
-        )
+        raise remote.WorkerDied(f"its worker died {ATTEMPTS} times; {_CAUSES}")
 
 
 def _block_interrupts() -> None:
@@ -152,7 +157,9 @@ def _start(lifeline: Connection, setup: Callable[[], object] | None) -> None:
 
 
 class DaskExecutor(Executor):
-    """The workers of the Dask scheduler at ``address``, which reruns the calls of those that die.
+    """The workers of the Dask scheduler at ``address``.
+
+    A call outlives the death of its worker, and a restart of the cluster or of its scheduler.
 
     Raises:
         InputError: Dask is not installed, or no scheduler answers there.
@@ -161,8 +168,6 @@ class DaskExecutor(Executor):
     window, shares_files = 1000, False  # enough for any cluster, and light on its scheduler
 
     def __init__(self, address: str) -> None:
-        import asyncio
-
         if not isinstance(address, str) or not address.strip():
             raise InputError(f"cluster must be an address like tcp://host:8786, got {address!r}")
         try:
@@ -179,21 +184,64 @@ class DaskExecutor(Executor):
                 f"cannot reach a Dask scheduler at {address}: {reason}; "
                 "start one with `dask scheduler`, and pass the address that it prints"
             ) from None
-        self._address, self._calls = address, self._client.get_executor(pure=False)
+        self._address = address
+        self._pending: WeakSet[futures.Future] = WeakSet()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> futures.Future[T]:
-        return self._calls.submit(fn, *args, **kwargs)
+        import cloudpickle
+
+        call = self._call(cloudpickle.dumps(partial(fn, *args, **kwargs)))
+        loop = self._client.loop.asyncio_loop
+        self._pending.add(future := asyncio.run_coroutine_threadsafe(call, loop))
+        return cast(futures.Future[T], future)
 
     def status(self) -> str:
-        with suppress(OSError):
-            if self._client.status == "running":
+        if self._client.status == "running":
+            with suppress(OSError):
                 return "" if self._client.nthreads() else "the cluster has no workers yet"
-        advice = "lost the Dask scheduler; repeat the command to run what is missing"
-        raise ConnectionError(errno.ECONNRESET, advice, self._address)
+        self._check_connected()
+        return "waiting for the scheduler to come back"
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Disconnect, which abandons the calls that still run. The cluster stays up."""
+        for future in list(self._pending):
+            future.cancel()
         self._client.close()
+
+    async def _call(self, call: bytes) -> object:
+        """Send a call until it ends by itself, or is seen to kill its worker.
+
+        Dask blames a death on every call that the worker held. So a call that Dask gives up is
+        sent again, to run alone in its process and under a mark, as `remote.run` describes.
+        """
+        from distributed import Event, KilledWorker
+
+        mark, cut_off = None, 0
+        while True:
+            self._check_connected()
+            if self._client.status == "running":
+                key = f"rsrl-{uuid.uuid4().hex}"
+                sent = self._client.submit(remote.run, call, mark, key=key)
+                try:
+                    return await sent
+                except (KilledWorker, remote.WorkerDied):
+                    if mark and await (event := Event(mark, self._client)).is_set():
+                        await event.clear()
+                        raise remote.WorkerDied(f"its worker died each time; {_CAUSES}") from None
+                    mark = mark or key
+                except (futures.CancelledError, OSError) as error:  # as when the cluster restarts
+                    cut_off += isinstance(error, OSError)
+                    if sent.status == "error" or cut_off > ATTEMPTS:  # its own, or a lasting one
+                        raise
+                    mark = None
+                finally:
+                    sent.release()
+            await asyncio.sleep(RESEND_SECONDS)
+
+    def _check_connected(self) -> None:
+        if self._client.status not in ("running", "connecting"):
+            advice = "lost the Dask scheduler; repeat the command to run what is missing"
+            raise ConnectionError(errno.ECONNRESET, advice, self._address)
 
 
 async def _ask(address: str) -> None:

@@ -1,6 +1,7 @@
 """Writing a file so that a crash leaves either the old one or the new one."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 from rsrl.core.checks import InputError
 
 PARTIAL = ".*.partial"  # what a killed write leaves beside its file
+PAUSES = (0.01, 0.03, 0.1, 0.3)  # seconds: a virus scanner or a reader holds a file only briefly
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str | Iterable[str]) -> None:
@@ -23,7 +25,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str | Iterab
             file.flush()
             os.fsync(file.fileno())
         with writing(path):
-            partial.replace(path)
+            _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
     with suppress(OSError):  # so that renames reach the disk in order, where a folder can be synced
@@ -32,6 +34,16 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str | Iterab
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses to replace a file that another program has open, so wait for it a little."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(pause)
+    partial.replace(path)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Local workers. Sweeps test them under signals, and on a Dask cluster."""
+"""Local workers. Sweeps test them under signals."""
 
 import os
 from concurrent.futures import BrokenExecutor

@@ -6,11 +6,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 from pathlib import Path
 
-import gymnasium as gym
-
 from rsrl.core.executor import Executor
 from rsrl.studies.sweeps.folder import Folder, finished, prepare, store
-from rsrl.studies.sweeps.job import VERSION, Job, Outcome, failure, work
+from rsrl.studies.sweeps.job import VERSION, Job, Outcome, failure, specs_of, work
 from rsrl.studies.sweeps.plan import Cell, Plan
 from rsrl.studies.sweeps.results import Row, Sweep, write_table
 
@@ -41,15 +39,13 @@ def complete(plan: Plan, folder: Folder, executor: Executor, watch: Watcher) -> 
                 write_table(_sweep(plan, folder, rows))
                 written = time.monotonic()
     finally:
-        write_table(sweep := _sweep(plan, folder, rows))
+        sweep = write_table(_sweep(plan, folder, rows))
     return sweep
 
 
 def _job(plan: Plan, cell: Cell, run: Path, executor: Executor) -> Job:
     folder = run.absolute() if executor.shares_files else None
-    return Job(
-        cell.task, plan.agent, folder, executor.threads, gym.registry.get(cell.task.env), VERSION
-    )
+    return Job(cell.task, plan.agent, folder, executor.threads, specs_of(cell.task), VERSION)
 
 
 def _outcome(future: Future[Outcome], executor: Executor) -> Outcome:

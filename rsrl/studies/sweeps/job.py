@@ -2,16 +2,19 @@
 
 import hashlib
 import json
+import os
+import sys
 import tempfile
 import traceback
-from contextlib import closing
+from contextlib import closing, suppress
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
+from gymnasium.envs.registration import EnvSpec, get_env_id
 
 from rsrl.agents import Evaluation
 from rsrl.agents.checkpoint import FILE_NAME
@@ -31,14 +34,14 @@ RESULT = "row.json"  # written last: a run that has it is finished
 class Job(NamedTuple):
     """With no ``folder``, the run's files come back in the outcome.
 
-    ``spec`` registers the environment in a worker that never saw its registration.
+    ``specs`` register the environment in a worker that saw no registration, or an older one.
     """
 
     task: Task
     agent: dict[str, bytes]
     folder: Path | None
     threads: int
-    spec: EnvSpec | None
+    specs: list[EnvSpec]
     version: str
 
 
@@ -54,8 +57,7 @@ def work(job: Job) -> Outcome:
                 f"the worker has rsrl {VERSION}, and the sweep {job.version}; "
                 "install the same on both"
             )
-        if job.spec:
-            gym.registry.setdefault(job.spec.id, job.spec)
+        _register(job)
         if job.folder:
             return Outcome({RESULT: _finish(job, job.folder)})
         with tempfile.TemporaryDirectory(prefix="rsrl-") as scratch:
@@ -64,6 +66,24 @@ def work(job: Job) -> Outcome:
             return Outcome(files | {RESULT: result})
     except (Exception, SystemExit) as error:
         return failure(error)
+
+
+def specs_of(task: Task) -> list[EnvSpec]:
+    """The environment's registration; for an id with no version, that of every version."""
+    name = task.env.rpartition(":")[2]
+    specs = gym.registry.values()
+    return [x for x in specs if name in (x.id, get_env_id(x.namespace, x.name, None))]
+
+
+def _register(job: Job) -> None:
+    if module := job.task.env.rpartition(":")[0]:  # first, or its import would register again
+        if os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())
+        with suppress(ModuleNotFoundError):  # which making the environment explains
+            import_module(module)
+    gym.registry.update({spec.id: spec for spec in job.specs})
+    for old in {spec.id for spec in specs_of(job.task)} - {spec.id for spec in job.specs}:
+        gym.registry.pop(old, None)
 
 
 def failure(error: BaseException) -> Outcome:

@@ -3,13 +3,15 @@
 import csv
 import io
 import json
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rsrl.core.checks import Info
 from rsrl.core.files import write_atomically
 
 Row = Info
+TABLE, SPARE = "results.csv", "results-new.csv"
 FIGURES = {"mean": "mean", "cvar": "cvar", "failure_rate": "failure"}  # and their intervals' names
 BOUNDS = [f"{name}_{side}" for name in FIGURES.values() for side in ("low", "high")]
 MEASURED = (
@@ -52,8 +54,11 @@ def label(setting: Info) -> str:
     return ", ".join(f"{key}={text(value)}" for key, value in setting.items())
 
 
-def write_table(sweep: Sweep) -> None:
-    """The environment's metrics follow the fixed columns."""
+def write_table(sweep: Sweep) -> Sweep:
+    """Return the sweep, with a warning if its table had to go beside ``results.csv``.
+
+    The environment's metrics follow the fixed columns.
+    """
     metrics = (key for row in sweep.rows for key in row)
     names = list(dict.fromkeys([*sweep.keys, *COLUMNS, *metrics]))
     table = io.StringIO()
@@ -63,7 +68,21 @@ def write_table(sweep: Sweep) -> None:
         run = Path(row["run"]).relative_to(sweep.folder).as_posix()
         row = row | {"run": run, "warnings": " | ".join(row["warnings"])}
         writer.writerow(_field(row.get(name)) for name in names)
-    write_atomically(sweep.folder / "results.csv", table.getvalue())
+    try:
+        write_atomically(sweep.folder / TABLE, table.getvalue())
+    except PermissionError:  # on Windows, a spreadsheet holds the file that it shows
+        spare = sweep.folder / SPARE
+        try:
+            write_atomically(spare, table.getvalue())
+            where = f"the results are in {spare}"
+        except PermissionError:
+            where = f"so is {SPARE}"
+        text = f"{TABLE} is held by another program and out of date, and {where}"
+        advice = "close it, and repeat the command to bring it up to date"
+        return replace(sweep, warnings=(*sweep.warnings, f"{text}; {advice}"))
+    with suppress(OSError):
+        (sweep.folder / SPARE).unlink()
+    return sweep
 
 
 def _field(value: object) -> str:

@@ -15,6 +15,7 @@ from sweeping import ENV, PATIENCE, SMALL, Wager, figures, table, until
 
 import rsrl
 from rsrl.core.executor import threads_each
+from rsrl.studies.sweeps.job import work
 
 psutil = pytest.importorskip("psutil")
 pytestmark = [
@@ -131,7 +132,9 @@ def test_a_run_that_always_kills_its_worker_fails_alone(undisturbed, tmp_path, m
     assert sound["cvar"] == float(undisturbed[0]["cvar"])
 
 
-def test_a_cluster_outlives_a_worker_and_its_loss_is_reported(undisturbed, gate, launch):
+def test_a_cluster_outlives_a_worker_and_its_loss_is_reported(
+    undisturbed, gate, launch, monkeypatch
+):
     pytest.importorskip("distributed")
     file = gate / "scheduler.json"
     scheduler = launch("dask", "scheduler", *LOOPBACK, "--port=0", f"--scheduler-file={file}")
@@ -149,6 +152,7 @@ def test_a_cluster_outlives_a_worker_and_its_loss_is_reported(undisturbed, gate,
         assert figures(gate / "s") == undisturbed
         assert rsrl.CVaRSPSA.load(rows[-1]["run"]).num_timesteps == 320
 
+        monkeypatch.setattr("rsrl.core.executor.CONNECT_SECONDS", 2)  # and twice that to come back
         slow = {"out": gate / "t", "changes": SMALL | {"steps": 10**9}, "cluster": address}
         lost = background.submit(rsrl.sweep, ENV, **slow)
         until((gate / "t" / "sweep.json").exists)
@@ -166,3 +170,38 @@ def test_the_cores_are_shared_out(cores, count, cap, threads, monkeypatch):
     monkeypatch.setattr("loky.cpu_count", lambda: cores)
     monkeypatch.setenv("OMP_NUM_THREADS", cap)
     assert threads_each(count) == threads
+
+
+@pytest.mark.filterwarnings("ignore:.*latest versioned")
+@pytest.mark.parametrize("name", ["Own-v0", "sweeping:Own-v0", "sweeping:Own"])
+def test_a_worker_runs_the_environment_as_it_is_registered_now(name, started, monkeypatch):
+    def register(version, fate):
+        spec = gym.envs.registration.EnvSpec(f"Own-v{version}", Wager, kwargs={"fate": fate})
+        monkeypatch.setitem(gym.registry, spec.id, spec)
+
+    register(0, "none")
+    rsrl.sweep(name, seeds=1, out="s", changes=SMALL | {"steps": 0}, progress=False)
+    for version in (0, 1):  # what an earlier sweep left in the worker
+        register(version, "raise")
+    assert work(started[0]._replace(folder=None)).error is None
+
+
+@pytest.mark.parametrize("held", [["results.csv"], ["results.csv", "results-new.csv"]])
+def test_a_table_that_a_spreadsheet_holds_stops_nothing(held, undisturbed, started, monkeypatch):
+    def as_on_windows(path, target, replace=Path.replace):
+        if target.name in held:
+            raise PermissionError(13, "Access is denied")
+        return replace(path, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", as_on_windows)
+        patch.setattr("rsrl.core.files.PAUSES", ())
+        patch.setattr("rsrl.studies.sweeps.driver.WRITE_EVERY", -1)
+        done = sweep("s")
+    assert (len(done.rows), done.failed) == (4, [])
+    assert "results.csv is held by another program" in done.warnings[-1]
+    spare = [file.read_bytes() for file in Path("s").glob("*.csv*")]
+    sweep("s")
+    assert spare == [Path("s/results.csv").read_bytes()] * (len(held) == 1)
+    assert (figures("s"), len(started)) == (undisturbed, 4)
+    assert not Path("s/results-new.csv").exists()
