@@ -3,9 +3,19 @@
 import gymnasium
 
 from rsrl.envs.scenario import draw_scenario
+from rsrl.envs.wrappers.disturbances import ActionDelay, Push, SensorDropout
 from rsrl.envs.wrappers.noise import ActionNoise, ObservationNoise
+from rsrl.envs.wrappers.parameters import ParameterNoise
 
-__all__ = ["ActionNoise", "ObservationNoise", "draw_scenario"]
+__all__ = [
+    "ActionDelay",
+    "ActionNoise",
+    "ObservationNoise",
+    "ParameterNoise",
+    "Push",
+    "SensorDropout",
+    "draw_scenario",
+]
 
 gymnasium.register("rsrl/Glucose-v0", "rsrl.envs.glucose.env:GlucoseEnv")
 gymnasium.register("rsrl/Simglucose-v0", "rsrl.envs.glucose.simglucose:SimglucoseEnv")

@@ -4,13 +4,14 @@ An environment or a wrapper declares its part in an attribute, ``scenario = {nam
 takes the values from ``reset(options={"scenario": {name: values}})`` when they are given.
 """
 
-from collections.abc import Iterator, Mapping
+import inspect
+from collections.abc import Container, Iterator, Mapping
 from typing import TypeVar
 
 import gymnasium as gym
 import numpy as np
 
-from rsrl.core.checks import Array, Info, InputError, check_count, check_values
+from rsrl.core.checks import Array, Info, InputError, check_choice, check_count, check_values
 
 Name = TypeVar("Name")
 
@@ -26,13 +27,16 @@ def draw_scenario(
         Standard normals for each name in ``sizes``.
 
     Raises:
-        InputError: a given part is not finite, or has another size.
+        InputError: a given part is not finite, has another size, or is declared by no layer of
+            the environment that is being reset.
 
     >>> draw_scenario({"wind": 2}, {"scenario": {"wind": [3, 0]}}, np.random.default_rng())
     {'wind': array([3., 0.])}
     """
     parts = {name: rng.standard_normal(size) for name, size in sizes.items()}
     given = (options or {}).get("scenario", {})
+    if unknown := [name for name in given if name not in sizes]:
+        _check_declared(unknown, sizes)
     for name in parts:
         if name in given:
             parts[name] = check_values(f"scenario[{name!r}]", np.atleast_1d(given[name])).copy()
@@ -41,6 +45,41 @@ def draw_scenario(
                     f"scenario[{name!r}] has {len(parts[name])} values; pass {sizes[name]}"
                 )
     return parts
+
+
+def _check_declared(names: list[str], sizes: Mapping[str, int]) -> None:
+    """Refuse a name that no layer declares.
+
+    All layers get the same options, and none knows the wrappers around it. Those are in the
+    middle of their own ``reset``, so the call stack has them.
+    """
+    known, frame = dict(sizes), inspect.currentframe()
+    while frame := frame and frame.f_back:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "reset" else None
+        if isinstance(caller, gym.Env):
+            known |= declared_scenario(caller)
+            if all(name in known for name in names):
+                return
+    for name in names:
+        if not known:
+            raise InputError(f"unknown scenario part {name!r}; this environment declares none")
+        check_choice("scenario part", name, known)
+
+
+def without_parts(options: Info | None, names: Container[str]) -> Info | None:
+    """The options without a wrapper's own parts, for environments that refuse unknown ones."""
+    if not options or "scenario" not in options:
+        return options
+    others = {key: value for key, value in options.items() if key != "scenario"}
+    parts = {key: z for key, z in options["scenario"].items() if key not in names}
+    return {**others, "scenario": parts} if parts else others or None
+
+
+def pick(z: Array | float, count: int) -> Array:
+    """One of ``count`` equally likely choices for each standard normal, in rising order."""
+    from scipy.special import ndtr  # slow to load, and few environments need it
+
+    return np.minimum(ndtr(z) * count, count - 1).astype(int)
 
 
 def layers(env: gym.Env) -> Iterator[gym.Env]:

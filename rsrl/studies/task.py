@@ -15,7 +15,14 @@ from numpy.typing import ArrayLike
 from rsrl.agents.settings import Settings
 from rsrl.core import limits
 from rsrl.core.checks import Info, InputError, LimitError, check_choice, check_count, check_rho
-from rsrl.envs import ActionNoise, ObservationNoise
+from rsrl.envs import (
+    ActionDelay,
+    ActionNoise,
+    ObservationNoise,
+    ParameterNoise,
+    Push,
+    SensorDropout,
+)
 from rsrl.envs.backends.choice import make_env
 from rsrl.envs.contract import checked
 from rsrl.envs.wrappers.noise import Scale
@@ -23,6 +30,7 @@ from rsrl.envs.wrappers.noise import Scale
 BUILT_IN = Path(__file__).with_name("tasks")
 _SETTINGS = [setting.name for setting in fields(Settings)]
 _BUDGETS = {"steps", "iterations"}
+TABLES = ("env_args", "parameter_sigma")  # keys whose entries are changed as TABLE.NAME
 _LIMITS = dict.fromkeys([*_BUDGETS, "max_episode_steps"], limits.MAX_STEPS)
 _LIMITS["eval_episodes"] = limits.MAX_EPISODES
 
@@ -39,6 +47,16 @@ class Task:
         observation_bias: its ``bias``: an offset held for the episode.
         action_sigma: the ``sigma`` of `ActionNoise`: white noise on the action.
         action_gain: its ``gain``: the spread of each actuator's log gain, held for the episode.
+        parameter_sigma: the ``sigmas`` of `ParameterNoise`, a table. Change one with
+            ``--set parameter_sigma.body_mass=0.1``.
+        push_sigma: the ``sigma`` of `Push`: the force of a shove, in newtons.
+        push_rate: its ``rate``: the chance of one at each step.
+        push_steps: its ``steps``: how long one lasts.
+        push_body: its ``body``.
+        action_delay: the ``steps`` of `ActionDelay`: a count, or ``[least, greatest]``.
+        dropout_rate: the ``rate`` of `SensorDropout`: each reading's chance at each step.
+        dropout_steps: its ``steps``: how long a reading is out.
+        dropout_mode: its ``mode``: ``"stuck"`` or ``"zero"``.
         max_episode_steps: the length of an episode; by default the environment's.
         failure: ``"default"``, or ``"never"`` where termination is no failure.
         steps: the budget of training; 0 tests the untrained policy.
@@ -71,6 +89,15 @@ class Task:
     eval_importance_sampling: bool = True
     env_args: Info = field(default_factory=dict)
     settings: Settings = field(default_factory=Settings)
+    parameter_sigma: Info = field(default_factory=dict)
+    push_sigma: float | None = None
+    push_rate: float | None = None
+    push_steps: int | None = None
+    push_body: str | None = None
+    action_delay: int | list[int] | None = None
+    dropout_rate: float | None = None
+    dropout_steps: int | None = None
+    dropout_mode: str | None = None
 
     def __post_init__(self) -> None:
         for key in ("env", "name", "description"):
@@ -87,18 +114,34 @@ class Task:
             raise InputError(f"eval_importance_sampling must be true or false, got {weighted!r}")
         if self.eval_rho is not None:
             check_rho(self.eval_rho)
+        for prefix, needed in (("push_", "sigma"), ("dropout_", "rate")):
+            if (given := self._group(prefix)) and needed not in given:
+                raise InputError(f"{prefix}{min(given)} cannot apply without {prefix}{needed}")
 
     def make_env(self) -> gym.Env:
-        """Return a new environment with the task's noise, or raise InputError if that fails."""
+        """Return a new environment with its disturbances, or raise InputError if that fails."""
         if ":" in self.env and os.getcwd() not in sys.path:  # to find a module beside the user
             sys.path.append(os.getcwd())
         limit = {"max_episode_steps": self.max_episode_steps} if self.max_episode_steps else {}
         env = checked(self.env, lambda: make_env(self.env, **{**self.env_args, **limit}))
+        if self.parameter_sigma:
+            env = ParameterNoise(env, self.parameter_sigma)
+        if push := self._group("push_"):
+            env = Push(env, **push)
         if self.observation_sigma != 0 or self.observation_bias != 0:
             env = ObservationNoise(env, self.observation_sigma, self.observation_bias)
         if self.action_sigma != 0 or self.action_gain != 0:
             env = ActionNoise(env, self.action_sigma, self.action_gain)
+        if dropout := self._group("dropout_"):
+            env = SensorDropout(env, **dropout)
+        if self.action_delay is not None:
+            env = ActionDelay(env, self.action_delay)
         return env
+
+    def _group(self, prefix: str) -> Info:
+        """The keys with this prefix that are set, as the arguments of their wrapper."""
+        own = {key: value for key, value in vars(self).items() if key.startswith(prefix)}
+        return {key.removeprefix(prefix): value for key, value in own.items() if value is not None}
 
     def values(self) -> Info:
         """Every key that has a value, defaults included."""
@@ -106,6 +149,7 @@ class Task:
         values |= values.pop("settings")
         if self.iterations is not None:
             del values["steps"]
+        values["parameter_sigma"] = values["parameter_sigma"] or None
         return {key: value for key, value in values.items() if value is not None}
 
     def to_toml(self) -> str:
@@ -127,13 +171,13 @@ class Task:
 
 
 def flat(task: Task) -> Info:
-    """A task's values, with the environment's as ``env_args.NAME``."""
+    """A task's values, with a table's as ``TABLE.NAME``."""
     return _flatten(task.values())
 
 
 def _flatten(values: Info) -> Info:
-    arguments = values.pop("env_args")
-    return values | {f"env_args.{key}": value for key, value in arguments.items()}
+    tables = {table: values.pop(table, {}) for table in TABLES}
+    return values | {f"{x}.{key}": value for x in TABLES for key, value in tables[x].items()}
 
 
 def failure_rule(task: Task) -> str | None:
@@ -157,8 +201,7 @@ def load_task(source: str | Path, changes: Info | None = None) -> Task:
         InputError: the source is unknown or unreadable, or a key is unknown or out of range.
     """
     values = _find(str(source))
-    if not isinstance(arguments := values.setdefault("env_args", {}), dict):
-        raise InputError(f"env_args must be a table of arguments, got {arguments!r}")
+    arguments = _table(values, "env_args")
     keys = [key.name for key in fields(Task) if key.name not in ("settings", "env_args")]
     keys += _SETTINGS
     for key in values.keys() - {"env_args"}:
@@ -171,13 +214,23 @@ def load_task(source: str | Path, changes: Info | None = None) -> Task:
     for key, value in changes.items():
         if key.startswith("env_args.") or (key in arguments and key not in keys):
             arguments[key.removeprefix("env_args.")] = value
+        elif key.startswith("parameter_sigma."):
+            entry = {key.removeprefix("parameter_sigma."): value}
+            values["parameter_sigma"] = _table(values, "parameter_sigma") | entry
         else:
             check_choice("key", key, [*keys, *arguments])
             values[key] = value
     if "env" not in values:
         raise InputError(f'{source} names no environment; add a line like env = "Hopper-v5"')
+    _table(values, "parameter_sigma")
     settings = Settings(**{key: values.pop(key) for key in _SETTINGS if key in values})
     return Task(**values, settings=settings)
+
+
+def _table(values: Info, key: str) -> Info:
+    if not isinstance(table := values.setdefault(key, {}), dict):
+        raise InputError(f"{key} must be a table, got {table!r}; give an entry as {key}.NAME")
+    return table
 
 
 def parse_value(text: str) -> object:

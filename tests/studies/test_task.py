@@ -59,3 +59,16 @@ def test_a_bad_file_is_named(text, message, tmp_path):
     (tmp_path / "task.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_task(tmp_path / "task.toml")
+
+
+def test_each_disturbance_has_keys_that_survive_saving(tmp_path):
+    changes = {"parameter_sigma.body_mass": 0.1, "push_sigma": 5, "push_body": "pole"}
+    task = load_task("pendulum", changes | {"action_delay": [0, 2], "dropout_rate": 0.1})
+    (tmp_path / "saved.toml").write_text(task.to_toml())
+    assert load_task(tmp_path / "saved.toml") == task
+    for name in ("ParameterNoise", "Push", "ActionDelay", "SensorDropout"):
+        assert name in str(task.make_env())
+    heavier = load_task(tmp_path / "saved.toml", {"parameter_sigma.body_mass": 0.2})
+    assert task.difference(heavier) == "parameter_sigma.body_mass=0.1, not 0.2"
+    with pytest.raises(InputError, match="push_rate cannot apply without push_sigma"):
+        load_task("pendulum", {"push_rate": 0.1})

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.glucose.base import BaseGlucoseEnv
 
 if TYPE_CHECKING:
@@ -18,11 +19,16 @@ class GlucoseEnv(BaseGlucoseEnv):
     (139, 139, True)
     """
 
-    def make_batch(self, threads: int | None) -> "GlucoseBatch":
+    def make_batch(self, threads: int | None) -> BatchEnv:
         """Many such episodes at once, on at most ``threads`` cores (None: on all)."""
         from rsrl.envs.glucose.batch import GlucoseBatch  # loads Numba
+        from rsrl.envs.glucose.cohort import CohortBatch
 
-        return GlucoseBatch(self.patient, self.schedule, self._reward, threads)
+        patients = self.cohort if len(self.cohort) > 1 else [self.patient]
+        batches = [GlucoseBatch(each, self.schedule, self._reward, threads) for each in patients]
+        return CohortBatch(batches) if len(batches) > 1 else batches[0]
 
     def _simulator(self) -> "GlucoseBatch":
-        return self.make_batch(threads=1)
+        from rsrl.envs.glucose.batch import GlucoseBatch
+
+        return GlucoseBatch(self.patient, self.schedule, self._reward, threads=1)

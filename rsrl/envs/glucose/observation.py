@@ -26,11 +26,11 @@ CGM_MIN, CGM_MAX = 39.0, 600.0
 CARBS_MAX = 1000.0  # both carbohydrate columns saturate here
 
 
-def observation_space(patient: Patient) -> gym.spaces.Box:
-    """The bounds of each column."""
+def observation_space(*cohort: Patient) -> gym.spaces.Box:
+    """The bounds of each column, for all of these patients."""
     low, high = np.zeros(SIZE), np.full(SIZE, CARBS_MAX)
     low[: CGM_AVERAGE + 1], high[: CGM_AVERAGE + 1] = CGM_MIN, CGM_MAX
-    high[LAST_INSULIN] = patient.max_insulin
-    low[INSULIN_ON_BOARD] = math.floor(-2 * INSULIN_MINUTES * patient.basal)
-    high[INSULIN_ON_BOARD] = math.ceil(2 * INSULIN_MINUTES * patient.max_insulin)
+    high[LAST_INSULIN] = most = max(patient.max_insulin for patient in cohort)
+    low[INSULIN_ON_BOARD] = math.floor(-2 * INSULIN_MINUTES * max(each.basal for each in cohort))
+    high[INSULIN_ON_BOARD] = math.ceil(2 * INSULIN_MINUTES * most)
     return gym.spaces.Box(low, high, dtype=np.float64)

@@ -1,11 +1,12 @@
 """The 30 virtual patients. Their parameters are simglucose's: see ``patients.LICENSE``."""
 
 import csv
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from typing import NamedTuple
 
-from rsrl.core.checks import check_choice
+from rsrl.core.checks import InputError, check_choice
 from rsrl.envs.glucose.units import PMOL_PER_UNIT, STEP_MINUTES
 
 LARGEST_BOLUS_GRAMS = 250.0  # one step can cover this much carbohydrate
@@ -104,3 +105,11 @@ def load_patient(name: str) -> Patient:
     """
     check_choice("patient", name, PATIENTS)
     return _BY_NAME[name]
+
+
+def load_cohort(names: str | Sequence[str]) -> tuple[Patient, ...]:
+    """The patients in a list of names, or the one of a name."""
+    listed = list(names) if isinstance(names, list | tuple) else [names]
+    if not listed:
+        raise InputError("the list of patients is empty; name at least one, such as 'adult#001'")
+    return tuple(load_patient(name) for name in listed)  # type: ignore[arg-type]

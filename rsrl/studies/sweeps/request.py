@@ -12,7 +12,7 @@ import numpy as np
 
 from rsrl.core.checks import Info, InputError, check_choice, check_count
 from rsrl.core.limits import check_depth
-from rsrl.studies.task import _read, built_in_names
+from rsrl.studies.task import TABLES, _read, built_in_names
 
 MOST_RUNS = 100_000  # more is surely a slip, and every run is planned in memory
 COMMON = ("eval_rho", "eval_episodes", "eval_seed", "eval_importance_sampling")
@@ -90,12 +90,15 @@ def _table(name: str, table: object) -> Info:
     if not isinstance(table, Mapping) or not all(isinstance(key, str) for key in table):
         raise InputError(f"{name} must be a table of the task's keys, got {table!r}")
     check_depth(name, flat := dict(table))
-    if isinstance(flat.get("env_args"), Mapping):
-        flat |= {f"env_args.{key}": value for key, value in flat.pop("env_args").items()}
+    for inner in TABLES:
+        if isinstance(flat.get(inner), Mapping):
+            flat |= {f"{inner}.{key}": value for key, value in flat.pop(inner).items()}
     return flat
 
 
 def _check_key(key: str, changes: Info) -> None:
+    if key in TABLES:
+        raise InputError(f"{key} is a table; put one entry in the grid, as {key}.NAME")
     if key == "seed":
         raise InputError("seed cannot be in the grid; say how many with --seeds")
     if key in COMMON:

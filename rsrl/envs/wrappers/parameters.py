@@ -1,0 +1,165 @@
+"""A wrapper that draws an environment's physical constants anew for each episode."""
+
+import difflib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rsrl.core.checks import Array, Info, InputError
+from rsrl.envs.scenario import draw_scenario, layers, without_parts
+
+STREAM = 101  # sets a seed's draws here apart from those of the environment and of other noise
+
+
+class ParameterNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """At each reset, every entry of a parameter becomes its nominal value times ``exp(sigma z)``.
+
+    Args:
+        env: any environment.
+        sigmas: by name, the standard deviation of the logarithm: one number, or one per entry.
+            A name is a field of a MuJoCo model or of its options, such as ``body_mass`` or
+            ``gravity``, or an attribute of ``env.unwrapped``. Each is a part of the scenario.
+
+    Attributes:
+        values: this episode's, by name. The environment itself holds them too.
+
+    Raises:
+        InputError: a name is unknown, holds no real numbers, or is set by ``reset`` itself.
+
+    >>> env = ParameterNoise(gym.make("Pendulum-v1"), {"m": 0.2})
+    >>> _ = env.reset(options={"scenario": {"m": [3.0]}})
+    >>> round(env.unwrapped.m, 2)
+    1.82
+    """
+
+    def __init__(self, env: gym.Env, sigmas: Mapping[str, ArrayLike]) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, sigmas=sigmas)
+        super().__init__(env)
+        if not isinstance(sigmas, Mapping) or not sigmas:
+            raise InputError(
+                f'sigmas must map names to numbers, as in {{"body_mass": 0.1}}, got {sigmas!r}'
+            )
+        beneath = [layer for layer in layers(env) if isinstance(layer, ParameterNoise)]
+        for name in sigmas:
+            if any(name in layer.values for layer in beneath):
+                raise InputError(f"{name!r} has ParameterNoise already; give it one sigma")
+        self._stream = STREAM, len(beneath)
+        self._nominal = {name: _nominal(env.unwrapped, name) for name in sigmas}
+        self._sigmas = {name: _sigma(name, sigmas[name], self._nominal[name]) for name in sigmas}
+        self.values: dict[str, Array] = dict(self._nominal)
+        self.scenario = {name: nominal.size for name, nominal in self._nominal.items()}
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple:
+        # The values come first, since a reset builds on them, and it will seed np_random anew.
+        rng = self.np_random
+        if seed is not None:
+            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=self._stream))
+        parts = draw_scenario(self.scenario, options, rng)
+        self._set({x: np.exp(s * parts[x].reshape(s.shape)) for x, s in self._sigmas.items()})
+        result = self.env.reset(seed=seed, options=without_parts(options, self.scenario))
+        for name, value in self.values.items():
+            if not np.allclose(_find(self.unwrapped, name).read(), value, rtol=1e-6, atol=0):
+                raise InputError(
+                    f"the environment sets {name!r} itself, which undoes its noise; "
+                    "vary what it is computed from"
+                )
+        return result
+
+    def close(self) -> None:
+        self._set(dict.fromkeys(self.values, 1.0))
+        super().close()
+
+    def _set(self, factors: Mapping[str, Array | float]) -> None:
+        for name, factor in factors.items():
+            place = _find(self.unwrapped, name)
+            now = place.read()  # what the user has changed since is the new nominal value
+            self._nominal[name] = np.where(now == self.values[name], self._nominal[name], now)
+            place.write(self._nominal[name] * factor)
+            self.values[name] = place.read()
+        _derive(self.unwrapped, self.values)
+
+
+class _Place(NamedTuple):
+    """An attribute. Only MuJoCo's arrays are written in place: others may be a whole class's."""
+
+    owner: object
+    name: str
+
+    def read(self) -> Array:
+        return np.array(getattr(self.owner, self.name), float)
+
+    def write(self, values: Array) -> None:
+        old = getattr(self.owner, self.name)
+        if not isinstance(old, np.ndarray):
+            new = np.asarray(values).tolist()
+            setattr(self.owner, self.name, tuple(new) if isinstance(old, tuple) else new)
+        elif isinstance(self.owner, gym.Env):
+            setattr(self.owner, self.name, np.asarray(values, np.result_type(old, np.float32)))
+        else:
+            old[...] = values
+
+
+def mujoco_model(core: gym.Env) -> object | None:
+    model = getattr(core, "model", None)
+    return model if type(model).__name__ == "MjModel" else None
+
+
+def _find(core: gym.Env, name: str) -> _Place:
+    model = mujoco_model(core)
+    owners = [core] if model is None else [model, getattr(model, "opt", None), core]
+    for owner in owners:
+        if isinstance(name, str) and hasattr(owner, name):
+            return _Place(owner, name)
+    known = [x for owner in owners for x in dir(owner) if _real(getattr(owner, x, None))]
+    known = [x for x in known if not x.startswith(("_", "np_random"))]
+    nearest = difflib.get_close_matches(str(name), known, n=3, cutoff=0.5) or known[:20]
+    hint = f"; it has {', '.join(nearest)}" if nearest else ""
+    raise InputError(f"{type(core).__name__} has no parameter {name!r}{hint}")
+
+
+def _real(value: object) -> bool:
+    try:
+        return np.asarray(value).dtype.kind in "iuf"
+    except ValueError:  # a ragged list
+        return False
+
+
+def _nominal(core: gym.Env, name: str) -> Array:
+    place = _find(core, name)
+    value = getattr(place.owner, name)
+    if not _real(value) or (place.owner is not core and np.asarray(value).dtype.kind != "f"):
+        raise InputError(f"{name!r} holds no real numbers to vary; name a mass, a length or such")
+    if isinstance(found := getattr(type(core), name, None), property) and not found.fset:
+        raise InputError(f"{name!r} cannot be set; vary what it is computed from")
+    if not (nominal := place.read()).any():
+        raise InputError(f"{name!r} is 0, which no factor changes; set its nominal value first")
+    return nominal
+
+
+def _sigma(name: str, sigma: ArrayLike, nominal: Array) -> Array:
+    if not _real(sigma) or not np.all(np.isfinite(array := np.array(sigma, float)) & (array >= 0)):
+        raise InputError(f"the sigma of {name!r} must be finite and at least 0, got {sigma!r}")
+    try:
+        return np.broadcast_to(array, nominal.shape)
+    except ValueError:
+        raise InputError(
+            f"the sigma of {name!r} has shape {array.shape}; pass one number, or {nominal.shape}"
+        ) from None
+
+
+def _derive(core: gym.Env, varied: Mapping[str, Array]) -> None:
+    """Bring up to date the constants that were computed from the parameters."""
+    if (model := mujoco_model(core)) is not None:
+        import mujoco
+
+        mujoco.mj_setConst(model, vars(core)["data"])  # it spoils the data, which reset renews
+    elif type(core).step.__module__ == "gymnasium.envs.classic_control.cartpole":
+        own = vars(core)
+        derived = {
+            "total_mass": own["masspole"] + own["masscart"],
+            "polemass_length": own["masspole"] * own["length"],
+        }
+        own.update({name: value for name, value in derived.items() if name not in varied})
