@@ -26,7 +26,7 @@ docs: $(VENV)/installed
 # your package index would serve a CUDA one.
 peers: $(VENV)/installed
 	$(BIN)/pip install -q torch==2.13.0
-	$(BIN)/pip install -q stable-baselines3 sb3-contrib optuna skfolio
+	$(BIN)/pip install -q stable-baselines3 sb3-contrib optuna skfolio onnx onnxruntime box2d pygame
 
 # Every dependency at its declared minimum. Real simglucose fits here, as it needs Gymnasium 0.29.
 # The built-in tasks' robots came with Gymnasium 1.0, so the tests of runs take that instead.

@@ -1,6 +1,6 @@
 """What a user can say about a policy of their own, and the stages that it then acts through."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
 import gymnasium as gym
@@ -43,7 +43,9 @@ class PolicyAdapter:
 
     def __post_init__(self) -> None:
         if isinstance(self.policy, type) or not (
-            hasattr(self.policy, "predict") or callable(self.policy)
+            hasattr(self.policy, "predict")
+            or callable(self.policy)
+            or isinstance(self.policy, PolicyAdapter)
         ):
             raise InputError(
                 "policy must be an agent, an object with predict, a torch module or a function of "
@@ -82,6 +84,20 @@ class StagedPolicy(PolicyAdapter):
     stages: tuple[Stage, ...] = ()
 
 
+def adapted(policy: PolicyLike) -> PolicyAdapter:
+    """One adapter around a bare policy. Of several, the outermost that sets an option decides."""
+    if not isinstance(policy, PolicyAdapter):
+        return PolicyAdapter(policy)
+    if not isinstance(policy.policy, PolicyAdapter):
+        return policy
+    inner = adapted(policy.policy)
+    return replace(
+        inner,
+        normalize=inner.normalize if policy.normalize is None else policy.normalize,
+        batched=inner.batched if policy.batched is None else policy.batched,
+    )
+
+
 def stages_of(adapter: PolicyAdapter, space: gym.Space, vector: object) -> list[Stage]:
     """What must be done to observations of ``space`` before the policy gets them.
 
@@ -95,6 +111,10 @@ def stages_of(adapter: PolicyAdapter, space: gym.Space, vector: object) -> list[
                 f"a loaded policy has its own wrappers, so {type(given[0]).__name__} cannot "
                 "apply; pass the environment without it"
             )
+        if adapter.normalize is not None:
+            raise InputError(
+                "a loaded policy has its own normalisation, so normalize cannot apply; leave it out"
+            )
         return list(adapter.stages)
     own, stages = _own_wrappers(adapter.policy), _reshaping(given)
     if own and not stages and not sb3.fits(own[0].observation_space, example([], space)):
@@ -107,9 +127,11 @@ def stages_of(adapter: PolicyAdapter, space: gym.Space, vector: object) -> list[
     return [*stages, Custom(normalizer.normalize_obs)]
 
 
-def with_normalizing(stages: list[Stage], scaling: list[Stage], space: gym.Space) -> list[Stage]:
-    """The stages, with the normalisation at the first place where its shapes fit."""
-    for place in range(len(stages)):
+def with_normalizing(
+    stages: list[Stage], scaling: list[Stage], space: gym.Space, first: int = 0
+) -> list[Stage]:
+    """The stages, with the normalisation at the earliest place from ``first`` where it fits."""
+    for place in range(first, len(stages)):
         try:
             example(joined := stages[:place] + scaling + stages[place:], space)
         except InputError:

@@ -91,17 +91,22 @@ class BatchModel(ABC):
     """A model of a library that rsrl knows. Its ``predict`` always gets a batch.
 
     Attributes:
-        rowwise: whether a row's action is the same to the last bit in a batch of any size.
+        rowwise: its deterministic actions by a function that gives a row the same one, to the last
+            bit, in a batch of any size; None if it has no such form.
         recurrent: whether its state is a tuple of arrays with episodes along their second axis.
         noise_steps: for how many steps a draw of its noise holds; 0 is the whole episode.
     """
 
-    stochastic = masked = rowwise = recurrent = False
+    stochastic = masked = recurrent = False
     noise_steps = 1
 
+    @property
+    def rowwise(self) -> Callable[..., Array] | None:
+        return None
+
     @abstractmethod
-    def check(self, examples: Examples, actions: gym.Space) -> None:
-        """Refuse observations or actions other than those that it trained on."""
+    def check(self, examples: Examples, observations: gym.Space, actions: gym.Space) -> None:
+        """Refuse spaces that it did not train on. ``examples`` have passed its stages."""
 
     @abstractmethod
     def predict(

@@ -14,7 +14,7 @@ from gymnasium.spaces import Box
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends import codec
 from rsrl.policies import memory, sb3, stages, torch_modules
-from rsrl.policies.adapter import PolicyAdapter, stages_of
+from rsrl.policies.adapter import adapted, stages_of
 from rsrl.policies.base import SAME_SEED, Actor, BatchModel, PolicyLike
 from rsrl.policies.memory import Memory
 from rsrl.policies.outputs import checked_actions
@@ -40,7 +40,7 @@ class ExternalPolicy:
     def __init__(
         self, policy: PolicyLike, observations: gym.Space, actions: gym.Space, vector: object = None
     ) -> None:
-        adapter = policy if isinstance(policy, PolicyAdapter) else PolicyAdapter(policy)
+        adapter = adapted(policy)
         self._observations, self.action_space = observations, actions
         self._stages = stages_of(adapter, observations, vector)
         self._staged = any(stage.remembers for stage in self._stages)
@@ -62,12 +62,13 @@ class ExternalPolicy:
         self.draws: bool | None = False if model else None
 
         large = (model and model.recurrent) or codec.width(observations) > MOST_FEATURES
-        self._block = None if model and model.rowwise else SMALL_BLOCK if large else BLOCK
+        self._block = SMALL_BLOCK if large else BLOCK
+        self._rowwise = model.rowwise if model else None
         # How it takes one observation: whether as a batch of one, and a module in which dtype.
         self._form: tuple[bool, object] | None = (True, None) if model else None
         self.batched = bool(model) and adapter.batched is not False
         if model:
-            model.check(stages.example(self._stages, observations), actions)
+            model.check(stages.example(self._stages, observations), observations, actions)
         elif self._module:
             torch_modules.check_forward(policy)
         if not model and (self._module or adapter.batched or _is_agent(policy)):
@@ -171,6 +172,9 @@ class ExternalPolicy:
         seen, outputs = stages.apply(
             self._stages, codec.observations(self._observations, rows), pasts
         )
+        if block and self._rowwise:
+            actions = checked_actions(self.action_space, self._rowwise(seen), n, False)
+            return actions, self._after(pasts, actions, outputs, [])
         first = np.equal(memories, None)  # type: ignore[call-overload]
         dtype = self._form[1] if self._form else None
         parts, states = [], list[object]()
@@ -185,11 +189,16 @@ class ExternalPolicy:
             elif state is not None:
                 raise InputError("its state cannot be split among episodes")
             parts.append(checked_actions(self.action_space, returned, block or n, self._module))
-        actions, after = np.concatenate(parts)[:n], np.full(n, Memory.EMPTY)
-        if recurrent or self._staged:
+        actions = np.concatenate(parts)[:n]
+        return actions, self._after(pasts, actions, outputs, states)
+
+    def _after(self, pasts: list, actions: Array, outputs: list, states: list) -> Array:
+        n = len(actions)
+        after = np.full(n, Memory.EMPTY)
+        if states or self._staged:
             later = stages.later(pasts, actions, outputs) if self._staged else [None] * n
             after[:] = list(map(Memory, states or [None] * n, later))
-        return actions, after
+        return after
 
     def _call(
         self,

@@ -47,7 +47,7 @@ def within(space: Box, outputs: Array, squashed: bool) -> Array:
 
 
 def translate(network: "BasePolicy") -> Perceptron | None:
-    """A copy of a network in NumPy; None if it has a part that is not known here."""
+    """A network in NumPy, on the same memory; None if it has a part that is not known here."""
     import torch
 
     kind, seen, actions = type(network).__name__, network.observation_space, network.action_space
@@ -58,6 +58,8 @@ def translate(network: "BasePolicy") -> Perceptron | None:
         if name.endswith("features_extractor")
     }
     if not (vector and isinstance(actions, Box | Discrete) and extractors == {"FlattenExtractor"}):
+        return None
+    if not _untouched(network):
         return None
     tanh = [torch.nn.Tanh()] if network.squash_output else []
     if kind == "ActorCriticPolicy":
@@ -84,14 +86,22 @@ def translate(network: "BasePolicy") -> Perceptron | None:
     return Perceptron(layers, actions, network.squash_output)
 
 
+def _untouched(network: "BasePolicy") -> bool:
+    """Whether it is all the libraries' own code, in single precision on the CPU."""
+    return all(
+        type(part).__module__.startswith(("torch.", "stable_baselines3.", "sb3_contrib."))
+        and not (part._forward_hooks or part._forward_pre_hooks)
+        and not any(callable(getattr(type(part), name, None)) for name in vars(part))
+        for part in network.modules()
+    ) and all(x.is_cpu and str(x.dtype) == "torch.float32" for x in network.parameters())
+
+
 def _layer(module: "torch.nn.Module") -> Layer | None:
     from torch import nn
 
     if type(module) is nn.Linear:
-        bias = (
-            np.zeros(1, np.float32) if module.bias is None else module.bias.detach().numpy().copy()
-        )
-        return partial(_affine, module.weight.detach().numpy().T.copy(), bias)
+        bias = np.zeros(1, np.float32) if module.bias is None else module.bias.detach().numpy()
+        return partial(_affine, module.weight.detach().numpy().T, bias)
     if type(module) is nn.Hardtanh:
         return partial(_clip, module.min_val, module.max_val)
     if type(module) is nn.ReLU:

@@ -1,16 +1,18 @@
 """Models of Stable-Baselines3 and sb3-contrib, acting as they do in their own library."""
 
 import pickle
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from rsrl.core.checks import Array, InputError
 from rsrl.policies.base import BatchModel
-from rsrl.policies.perceptron import Perceptron
+from rsrl.policies.perceptron import translate
 from rsrl.policies.stages import Examples, by_key, is_image
 
 if TYPE_CHECKING:
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
     from stable_baselines3.common.policies import BasePolicy
 
 PACKAGES = ("stable_baselines3.", "sb3_contrib.")
-_WRAPPERS = "pass the environment with the wrappers that the model trained under"
 
 
 class Model(BatchModel):
@@ -27,17 +28,14 @@ class Model(BatchModel):
     Args:
         network: the model's ``policy``.
         fields: the model's attributes, or the ``data`` of its zip.
-        perceptron: the network's deterministic action in NumPy, if it has that form.
     """
 
     stochastic = True
 
-    def __init__(
-        self, network: "BasePolicy", fields: dict, perceptron: Perceptron | None = None
-    ) -> None:
-        self.network, self._perceptron = network, perceptron
+    def __init__(self, network: "BasePolicy", fields: dict) -> None:
+        self.network, self._perceptron = network, translate(network)
         self.observation_space, self.action_space = network.observation_space, network.action_space
-        self.rowwise, self.recurrent = perceptron is not None, hasattr(network, "lstm_actor")
+        self.recurrent = hasattr(network, "lstm_actor")
         self.masked = any(kind.__name__.startswith("Maskable") for kind in type(network).__mro__)
         self._exploration_rate = fields.get("exploration_rate", 0.0)
         self._gsde = getattr(getattr(network, "actor", network), "use_sde", False)
@@ -52,15 +50,35 @@ class Model(BatchModel):
         """With a perceptron, a worker need not import torch, which takes seconds."""
         state = dict(vars(self))
         if self._perceptron and "network" in state:
-            state["_packed"] = pickle.dumps(state.pop("network"))
+            state["_packed"] = cloudpickle.dumps(state.pop("network"))
         return state
 
     @cached_property
     def network(self) -> "BasePolicy":
         return pickle.loads(vars(self)["_packed"])
 
-    def check(self, examples: Examples, actions: gym.Space) -> None:
-        check_spaces(self.observation_space, self.action_space, examples, actions)
+    @property
+    def rowwise(self) -> Callable[..., Array] | None:
+        return self._perceptron
+
+    def check(self, examples: Examples, observations: gym.Space, actions: gym.Space) -> None:
+        own, given = by_key(self.observation_space), by_key(observations)
+        shapes = {key: x.shape for key, x in examples.items()}
+        if not fits(self.observation_space, examples):
+            _refuse(
+                "observation_space", self.observation_space, f"has shape {shapes.get(None, shapes)}"
+            )
+        if any(_choices(own[key]) != _choices(given.get(key)) for key in own):
+            _refuse("observation_space", self.observation_space, f"is {observations}")
+        mine = self.action_space
+        if mine.shape != actions.shape or _choices(mine) != _choices(actions):
+            _refuse("action_space", mine, f"is {actions}")
+        if isinstance(mine, Box) != isinstance(actions, Box):
+            _refuse("action_space", mine, f"is {actions}")
+        if isinstance(actions, Box) and not np.allclose(
+            [mine.low, mine.high], [actions.low, actions.high]
+        ):
+            _refuse("action_space", mine, f"has other bounds, {actions}", ", such as RescaleAction")
 
     def predict(
         self,
@@ -69,8 +87,6 @@ class Model(BatchModel):
         deterministic: bool,
         action_masks: Array | None = None,
     ) -> tuple[Array, object]:
-        if deterministic and self._perceptron and isinstance(observation, np.ndarray):
-            return self._perceptron(observation), None
         # These draws are for one episode, whose actor has seeded the global generators.
         rate = 0 if deterministic else self._exploration_rate
         if rate and np.random.rand() < rate:  # noqa: NPY002
@@ -102,31 +118,18 @@ def fits(space: gym.Space, examples: Examples) -> bool:
     )
 
 
-def check_spaces(
-    observations: gym.Space, own: gym.Space, examples: Examples, actions: gym.Space
-) -> None:
-    """Refuse an environment that does not fit a model's ``observations`` and ``own`` actions."""
-    if not fits(observations, examples):
-        shapes = {key: x.shape for key, x in examples.items()}
-        raise InputError(
-            f"the model's observation_space is {observations}, and this environment gives it "
-            f"{shapes.get(None, shapes)}; {_WRAPPERS}"
-        )
-    if isinstance(own, Box) and isinstance(actions, Box) and own.shape == actions.shape:
-        if np.allclose(own.low, actions.low) and np.allclose(own.high, actions.high):
-            return
-        raise InputError(
-            f"the model's action_space is {own}, and this environment's has other bounds, "
-            f"{actions}; {_WRAPPERS}, such as RescaleAction"
-        )
-    if (
-        type(own) is not type(actions)
-        or own.shape != actions.shape
-        or gym.spaces.flatdim(own) != gym.spaces.flatdim(actions)
-    ):
-        raise InputError(
-            f"the model's action_space is {own}, and this environment's is {actions}; {_WRAPPERS}"
-        )
+def _choices(space: gym.Space | None) -> list[int] | None:
+    """How many values each choice has; None if the space is not one of choices."""
+    if isinstance(space, Discrete):
+        return [int(space.n)]
+    return space.nvec.ravel().tolist() if isinstance(space, MultiDiscrete) else None
+
+
+def _refuse(name: str, own: gym.Space, other: str, example: str = "") -> None:
+    raise InputError(
+        f"the model's {name} is {own}, and this environment's {other}; pass the environment with "
+        f"the wrappers that the model trained under{example}"
+    )
 
 
 def lost_normalizer(model: object) -> bool:
@@ -145,7 +148,7 @@ def was_normalized(fields: dict) -> bool | None:
     """
     raw, last = fields.get("_last_original_obs"), fields.get("_last_obs")
     if raw is None:
-        return False
+        return None if last is None else False  # it may never have trained
     if "buffer_size" not in fields:
         return True
     spaces, raws = by_key(fields.get("observation_space")), by_key(raw)

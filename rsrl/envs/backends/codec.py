@@ -112,7 +112,8 @@ def _leaf_observations(space: Space, rows: Array) -> Array:
     if isinstance(space, Discrete):
         return space.start + rows.argmax(axis=1)
     if isinstance(space, MultiDiscrete):
-        return np.array([gym.spaces.unflatten(space, row) for row in rows])
+        chosen = [x.argmax(axis=1) for x in np.split(rows, space.nvec.cumsum()[:-1], axis=1)]
+        return (space.start + np.stack(chosen, 1).reshape(-1, *space.shape)).astype(space.dtype)
     return np.fromiter((pickle.loads(_values[key]) for key in rows[:, 0]), object, len(rows))
 
 

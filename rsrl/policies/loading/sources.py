@@ -1,0 +1,175 @@
+"""From what a user names to a policy that acts as it did in training."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from rsrl.core.checks import InputError
+from rsrl.policies import sb3, stages
+from rsrl.policies.adapter import StagedPolicy, with_normalizing
+from rsrl.policies.base import PolicyLike
+from rsrl.policies.loading import objects, statistics, wrapping, zoo
+from rsrl.policies.loading.archive import Archive
+from rsrl.policies.loading.graph import Graph
+
+KINDS = "a Stable-Baselines3 .zip, an .onnx file, an RL Zoo folder, or module:object"
+_OBJECT = re.compile(r"(.+\.py|\w[\w.]*):\w[\w.]*")
+_NOT_FINAL = re.compile(r"best_model|.*_\d+_steps|train_eval_metrics")
+_LFS = b"version https://git-lfs"
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A policy, and what it needs around it.
+
+    Attributes:
+        policy: goes wherever a policy does. It normalises and stacks observations by itself.
+        wrap: from an environment to the one that the policy acts in; mostly, the same one.
+        description: one line that says what was loaded, and what was done to it.
+        warnings: how the environment differs from that of training, where the files tell.
+    """
+
+    policy: PolicyLike
+    wrap: Callable[[gym.Env], gym.Env]
+    description: str
+    warnings: tuple[str, ...] = ()
+
+
+def load_policy(source: str | Path, env: gym.Env, *, allow_pickle: bool = False) -> Loaded:
+    """Open a policy for an environment, with the normalisation and wrappers that lie beside it.
+
+    Args:
+        source: a Stable-Baselines3 or sb3-contrib zip, an ONNX file, a folder that holds one (an
+            RL Zoo agent's, say), or ``module:object``, which is imported.
+        env: the environment, without the wrappers that the files name. It is only read.
+        allow_pickle: run code that a file holds or names, such as a network of the user's own.
+
+    Returns:
+        The policy, to be run on ``wrap(env)``.
+
+    Raises:
+        InputError: if a file is missing or damaged, does not fit the environment, or needs
+            ``allow_pickle``.
+    """
+    path = Path(source).expanduser()
+    try:
+        if not path.exists() and _OBJECT.fullmatch(str(source)):
+            return Loaded(objects.load(str(source)), wrapping.Wrap(), str(source))
+        return _load_file(_model_file(path), env, allow_pickle)
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
+
+
+def _model_file(path: Path) -> Path:
+    if not path.exists() and (zipped := path.with_name(f"{path.name}.zip")).is_file():
+        path = zipped  # as Stable-Baselines3 names it
+    if not path.exists():
+        raise InputError(f"there is no file or folder {path}; pass {KINDS}")
+    if path.is_dir():
+        path = _model_in(path)
+    if path.suffix.lower() not in (".zip", ".onnx"):
+        raise InputError(
+            f"cannot tell how {path} acts; pass {KINDS}. For other weights, write a module that "
+            "loads them, and name its policy"
+        )
+    with path.open("rb") as file:
+        head = file.read(len(_LFS))
+    if head == _LFS:
+        raise InputError(f"{path} is a Git LFS pointer, not the model; run git lfs pull")
+    if not head:
+        raise InputError(f"{path} is empty; copy or save it again")
+    return path
+
+
+def _model_in(folder: Path) -> Path:
+    """The final model of a folder; or else its only one."""
+    models = sorted(x for x in folder.glob("*.zip") if x.stem != "train_eval_metrics")
+    models = models or sorted(folder.glob("*.onnx"))
+    final = [x for x in models if not _NOT_FINAL.fullmatch(x.stem)]
+    for found in (final, models):
+        if len(found) == 1:
+            return found[0]
+    if (
+        beside := folder.resolve().parent / f"{folder.resolve().name}.zip"
+    ).is_file() and not models:
+        return beside  # the Zoo's folder of settings, or a zip's unpacked copy
+    below = sorted({x.parent for pattern in ("*/*.zip", "*/*/*.zip") for x in folder.glob(pattern)})
+    if choices := models or below:
+        more = f", and {len(choices) - 3} more" if len(choices) > 3 else ""
+        raise InputError(
+            f"{folder} is not the folder of one model; pass one of "
+            f"{', '.join(map(str, choices[:3]))}{more}"
+        )
+    raise InputError(f"{folder} holds no model: it has no .zip or .onnx file; pass {KINDS}")
+
+
+def _load_file(path: Path, env: gym.Env, allow_pickle: bool) -> Loaded:
+    recipe = zoo.read(path)
+    model: sb3.Model | Graph
+    if path.suffix.lower() == ".zip":
+        archive = Archive(path)
+        model, normalized = archive.model(allow_pickle), sb3.was_normalized(archive.fields)
+        words = [f"{type(model.network).__name__} of Stable-Baselines3"]
+    else:
+        model, twin = Graph(path), path.with_suffix(".zip")
+        normalized = sb3.was_normalized(Archive(twin).fields) if twin.is_file() else None
+        words = ["ONNX"]
+    if recipe.env_id:
+        words.append(f"trained by the RL Zoo's {recipe.algorithm} on {recipe.env_id}")
+    warnings = recipe.compare(env)
+    wrap, steps, wrappers = wrapping.split(recipe, env, allow_pickle)
+    wrapped = wrap(env)
+    seen, actions, first = wrapped.observation_space, wrapped.action_space, len(steps)
+    words += wrappers
+    if recipe.frames > 1:
+        steps += stages.stacking(recipe.frames, stages.example(steps, seen))
+        words.append(f"{recipe.frames} frames stacked")
+
+    if isinstance(model, Graph) and model.centres:
+        words.append("normalised inside its graph")
+    else:
+        normalized = normalized if recipe.normalized is None else recipe.normalized
+        file = statistics.find(path, [path.parent, recipe.folder or path.parent], normalized)
+        scaling = statistics.read(file) if file else []
+        try:
+            steps = with_normalizing(steps, scaling, seen, first)
+        except InputError as error:
+            raise InputError(f"{file or path}: {error}") from None
+        words.append(f"normalised by {file.name}" if file and scaling else "not normalised")
+
+    examples = stages.example(steps, seen)
+    if isinstance(model, Graph):
+        model.fit(examples, seen, actions)
+        words += _scaling(model, actions)
+    else:
+        try:
+            model.check(examples, seen, actions)
+        except InputError as error:
+            raise InputError(f"{path}: {error}{_stack_hint(model, examples, actions)}") from None
+    policy = StagedPolicy(model, stages=tuple(steps))
+    return Loaded(policy, wrap, f"{path.name} ({', '.join(words)})", tuple(warnings))
+
+
+def _scaling(model: Graph, actions: gym.Space) -> list[str]:
+    if not isinstance(actions, gym.spaces.Box):
+        return []
+    if not (model.squashed and actions.is_bounded()):
+        return ["actions clipped to their bounds"]
+    unit = np.all(actions.low == -1) and np.all(actions.high == 1)
+    return [] if unit else ["its tanh rescaled to the actions' bounds"]
+
+
+def _stack_hint(model: sb3.Model, examples: stages.Examples, actions: gym.Space) -> str:
+    """A zip does not say that its frames were stacked, but its shapes may suggest it."""
+    if None not in examples or model.action_space != actions:
+        return ""
+    frames, rest = divmod(np.prod(model.observation_space.shape or ()), examples[None].size)
+    if rest or frames < 2:
+        return ""
+    return (
+        f". If that was VecFrameStack, put a config.yml with 'frame_stack: {frames:.0f}' beside it"
+    )
