@@ -15,7 +15,7 @@ from rsrl.agents.tensorboard_log import scalar_log
 from rsrl.agents.training import iterate
 from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, make_rng
 from rsrl.core.limits import MAX_STEPS
-from rsrl.envs.backends import codec
+from rsrl.envs.backends import codec, vectors
 from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.backends.gymnasium_batch import Failure
 from rsrl.episodes.binding import BoundPolicy
@@ -85,6 +85,34 @@ class CVaRSPSA:
         self._state = checkpoint.State(chosen, policy, descent, Progress(), rng.spawn(1)[0], base)
         if chosen.splitting:
             simulator.check_splitting(self._acting)
+        self._given = env, workers, failure
+        self._seen = vectors.snapshot(env, simulator.env)
+
+    def _attach(
+        self, env: EnvLike, workers: int | None, failure: Failure | str | None
+    ) -> Simulator:
+        """Train on this environment from now on, if it is like the one so far."""
+        simulator = Simulator(env, workers, failure)
+        simulator.refuse_normalizer()
+        spaces.check_fit(self._state.policy, simulator.env)
+        dim = self._state.descent.sampler.points.shape[1]
+        if dim != simulator.dim:
+            raise InputError(
+                f"the agent trained on scenarios of {dim} values, and this environment's have "
+                f"{simulator.dim}; to train further, pass it with the same wrappers and callbacks"
+            )
+        if self._state.settings.splitting:
+            simulator.check_splitting(self._acting)
+        self._simulator, self._given = simulator, (env, workers, failure)
+        self._seen = vectors.snapshot(env, simulator.env)
+        return simulator
+
+    def _current(self, simulator: Simulator) -> Simulator:
+        """A new one if the user has changed the environment: a fast back end holds a copy."""
+        if vectors.snapshot(self._given[0], simulator.env) == self._seen:
+            return simulator
+        simulator.close()
+        return self._attach(*self._given)
 
     @property
     def _acting(self) -> BatchPolicy:
@@ -169,18 +197,22 @@ class CVaRSPSA:
             raise InputError("this agent has no environment; use CVaRSPSA.load(path, env=...)")
         if self._residual:
             self._residual.check()
-        progress = self._state.progress
+        simulator, progress = self._current(self._simulator), self._state.progress
         end = progress.steps + more
         with scalar_log(tensorboard_log) as log:
             progress.plan(more)
             try:
                 while progress.steps < end:
-                    log(iteration := iterate(self._state, self._acting, self._simulator))
-                    verdict = callback(iteration) if callback else None
-                    if verdict is False or verdict is np.False_:
-                        break
+                    log(iteration := iterate(self._state, self._acting, simulator))
+                    if callback or progress.steps >= end:  # the user's turn
+                        self._seen = vectors.snapshot(self._given[0], simulator.env)
+                    if callback:
+                        verdict = callback(iteration)
+                        if verdict is False or verdict is np.False_:
+                            break
+                        simulator = self._current(simulator)
             finally:
-                self._simulator.close()
+                simulator.close()
         return self
 
     def predict(
@@ -260,17 +292,7 @@ class CVaRSPSA:
             if workers is not None or failure is not None:
                 raise InputError("workers and failure apply to training; pass env with them")
             return agent
-        agent._simulator = simulator = Simulator(env, workers, failure)
-        simulator.refuse_normalizer()
-        spaces.check_fit(agent._state.policy, simulator.env)
-        dim = agent._state.descent.sampler.points.shape[1]
-        if dim != simulator.dim:
-            raise InputError(
-                f"the agent trained on scenarios of {dim} values, and this environment's have "
-                f"{simulator.dim}; to train further, pass it with the same wrappers"
-            )
-        if agent._state.settings.splitting:
-            simulator.check_splitting(agent._acting)
+        agent._attach(env, workers, failure)
         return agent
 
 

@@ -3,7 +3,9 @@
 Each reads its constants from the user's own instance, so constructor arguments carry over.
 """
 
+import sys
 from abc import ABC, abstractmethod
+from types import FunctionType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -141,6 +143,7 @@ _ROBOTS: dict[str, type[Robot]] = {
     "half_cheetah": HalfCheetah,
     "walker2d": Walker,
 }
+_CALLBACKS = ("control", "passive", "contactfilter", "sensor", "act_dyn", "act_gain", "act_bias")
 _UNDERSTOOD = {
     *("xml_file", "frame_skip", "reset_noise_scale", "exclude_current_positions_from_observation"),
     *("forward_reward_weight", "ctrl_cost_weight", "healthy_reward", "terminate_when_unhealthy"),
@@ -156,4 +159,28 @@ def find_robot(env: RobotEnv) -> Robot | None:
     if package != "gymnasium.envs.mujoco" or name not in _ROBOTS or version not in ("4", "5"):
         return None
     arguments = {*env._ezpickle_kwargs, *(env.spec.kwargs if env.spec else ())}
-    return _ROBOTS[name](env, int(version)) if arguments <= _UNDERSTOOD else None
+    if arguments - _UNDERSTOOD or _patched(type(env)) or _needs_gymnasium(env):
+        return None
+    return _ROBOTS[name](env, int(version))
+
+
+def callbacks() -> list[str]:
+    """The names of the callbacks that now take part in MuJoCo's physics, in this process."""
+    mujoco = sys.modules.get("mujoco")
+    return [name for name in _CALLBACKS if mujoco and getattr(mujoco, f"get_mjcb_{name}")()]
+
+
+def _patched(kind: type) -> bool:
+    """Whether a method of Gymnasium's class has been replaced."""
+    members = (member for base in kind.__mro__ for member in vars(base).values())
+    functions = [member for member in members if isinstance(member, FunctionType)]
+    return any(
+        not x.__globals__["__name__"].startswith(("gymnasium.", "typing")) for x in functions
+    )
+
+
+def _needs_gymnasium(env: RobotEnv) -> bool:
+    """A batch runs no Python callback, and loses the state of sleeping bodies and of IPC."""
+    bits = sys.modules["mujoco"].mjtEnableBit.__members__
+    stateful = sum(int(bit) for name, bit in bits.items() if name in ("mjENBL_SLEEP", "mjENBL_IPC"))
+    return bool(callbacks() or env.model.opt.enableflags & stateful)

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,9 +13,9 @@ from gymnasium.spaces import Box
 
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends import codec
-from rsrl.policies import memory, sb3, stages, torch_modules
+from rsrl.policies import actors, memory, perceptron, sb3, stages, torch_modules
 from rsrl.policies.adapter import adapted, stages_of
-from rsrl.policies.base import SAME_SEED, Actor, BatchModel, PolicyLike
+from rsrl.policies.base import Actor, BatchModel, PolicyLike
 from rsrl.policies.memory import Memory
 from rsrl.policies.outputs import checked_actions
 
@@ -24,6 +24,7 @@ from rsrl.policies.outputs import checked_actions
 BLOCK, SMALL_BLOCK = 256, 16
 MOST_FEATURES = 512  # for the large size
 PROBES = 12  # observations on which batches are checked: four at each of three scales
+WATCHED = 100  # calls: a policy that has not drawn by then is taken never to, and runs unseeded
 
 
 class ExternalPolicy:
@@ -33,8 +34,10 @@ class ExternalPolicy:
         stochastic: whether it can be asked to draw its actions.
         batched: whether it gets many observations in one call.
         masked: whether it takes the environment's action masks.
-        resets: whether it has a ``reset()``, and so a copy for each episode.
-        draws: whether it draws random numbers unasked; None until it has acted.
+        needs_masks: whether it cannot do without them.
+        copied: whether it keeps an episode's memory in itself, and so has a copy for each.
+        unwatched: how many more of its deterministic calls are to be watched for random draws.
+        draws: whether those drew from generators of its own, and whether from the global ones.
     """
 
     def __init__(
@@ -58,12 +61,16 @@ class ExternalPolicy:
             else "action_masks" in self._keywords and getattr(policy, "_masked", True)
         )
         self.noise_steps = model.noise_steps if model else 1
-        self.resets = memory.reset_method(policy) is not None
-        self.draws: bool | None = False if model else None
+        self.needs_masks = bool(model and model.masked)
+        forgets = "episode_start" in self._keywords and "state" not in self._keywords
+        self.copied = forgets or memory.reset_method(policy) is not None
+        self.unwatched, self.draws = 0 if model else WATCHED, [False, False]
 
         large = (model and model.recurrent) or codec.width(observations) > MOST_FEATURES
         self._block = SMALL_BLOCK if large else BLOCK
         self._rowwise = model.rowwise if model else None
+        if self._module and not self._stages and adapter.batched is not False:
+            self._rowwise = perceptron.of_module(policy, observations, actions)
         # How it takes one observation: whether as a batch of one, and a module in which dtype.
         self._form: tuple[bool, object] | None = (True, None) if model else None
         self.batched = bool(model) and adapter.batched is not False
@@ -78,23 +85,53 @@ class ExternalPolicy:
                 )
 
     def __getstate__(self) -> dict[str, object]:
-        state = {k: v for k, v in vars(self).items() if k not in ("generators", "_copier")}
+        state = {
+            k: v
+            for k, v in vars(self).items()
+            if k not in ("generators", "own_generators", "_copier", "shortcut")
+        }
         return state | {"_policy": torch_modules.portable(self._policy)}
+
+    @property
+    def quiet(self) -> bool:
+        """Whether its deterministic actions are known to need no seed."""
+        return self.batched or not (self.unwatched or any(self.draws))
+
+    @cached_property
+    def shortcut(self) -> actors.Shortcut | None:
+        """A quicker way to a quiet policy's actions, if it has no memory."""
+        spaces = self._observations, self.action_space
+        if self._staged or self.copied or self.masked:
+            return None
+        if self._rowwise and self.batched:
+            return actors.all_at_once(self._rowwise, self._stages, *spaces)
+        plain = not (self._stages or self._module or self.batched or "state" in self._keywords)
+        if not plain or self._form != (False, None):
+            return None
+        return actors.one_by_one(self._predict if self._predicts else self._policy, *spaces)
+
+    def _predict(self, seen: object) -> object:
+        return self._call(None, seen, None, None, np.zeros(1, bool), True, None)[0]
 
     @cached_property
     def generators(self) -> memory.Generators:
         return memory.Generators(None if self._model else self._policy)
 
     @cached_property
+    def own_generators(self) -> memory.Generators:
+        """Without the global ones, which take long to put aside and back."""
+        return memory.Generators(self._policy, shared=False)
+
+    @cached_property
     def _copier(self) -> memory.Copier:
         return memory.copier(self._policy)
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
-        return _ExternalActor(self, seeds, deterministic)
+        return actors.ExternalActor(self, seeds, deterministic)
 
     def remembers(self) -> bool:
-        if self._staged or self.resets or "state" not in self._keywords:
-            return self._staged or self.resets
+        if self._staged or self.copied or "state" not in self._keywords:
+            return self._staged or self.copied
         if self._model:
             return self._model.recurrent
         with self.generators.borrowed():
@@ -114,7 +151,10 @@ class ExternalPolicy:
         if self.batched and (padded or len(rows) > 1):
             return self._many(rows, memories, masks, self._block if padded else None)
         actions, after = zip(
-            *(self.one(rows[i : i + 1], x, _take(masks, [i])) for i, x in enumerate(memories)),
+            *(
+                self.one(rows[i : i + 1], x, stages.take(masks, [i]))
+                for i, x in enumerate(memories)
+            ),
             strict=True,
         )
         return np.concatenate(actions), np.array(after)
@@ -128,12 +168,13 @@ class ExternalPolicy:
             self._stages, codec.observations(self._observations, row), [kept.past]
         )
         own = kept.own
-        if self.resets and before is None:
+        if self.copied and before is None:
             own = self._copier(self._policy)
-            memory.reset_method(own)()  # type: ignore[misc]
+            if reset := memory.reset_method(own):
+                reset()
 
         def call(axis: bool, dtype: object) -> tuple:
-            given, allowed = (seen, mask) if axis else (_take(seen, 0), _take(mask, 0))
+            given, allowed = (seen, mask) if axis else (stages.take(seen, 0), stages.take(mask, 0))
             first = np.array([before is None])
             return self._call(own, given, allowed, kept.state, first, deterministic, dtype)
 
@@ -182,7 +223,13 @@ class ExternalPolicy:
             take = np.minimum(np.arange(start, start + block), n - 1) if block else slice(None)
             state = _joined(memories[take]) if recurrent else None
             returned, state = self._call(
-                None, _take(seen, take), _take(masks, take), state, first[take], True, dtype
+                None,
+                stages.take(seen, take),
+                stages.take(masks, take),
+                state,
+                first[take],
+                True,
+                dtype,
             )
             if recurrent:
                 states += [tuple(x[:, i : i + 1] for x in state) for i in range(block or n)]
@@ -229,8 +276,8 @@ class ExternalPolicy:
     def _agrees_in_batches(self, promised: bool | None) -> bool:
         """Whether a batch gets the actions that its observations get one by one."""
         try:
-            if self.resets:
-                raise InputError("it has a reset(), so it keeps the memory of one episode")
+            if self.copied:
+                raise InputError("it keeps the memory of one episode in itself")
             rows = _probes(self._observations)
             alone = np.concatenate([self.one(row[None], None, None)[0] for row in rows])
             together = self._many(rows, np.full(PROBES, None), None, self._block)[0]
@@ -245,67 +292,9 @@ class ExternalPolicy:
         return True
 
 
-class _ExternalActor:
-    """A policy that draws is called on one episode at a time, from that one's seed and step."""
-
-    def __init__(self, policy: ExternalPolicy, seeds: Array, deterministic: bool) -> None:
-        self._policy, self._seeds, self._deterministic = policy, seeds, deterministic
-        self._memories, self._steps = np.full(len(seeds), None), 0
-        self._keys = np.zeros((len(seeds), 2), int)  # the seed and the step of the noise in force
-        self.masked = policy.masked
-
-    def __call__(self, ids: Array, observations: Array, masks: Array | None = None) -> Array:
-        policy, step = self._policy, self._steps
-        self._steps += 1
-        if self.masked and masks is None and isinstance(policy._policy, BatchModel):
-            raise InputError(
-                "this model needs action masks, and the environment has no action_masks(); wrap "
-                "it in sb3_contrib's ActionMasker, as in training"
-            )
-        quiet = policy.batched or (policy.draws is False and not (policy.resets and step == 0))
-        if self._deterministic and quiet:
-            actions, self._memories[ids] = policy.act(
-                observations, self._memories[ids], masks, True
-            )
-            return actions
-        if step == 0 or (policy.noise_steps and step % policy.noise_steps == 0):
-            self._keys[ids, 0], self._keys[ids, 1] = self._seeds[ids], step
-        generators, parts, drew = policy.generators, [], False
-        with generators.borrowed():
-            for k, i in enumerate(ids.tolist()):
-                generators.reseed(*self._keys[i].tolist())
-                position = generators.position() if policy.draws is None else None
-                action, self._memories[i] = policy.one(
-                    observations[k : k + 1],
-                    self._memories[i],
-                    _take(masks, [k]),
-                    self._deterministic,
-                )
-                parts.append(action)
-                drew |= position is not None and position != generators.position()
-        if policy.draws is None:
-            policy.draws = drew
-        return np.concatenate(parts)
-
-    def branch(self, rows: Array, seeds: Array) -> None:
-        self._memories, self._keys = self._memories[rows], self._keys[rows]
-        self._seeds = np.where(seeds == SAME_SEED, self._seeds[rows], seeds)
-        for i in np.setdiff1d(np.arange(len(rows)), np.unique(rows, return_index=True)[1]):
-            self._memories[i] = self._policy.clone(self._memories[i])
-
-
 def same_actions(first: Array, second: Array) -> bool:
     """Equal, but for the rounding of single precision."""
     return bool(np.allclose(first, second, rtol=0, atol=1e-4 * np.abs(first).max() + 1e-9))
-
-
-def _take(batch: Any, rows: object) -> Any:
-    """Some rows of each array in a batch of observations or of masks."""
-    if isinstance(batch, Mapping):
-        return {key: _take(part, rows) for key, part in batch.items()}
-    if isinstance(batch, tuple):
-        return tuple(_take(part, rows) for part in batch)
-    return None if batch is None else batch[rows]
 
 
 def _joined(memories: Array) -> tuple | None:

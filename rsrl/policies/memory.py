@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -20,6 +20,7 @@ from rsrl.policies.stages import Past
 
 DEPTH = 4  # of attributes searched: a function, its agent, that one's noise process, its generator
 MOST_ITEMS = 64  # a longer list or dict holds data, not the parts of a policy
+_GLOBALS = 3  # those of NumPy, Python and torch, which take the first streams
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
@@ -60,7 +61,7 @@ class Copier:
         for part in _parts(policy):
             if torch_modules.is_module(part):
                 self._shared += torch_modules.weights(part)
-            elif isinstance(part, (gym.Env, gym.Space, *_GENERATORS)):
+            elif isinstance(part, gym.Env | gym.Space) or _is_generator(part):
                 self._shared.append(part)
         for part in reversed(_parts(policy)[1:]):  # the innermost first, so as to share the least
             try:
@@ -83,60 +84,63 @@ def copier(policy: object) -> Copier:
         if made(policy) is not policy:
             return made
     raise InputError(
-        "this policy has a reset(), so each episode needs its own copy of its memory, and "
+        "this policy resets its memory, so each episode needs its own copy of that, and "
         "copy.deepcopy does not give one; keep the memory in an object's attributes, or in the "
         "state of predict"
     )
 
 
 class Generators:
-    """All that a policy may draw from: the global generators, and those that it holds."""
+    """What a policy may draw from: the generators that it holds, and the ``shared`` global ones."""
 
-    def __init__(self, policy: object) -> None:
+    def __init__(self, policy: object, shared: bool = True) -> None:
         found = (x.np_random if isinstance(x, gym.Space) else x for x in _parts(policy))
-        own = {id(x): x for x in found if isinstance(x, _GENERATORS)}
-        self._all: list = [np.random, random, *own.values()]
-        self._torch = sys.modules.get("torch")
+        self._own: list = list({id(x): x for x in found if _is_generator(x)}.values())
+        torch = sys.modules.get("torch")
+        self._shared = [np.random, random, *([torch.default_generator] if torch else [])] * shared
 
     def reseed(self, seed: int, step: int) -> None:
         """Make the next draws a function of these two numbers."""
-        np.random.seed([seed, step])  # noqa: NPY002
-        if self._torch:
-            self._torch.default_generator.manual_seed(np.random.randint(2**31))  # noqa: NPY002
-        for i, each in enumerate(self._all[1:]):
+        for i, each in (*enumerate(self._own, _GLOBALS), *enumerate(self._shared)):
             if isinstance(each, np.random.Generator):
                 each.bit_generator.state = type(each.bit_generator)([seed, step, i]).state
-            elif isinstance(each, np.random.RandomState):
-                each.seed([seed, step, i])
+            elif hasattr(each, "manual_seed"):  # torch reads only 32 bits
+                each.manual_seed(hash((seed, step, i)) % 2**32)
             else:
-                each.seed(f"{seed} {step} {i}")
+                each.seed(f"{seed} {step} {i}" if hasattr(each, "getstate") else [seed, step, i])
 
-    def position(self) -> bytes:
-        """This changes with any draw."""
-        return pickle.dumps((self._states(), self._torch and self._torch.get_rng_state().numpy()))
+    def position(self) -> tuple[bytes, bytes]:
+        """Of its own generators, and of the global ones. Each changes with any draw."""
+        own, shared = (pickle.dumps(list(map(_state, x))) for x in (self._own, self._shared))
+        return own, shared
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
         """Put every generator back as it was."""
-        states, of_torch = self._states(), self._torch and self._torch.get_rng_state()
+        states = [(each, _state(each)) for each in self._own + self._shared]
         try:
             yield
         finally:
-            for each, state in zip(self._all, states, strict=True):
+            for each, state in states:
                 if isinstance(each, np.random.Generator):
                     each.bit_generator.state = state
+                elif hasattr(each, "manual_seed"):
+                    each.set_state(sys.modules["torch"].from_numpy(state))
                 else:
                     (each.setstate if hasattr(each, "setstate") else each.set_state)(state)
-            if self._torch:
-                self._torch.set_rng_state(of_torch)
 
-    def _states(self) -> list:
-        return [
-            each.bit_generator.state
-            if isinstance(each, np.random.Generator)
-            else (each.getstate if hasattr(each, "getstate") else each.get_state)()
-            for each in self._all
-        ]
+
+def _state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if hasattr(generator, "manual_seed"):
+        return generator.get_state().numpy()
+    return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()
+
+
+def _is_generator(part: object) -> bool:
+    torch = sys.modules.get("torch")
+    return isinstance(part, _GENERATORS) or bool(torch and isinstance(part, torch.Generator))
 
 
 def _parts(policy: object) -> list[object]:

@@ -1,15 +1,15 @@
-"""The deterministic action of a plain Stable-Baselines3 network, in NumPy.
+"""The deterministic action of a plain torch or Stable-Baselines3 network, in NumPy.
 
 A call of ``predict`` spends far longer on checks and tensors than on a small network's arithmetic.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box, Discrete, Space, flatdim
 
 from rsrl.core.checks import Array
 
@@ -22,11 +22,11 @@ Layer = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Perceptron:
-    """Layers, and then the best choice, or the action rescaled from a tanh, or else clipped."""
+    """Layers, and then the best choice, or the action ``within`` its bounds."""
 
     layers: list[Layer]
     actions: Box | Discrete
-    squashed: bool
+    squashed: bool | None  # None leaves the action as it comes
 
     def __call__(self, observations: Array) -> Array:
         # Each row is a matrix of its own, so that its rounding does not depend on the batch.
@@ -35,7 +35,7 @@ class Perceptron:
             x = layer(x)
         if isinstance(self.actions, Discrete):
             return x[:, 0].argmax(axis=1)
-        return within(self.actions, x[:, 0], self.squashed)
+        return x[:, 0] if self.squashed is None else within(self.actions, x[:, 0], self.squashed)
 
 
 def within(space: Box, outputs: Array, squashed: bool) -> Array:
@@ -76,24 +76,51 @@ def translate(network: "BasePolicy") -> Perceptron | None:
         modules = [network.action_net]
     else:
         return None
-    parts = torch.nn.Sequential(*modules).modules()
-    found = [_layer(part) for part in parts if type(part) is not torch.nn.Sequential]
-    layers = [layer for layer in found if layer]
-    if len(layers) < len(found):
+    if (layers := _layers(modules)) is None:
         return None
     if kind == "QRDQNPolicy":
         layers.append(partial(_mean_of_quantiles, network.n_quantiles))
     return Perceptron(layers, actions, network.squash_output)
 
 
-def _untouched(network: "BasePolicy") -> bool:
-    """Whether it is all the libraries' own code, in single precision on the CPU."""
+def of_module(module: "torch.nn.Module", seen: Space, actions: Space) -> Perceptron | None:
+    """A stack of plain layers in NumPy; None if it is anything else, or does not fit the spaces."""
+    vector = isinstance(seen, Box) and seen.low.dtype.kind == "f" and seen.low.ndim == 1
+    if not vector or not isinstance(actions, Box | Discrete) or vars(actions).get("start"):
+        return None
+    if not (hasattr(module, "modules") and _untouched(module) and (layers := _layers([module]))):
+        return None
+    sizes = [x.weight.shape for x in module.modules() if hasattr(x, "weight")]
+    fits = sizes and (sizes[0][1], sizes[-1][0]) == (flatdim(seen), flatdim(actions))
+    return Perceptron(layers, actions, None) if fits else None
+
+
+def _layers(modules: "Iterable[torch.nn.Module]") -> list[Layer] | None:
+    from torch import nn
+
+    layers: list[Layer] = []
+    for module in modules:
+        if layer := _layer(module):
+            layers.append(layer)
+        elif type(module) is nn.Sequential and (inner := _layers(module)) is not None:
+            layers += inner
+        else:
+            return None
+    return layers
+
+
+def _untouched(network: "torch.nn.Module") -> bool:
+    """Whether it is all the libraries' own code, with finite single weights on the CPU."""
     return all(
         type(part).__module__.startswith(("torch.", "stable_baselines3.", "sb3_contrib."))
+        and not hasattr(part, "_c")  # TorchScript
         and not (part._forward_hooks or part._forward_pre_hooks)
         and not any(callable(getattr(type(part), name, None)) for name in vars(part))
         for part in network.modules()
-    ) and all(x.is_cpu and str(x.dtype) == "torch.float32" for x in network.parameters())
+    ) and all(
+        x.is_cpu and str(x.dtype) == "torch.float32" and x.isfinite().all()
+        for x in network.parameters()
+    )
 
 
 def _layer(module: "torch.nn.Module") -> Layer | None:

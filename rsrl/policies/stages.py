@@ -7,6 +7,7 @@ policies that trained under different wrappers meet the same episodes, and a fas
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import gymnasium as gym
@@ -48,12 +49,16 @@ class Normalize(Stage):
     epsilon: float
     clip: float
 
+    @cached_property
+    def _deviation(self) -> Array:
+        return np.sqrt(self.variance + self.epsilon)
+
     def __call__(self, seen: Array, pasts: Sequence[Past | None], place: int) -> Array:
         if seen.shape[1:] != self.mean.shape:
             raise ValueError(
                 f"the normalisation is for shape {self.mean.shape}, not {seen.shape[1:]}"
             )
-        scaled = (seen - self.mean) / np.sqrt(self.variance + self.epsilon)
+        scaled = (seen - self.mean) / self._deviation
         return np.minimum(np.maximum(scaled, -self.clip), self.clip).astype(np.float32)
 
 
@@ -168,6 +173,15 @@ def example(stages: Sequence[Stage], space: gym.Space) -> Examples:
             "pass the environment that it trained on"
         ) from None
     return {key: np.asarray(part[0]) for key, part in by_key(seen).items()}
+
+
+def take(batch: Any, rows: object) -> Any:
+    """Some rows of each array in a batch of observations or of masks."""
+    if isinstance(batch, Mapping):
+        return {key: take(part, rows) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(take(part, rows) for part in batch)
+    return None if batch is None else batch[rows]
 
 
 def by_key(whole: object) -> dict:

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -110,3 +113,56 @@ def test_a_module_that_returns_several_things_is_refused(torch):
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    "form", ["plain", "double", "half", "bfloat16", "script", "trace", "frozen", "pair", "named"]
+)
+def test_a_network_acts_alike_in_every_form_and_dtype(form, torch):
+    nn, env = torch.nn, gym.make("Pendulum-v1", max_episode_steps=4)
+    net = nn.Sequential(nn.Linear(3, 8), *[nn.Tanh()] * 2, nn.Linear(8, 1)).eval()
+
+    def act(seen):
+        return net(torch.tensor(seen)).detach().numpy()
+
+    module = copy.deepcopy(net)
+    if form in ("double", "half", "bfloat16"):
+        module = getattr(module, form)()
+    elif form == "trace":
+        module = torch.jit.trace(module, torch.zeros(1, 3))
+    elif form in ("script", "frozen"):
+        module = torch.jit.script(module.double())
+        module = torch.jit.freeze(module) if form == "frozen" else module
+    elif form == "pair":
+        module.forward = lambda x: (torch.distributions.Normal(net(x), 1), x.sum(-1))
+    elif form == "named":
+        module.forward = lambda x: {"value": x.sum(-1), "action": net(x)}
+    worst = evaluate(module, env, 1, 4, seed=0).worst[0]
+    path = replay(module, env, worst)
+    assert path.episode_return == worst.episode_return
+    rounding = 0.02 if form in ("half", "bfloat16") else 1e-6
+    assert path.actions == pytest.approx(act(path.observations[:-1]), abs=rounding)
+    if form == "script":  # a worker can have it
+        sent = pickle.loads(
+            pickle.dumps(ExternalPolicy(module, env.observation_space, env.action_space))
+        )
+        assert sent.one(path.observations[:1], None, None)[0] == pytest.approx(path.actions[:1])
+
+
+def test_a_module_without_forward_or_for_other_inputs_is_named(torch):
+    with pytest.raises(InputError, match=r"no forward .*actor.*pass a function"):
+        evaluate(torch.nn.ModuleDict({"actor": torch.nn.Linear(3, 1)}), "Pendulum-v1")
+    with pytest.raises(InputError, match="Linear cannot take this environment's observations"):
+        evaluate(torch.nn.Linear(5, 1), "Pendulum-v1")
+
+
+def test_a_model_that_takes_only_batches_gets_them():
+    class Offline:
+        def predict(self, rows):
+            assert rows.ndim == 2
+            return rows[:, 1:2]
+
+    env = gym.make("Pendulum-v1", max_episode_steps=4)
+    means = [evaluate(x, env, 1, 40, seed=0).mean for x in (Offline(), lambda seen: seen[1:2])]
+    assert means[0] == means[1]

@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from models import levers
 from toys import Goal, noisy
 
 from rsrl.agents import CVaRSPSA, PolicyAdapter, compare, evaluate, replay
@@ -149,3 +150,32 @@ def test_what_cannot_be_audited_faithfully_is_refused(normalised):
         evaluate(model, VecFrameStack(env, 2))
     with pytest.raises(InputError, match="action masks"):
         evaluate(contrib.MaskablePPO("MlpPolicy", "CartPole-v1"), "CartPole-v1")
+
+
+@pytest.mark.parametrize("kind", ["DQN", "SAC"])
+def test_exploration_follows_the_seed(kind):
+    env = gym.make("CartPole-v1" if kind == "DQN" else "Pendulum-v1", max_episode_steps=8)
+    options = {"use_sde": True} if kind == "SAC" else {}
+    model = getattr(sb3, kind)("MlpPolicy", env, buffer_size=1, seed=0, **options)
+    model.exploration_rate = 0.5 * (kind == "DQN")
+    episodes = evaluate(model, env, 1, 3, seed=0, deterministic=False).worst
+    calm = evaluate(model, env, 1, 3, seed=0).worst
+    drawn, again, usual = (
+        [replay(model, env, x).actions.tolist() for x in each]
+        for each in (episodes, episodes, calm)
+    )
+    assert drawn == again
+    assert sorted(drawn) != sorted(usual)
+
+
+def test_a_residual_on_a_masked_model_makes_no_forbidden_choice():
+    class Strict(gym.Wrapper):
+        def step(self, action):
+            assert self.unwrapped.allowed[action]
+            return super().step(action)
+
+    model = contrib.MaskablePPO("MlpPolicy", levers(), seed=0)
+    agent = CVaRSPSA(lambda: Strict(levers()), rho=1, seed=0, base_policy=model).learn(600)
+    assert agent.parameters.any()
+    evaluate(agent, Strict(levers()), 1, 5)
+    assert agent.predict(np.ones(3), action_masks=np.arange(4) == 2)[0] == 2

@@ -13,6 +13,12 @@ from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.noise import ActionNoise, Noise, ObservationNoise
 
 EnvLike = gym.Env | gym.vector.VectorEnv | str | Callable[[], gym.Env]
+_HEEDING = (
+    "gymnasium.",
+    "rsrl.",
+    "stable_baselines3.",
+    "sb3_contrib.",
+)  # no step of theirs outlasts a limit
 _UNDERSTOOD = (TimeLimit, OrderEnforcing, PassiveEnvChecker, ObservationNoise, ActionNoise)
 
 
@@ -65,8 +71,17 @@ def fast_batch(env: gym.Env, threads: int) -> BatchEnv | None:
 
 
 def time_limit(env: gym.Env) -> int | None:
-    """The step at which the wrappers truncate an episode."""
-    limits = [x._max_episode_steps for x in layers(env) if isinstance(x, TimeLimit)]
+    """The step by which the wrappers truncate an episode, if that can be told.
+
+    A limit that counts in its own way, or lies under a wrapper that may overrule it, tells nothing.
+    """
+    limits = []
+    for layer in layers(env):
+        step = getattr(layer.step, "__func__", None)
+        if step is TimeLimit.step:
+            limits.append(vars(layer)["_max_episode_steps"])
+        elif not getattr(step, "__module__", "").startswith(_HEEDING):
+            break
     return min(limits, default=None)
 
 

@@ -6,20 +6,27 @@ and what does not (a counter, a clock) is left out.
 """
 
 import copy
+import pickle
 import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from rsrl.envs.backends import codec
+from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.normalizers import held, statistics
 from rsrl.envs.scenario import layers
 
 TRIAL_STEPS = 8  # enough to show a function that differs, such as a wrapper's
+MOST_VALUES = 10_000  # more are data, not settings, and too slow to read at each iteration
 _LABELS = re.compile(r"(^|_)(seed|rank|id|idx|index|worker|name|path|dir|file|port|render)(_|$)")
 _BOOKKEEPERS = ("Monitor", "RecordEpisodeStatistics", "PassiveEnvChecker", "OrderEnforcing")
+
+_STEPS = (-1, "how they step")
 
 Settings = dict[tuple[int, str], object]  # by layer, from the outside, and name
 
@@ -39,6 +46,8 @@ def remote_difference(vector: gym.vector.AsyncVectorEnv) -> str | None:
         stacked = list(layers(envs[0]))
     if found := _between(each):
         return found
+    path = cast(list, each[0].get(_STEPS, []))
+    paths = _remote_paths(vector, len(path) - 1) if path else []
     vector.reset(seed=[0] * vector.num_envs)
     for (depth, name), value in each[0].items():
         # A member answers for its outermost layer that has the name, and only for public ones.
@@ -46,17 +55,46 @@ def remote_difference(vector: gym.vector.AsyncVectorEnv) -> str | None:
         asked = depth >= 0 and not name.startswith("_") and not hidden
         if asked and any(_plain(other) != value for other in vector.get_attr(name)):
             return f"differ in {name} from what their function makes"
+    if any(other != path for other in paths):
+        return "step in another way than what their function makes"
     return None
 
 
 def native_difference(vector: gym.vector.VectorEnv, make: Callable[[], gym.Env]) -> str | None:
     """How a vector that holds no members differs from the single environment of its id."""
     with closing(make()) as env:
+        limit = vars(vector).get("max_episode_steps")
+        if limit and env.spec and limit != env.spec.max_episode_steps:
+            return "have another time limit than the one that their id makes"
         for name, value in vars(env.unwrapped).items():
             constant = isinstance(value, float | int | str) and not _LABELS.search(name)
             if constant and np.any(vars(vector).get(name, value) != value):
                 return f"differ in {name} from the one that their id makes"
     return None
+
+
+def snapshot(env: gym.Env) -> list:
+    """An environment's present settings, which differ once the user has changed one."""
+    return [{name: _now(x) for name, x in vars(layer).items()} for layer in layers(env)]
+
+
+def remote_snapshot(vector: gym.vector.AsyncVectorEnv, like: gym.Env) -> list:
+    """The public settings of members in other processes, which are made ``like`` this one."""
+    own = {} if vector.closed else vars(like.unwrapped)
+    names = [k for k, x in own.items() if k[0] != "_" and _plain(x) is not NotImplemented]
+    return [_plain(vector.get_attr(name)) for name in names]
+
+
+def _now(value: object) -> object:
+    """Plain data and rsrl's own objects by their content; the rest, and bulk, by identity."""
+    if isinstance(value, np.ndarray | dict | list | tuple):
+        if (value.size if isinstance(value, np.ndarray) else len(value)) > MOST_VALUES:
+            return id(value)
+        if not isinstance(value, np.ndarray):
+            return [_now(x) for x in (value.items() if isinstance(value, dict) else value)]
+    if type(value).__module__.startswith("rsrl.") and not isinstance(value, BatchEnv | gym.Env):
+        return _now(getattr(value, "__dict__", None))
+    return id(value) if (plain := _plain(value)) is NotImplemented else plain
 
 
 def _between(each: list[Settings]) -> str | None:
@@ -76,7 +114,7 @@ def _settings(env: gym.Env) -> Settings:
 def _trial(env: gym.Env) -> Settings:
     actions = copy.deepcopy(env.action_space)
     actions.seed(0)
-    path: list = [codec.observation_row(env.observation_space, env.reset(seed=0)[0]).tobytes()]
+    path = [_moment(env.observation_space, env.reset(seed=0)[0])]
     stack = [x for x in layers(env) if type(x).__name__ not in _BOOKKEEPERS]
     spec = env.unwrapped.spec
     found: Settings = {(-1, "their id"): spec and spec.id}
@@ -88,13 +126,34 @@ def _trial(env: gym.Env) -> Settings:
     if not any(hasattr(layer, "action_masks") for layer in (env.unwrapped, *map(type, stack))):
         for _ in range(TRIAL_STEPS):  # with masks, a random action may be forbidden
             observation, *outcome = env.step(actions.sample())[:4]
-            path += (
-                codec.observation_row(env.observation_space, observation).tobytes(),
-                repr(outcome),
-            )
+            path.append(_moment(env.observation_space, observation, *outcome))
             if outcome[1] or outcome[2]:
                 break
-    return found | {(-1, "how they step"): path}
+    return found | {_STEPS: path}
+
+
+def _remote_paths(vector: gym.vector.AsyncVectorEnv, steps: int) -> list[list]:
+    """Each member's path through the first steps of a trial."""
+    space, actions = vector.single_observation_space, copy.deepcopy(vector.single_action_space)
+    actions.seed(0)
+    first = iterate(vector.observation_space, vector.reset(seed=[0] * vector.num_envs)[0])
+    paths = [[_moment(space, observation)] for observation in first]
+    for _ in range(steps):
+        empty: Any = create_empty_array(actions, len(paths))
+        batch = concatenate(actions, [actions.sample()] * len(paths), empty)
+        observations, *outcomes, _ = vector.step(batch)
+        for path, *moment in zip(
+            paths, iterate(vector.observation_space, observations), *outcomes, strict=True
+        ):
+            path.append(_moment(space, *moment))
+    return paths
+
+
+def _moment(space: gym.Space, observation: object, *outcome: Any) -> tuple:
+    """A step as a vector would show it: in the space's types, and without its last observation."""
+    numbers = [float(np.sum(x)) for x in outcome]
+    rows = codec.observations(space, codec.observation_row(space, observation)[None])
+    return repr(numbers), any(numbers[1:]) or pickle.dumps(rows)
 
 
 def _plain(value: object) -> object:

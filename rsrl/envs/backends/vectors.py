@@ -11,6 +11,7 @@ import gymnasium as gym
 
 from rsrl.core.checks import InputError
 from rsrl.envs.backends import members
+from rsrl.envs.robots import callbacks
 
 _RECORDERS = ("RecordEpisodeStatistics", "VecMonitor", "VecCheckNan")  # they change nothing
 # These change observations in ways that a policy's stages repeat for each episode.
@@ -67,6 +68,14 @@ def singles(vector: object) -> Singles:
     make = partial(gym.make, spec.id, **arguments)
     _refuse(members.native_difference(core, make))
     return Singles([], make, outermost)
+
+
+def snapshot(given: object, env: gym.Env) -> list:
+    """What the user can change of what they passed, whose first or only member is ``env``."""
+    core = _layers(given)[-1] if is_vector(given) else None
+    if isinstance(core, gym.vector.AsyncVectorEnv):
+        return [callbacks(), members.remote_snapshot(core, env)]
+    return [callbacks(), *map(members.snapshot, getattr(core, "envs", [env]))]
 
 
 def _layers(vector: object) -> list:

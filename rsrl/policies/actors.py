@@ -1,0 +1,165 @@
+"""Someone's policy at work on a batch of episodes, by the shortest way that is exact."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+
+from rsrl.core.checks import Array, InputError
+from rsrl.envs.backends import codec
+from rsrl.policies import stages
+from rsrl.policies.base import SAME_SEED
+from rsrl.policies.memory import Generators
+from rsrl.policies.outputs import checked_actions
+
+if TYPE_CHECKING:
+    from rsrl.policies.external import ExternalPolicy
+
+Shortcut = Callable[[Array], Array]  # from rows of observations to their actions
+_WHOLE = frozenset({int, bool, np.int64, np.int32, np.bool_})
+_REAL = frozenset({np.ndarray, list, tuple, float, np.float32, np.float64})
+
+
+class ExternalActor:
+    """A policy that may draw is called on one episode at a time, from that one's seed and step."""
+
+    def __init__(self, policy: "ExternalPolicy", seeds: Array, deterministic: bool) -> None:
+        self._policy, self._seeds, self._deterministic = policy, seeds, deterministic
+        self._memories, self._steps = np.empty(len(seeds), object), np.zeros(len(seeds), int)
+        self._keys = np.zeros((len(seeds), 2), int)  # the seed and the step of the noise in force
+        self._shortcut: Shortcut | None = None
+        self.masked = policy.masked
+
+    def __call__(self, ids: Array, observations: Array, masks: Array | None = None) -> Array:
+        if self._shortcut:
+            return self._shortcut(observations)
+        policy = self._policy
+        if policy.needs_masks and masks is None:
+            raise InputError(
+                "this model needs action masks, and the environment has no action_masks(); wrap "
+                "it in sb3_contrib's ActionMasker, as in training"
+            )
+        quiet = self._deterministic and policy.quiet
+        if quiet and policy.shortcut:
+            self._shortcut = policy.shortcut
+            return self._shortcut(observations)
+        steps = self._steps[ids]
+        self._steps[ids] = steps + 1
+        if quiet and (not policy.copied or steps.all()):  # a reset() may draw
+            actions, self._memories[ids] = policy.act(
+                observations, self._memories[ids], masks, True
+            )
+            return actions
+        private = self._deterministic and not (quiet or policy.unwatched or policy.draws[1])
+        generators = policy.own_generators if private and steps.all() else policy.generators
+        with generators.borrowed():
+            return np.concatenate(
+                [
+                    self._seeded(
+                        generators, i, step, observations[k : k + 1], stages.take(masks, [k])
+                    )
+                    for k, (i, step) in enumerate(zip(ids.tolist(), steps.tolist(), strict=True))
+                ]
+            )
+
+    def branch(self, rows: Array, seeds: Array) -> None:
+        self._memories, self._steps = self._memories[rows], self._steps[rows]
+        self._keys = self._keys[rows]
+        self._seeds = np.where(seeds == SAME_SEED, self._seeds[rows], seeds)
+        taken = set()
+        for i, row in enumerate(rows.tolist()):
+            if row in taken:
+                self._memories[i] = self._policy.clone(self._memories[i])
+            taken.add(row)
+
+    def _seeded(
+        self, generators: Generators, i: int, step: int, row: Array, mask: Array | None
+    ) -> Array:
+        policy = self._policy
+        if step == 0 or (policy.noise_steps and step % policy.noise_steps == 0):
+            self._keys[i] = self._seeds[i], step
+        generators.reseed(*self._keys[i].tolist())
+        watched = self._deterministic and policy.unwatched > 0
+        before = generators.position() if watched else ()
+        action, self._memories[i] = policy.one(row, self._memories[i], mask, self._deterministic)
+        if watched:
+            policy.unwatched -= 1
+        if watched and not (policy.copied and step == 0):  # that step is always seeded
+            moves = zip(policy.draws, before, generators.position(), strict=True)
+            policy.draws = [drew or old != new for drew, old, new in moves]
+        return action
+
+
+def one_by_one(function: Callable, observations: gym.Space, actions: gym.Space) -> Shortcut:
+    """For a function of one observation that has no memory, and draws nothing."""
+    read, check = _reader(observations), _checker(actions)
+
+    def act(rows: Array) -> Array:
+        if len(rows) == 1:
+            return check(function(read(rows[0])))
+        return np.concatenate([check(function(read(row))) for row in rows])
+
+    return act
+
+
+def all_at_once(
+    rowwise: Callable[..., Array],
+    before: Sequence[stages.Stage],
+    observations: gym.Space,
+    actions: gym.Space,
+) -> Shortcut:
+    """For a model's ``rowwise`` form, behind stages that have no memory."""
+    valid = isinstance(actions, Discrete) and actions.start == 0
+    check = _checker(actions)
+
+    def act(rows: Array) -> Array:
+        chosen = rowwise(stages.apply(before, codec.observations(observations, rows), ())[0])
+        if valid:
+            return chosen
+        return (
+            check(chosen) if len(rows) == 1 else checked_actions(actions, chosen, len(rows), False)
+        )
+
+    return act
+
+
+def _reader(space: gym.Space) -> Callable[[Array], object]:
+    """From a row to an observation, which the policy is free to change."""
+    dtype, shape = space.dtype, space.shape or ()
+    if isinstance(space, Discrete):
+        return lambda row: space.start + row.argmax()
+    if not isinstance(space, Box):
+        return lambda row: stages.take(codec.observations(space, row[None]), 0)
+    if len(shape) == 1:
+        return lambda row: row.astype(dtype)
+    return lambda row: row.astype(dtype).reshape(shape)
+
+
+def _checker(space: gym.Space) -> Callable[[Any], Array]:
+    """``checked_actions`` of one action, which the usual forms pass at a glance."""
+    dtype, shape = space.dtype, (1, math.prod(space.shape or ()))
+    choices = range(space.start, space.start + space.n) if isinstance(space, Discrete) else ()
+
+    def other(returned: object) -> Array:
+        return checked_actions(space, returned, 1, False)
+
+    def choice(returned: Any) -> Array:
+        if type(returned) in _WHOLE and (whole := int(returned)) in choices:
+            return np.array([whole])
+        return other(returned)
+
+    def real(returned: Any) -> Array:
+        if type(returned) not in _REAL:
+            return other(returned)
+        try:
+            row = np.array(returned, dtype, ndmin=2)
+        except (TypeError, ValueError):
+            return other(returned)
+        return (
+            row if row.shape == shape and math.isfinite(sum(row.tolist()[0])) else other(returned)
+        )
+
+    return choice if choices else real if isinstance(space, Box) else other
