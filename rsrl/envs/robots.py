@@ -5,6 +5,7 @@ Each reads its constants from the user's own instance, so constructor arguments 
 
 import sys
 from abc import ABC, abstractmethod
+from importlib import import_module
 from types import FunctionType
 from typing import Any, ClassVar, NamedTuple
 
@@ -168,6 +169,19 @@ def callbacks() -> list[str]:
     """The names of the callbacks that now take part in MuJoCo's physics, in this process."""
     mujoco = sys.modules.get("mujoco")
     return [name for name in _CALLBACKS if mujoco and getattr(mujoco, f"get_mjcb_{name}")()]
+
+
+def import_batches() -> None:
+    """Import ``mujoco.batch``: that compiles a model, which fails under a Python callback."""
+    mujoco = sys.modules["mujoco"]
+    held = {name: getattr(mujoco, f"get_mjcb_{name}")() for name in callbacks()}
+    try:
+        for name in held:
+            getattr(mujoco, f"set_mjcb_{name}")(None)
+        import_module("mujoco.batch")
+    finally:
+        for name, callback in held.items():
+            getattr(mujoco, f"set_mjcb_{name}")(callback)
 
 
 def _patched(kind: type) -> bool:

@@ -8,7 +8,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 from rsrl.core.checks import Info, InputError
 from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.noisy_batch import NoisyBatch
-from rsrl.envs.robots import find_robot
+from rsrl.envs.robots import callbacks, find_robot, import_batches
 from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.noise import ActionNoise, Noise, ObservationNoise
 
@@ -46,6 +46,8 @@ def make_env(env: EnvLike, **arguments: object) -> gym.Env:
             "env must be one Gymnasium environment, its id, or a function that makes one, "
             f"got {type(made).__name__}"
         )
+    if callbacks():
+        import_batches()
     return made
 
 

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 from rsrl.core.checks import Info, InputError
 from rsrl.policies import sb3
 from rsrl.policies.loading import inert
-from rsrl.policies.loading.extras import need
+from rsrl.policies.loading.extras import in_brief, need
 
 if TYPE_CHECKING:
     from stable_baselines3.common.policies import BasePolicy
@@ -79,10 +79,9 @@ class Archive:
                 raise ValueError(f"only one of them has {min(odd)}")
             network.load_state_dict({key: weights[key] for key in own}, strict=False)
         except Exception as error:  # the library's, on values from the file
-            cause = " ".join(str(error).split())[:300]
             raise InputError(
-                f"the weights in {self.path} do not fit the network that it describes ({cause}); "
-                "save the model again, or pass a module:object that loads it"
+                f"the weights in {self.path} do not fit the network that it describes "
+                f"({in_brief(error)}); save the model again, or pass a module:object that loads it"
             ) from None
         if broken := sorted(key for key in own if not weights[key].isfinite().all()):
             raise InputError(
@@ -168,7 +167,7 @@ class Archive:
             )
 
     def _damaged(self, cause: str) -> InputError:
-        return InputError(f"{self.path} is damaged ({cause}); copy or save it again")
+        return InputError(f"{self.path} is damaged ({in_brief(cause)}); copy or save it again")
 
 
 def _for_acting(field: object) -> object:

@@ -13,7 +13,7 @@ from gymnasium.spaces import Box, Discrete
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends import codec
 from rsrl.policies.base import BatchModel
-from rsrl.policies.loading.extras import need
+from rsrl.policies.loading.extras import in_brief, need
 from rsrl.policies.outputs import checked_actions
 from rsrl.policies.perceptron import within
 from rsrl.policies.stages import Examples, by_key, is_image
@@ -79,10 +79,9 @@ class Graph(BatchModel):
             self._content = model.SerializeToString()
             outputs = self._session.get_outputs()
         except Exception as error:  # each library has its own
-            cause = " ".join(str(error).split())[:300]
             raise InputError(
-                f"{path} is damaged, or is no ONNX model ({cause}); copy or export it again, with "
-                "its .data file if it has one"
+                f"{path} is damaged, or is no ONNX model ({in_brief(error)}); copy or export it "
+                "again, with its .data file if it has one"
             ) from None
         graph, fed = model.graph, {x.name for x in self._session.get_inputs()}
         self._inputs = [_input(x) for x in graph.input if x.name in fed]
@@ -109,7 +108,9 @@ class Graph(BatchModel):
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.log_severity_level = 4  # its errors are raised too
-        return onnxruntime.InferenceSession(self._content, options, ["CPUExecutionProvider"])
+        return onnxruntime.InferenceSession(
+            self._content, options, ["CPUExecutionProvider"], enable_fallback=False
+        )
 
     def fit(self, examples: Examples, observations: gym.Space, actions: gym.Space) -> None:
         """Learn how to feed these observations to the graph, and to read these actions."""
@@ -141,7 +142,7 @@ class Graph(BatchModel):
         except Exception as error:  # the runtime's
             raise InputError(
                 f"{self._path} cannot take the observations {observations} "
-                f"({' '.join(str(error).split())[:300]}); pass the environment that it trained on"
+                f"({in_brief(error)}); pass the environment that it trained on"
             ) from None
         whole = output.dtype.kind in "iu"
         sizes = {gym.spaces.flatdim(actions)} | (

@@ -8,6 +8,7 @@ import numpy as np
 
 from rsrl.core.checks import InputError
 from rsrl.policies.loading import inert
+from rsrl.policies.loading.extras import in_brief
 from rsrl.policies.stages import Stage, by_key, normalizing
 
 _NAMED_SO = re.compile(r"vec_?norm(ali[sz]e)?|norm(ali[sz]\w+)?|stats", re.IGNORECASE)
@@ -57,12 +58,14 @@ def read(path: Path) -> list[Stage]:
             parts = {
                 k: SimpleNamespace(**inert.fields(x)) for k, x in by_key(fields["obs_rms"]).items()
             }
-            if not all(np.isfinite([x.mean, x.var]).all() for x in parts.values()):
-                raise ValueError("its statistics are not finite")
+            if not all(
+                np.isfinite([x.mean, x.var]).all() and np.min(x.var) >= 0 for x in parts.values()
+            ):
+                raise ValueError("its statistics are not finite, or a variance is negative")
             fields["obs_rms"] = parts.get(None, parts)
         stages = normalizing(fields)
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
-        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        cause = f"it has no {error}" if isinstance(error, KeyError) else in_brief(error)
         raise InputError(
             f"{path} is damaged, or is no saved VecNormalize: {cause}; copy or save it again"
         ) from None

@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from rsrl.core.checks import Info, InputError, check_count
 from rsrl.envs.backends.choice import time_limit
-from rsrl.policies.loading.extras import need
+from rsrl.policies.loading.extras import in_brief, need
 
 if TYPE_CHECKING:
     import yaml
@@ -149,8 +149,7 @@ def _yaml(path: Path) -> Info:
         if not isinstance(content, dict) and (content or path.name == "config.yml"):
             raise ValueError("it holds no settings")
     except (library.YAMLError, OSError, ValueError, TypeError) as error:
-        cause = " ".join(str(error).split())
-        raise InputError(f"{path} is damaged ({cause}); copy it again") from None
+        raise InputError(f"{path} is damaged ({in_brief(error)}); copy it again") from None
     return content or {}
 
 

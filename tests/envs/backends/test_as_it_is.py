@@ -1,5 +1,7 @@
 """An environment is used as it is now, in every member of a vector, or else refused by name."""
 
+import sys
+
 import gymnasium as gym
 import mujoco
 import numpy as np
@@ -62,12 +64,14 @@ def test_a_change_during_training_is_as_good_as_a_new_environment(change, when, 
     assert not np.array_equal(stale, anew)
 
 
-def test_a_python_callback_acts_in_an_audit():
+def test_a_python_callback_acts_in_an_audit(monkeypatch):
     def wind(model, data):
         data.qfrc_passive[1] += 30
 
     env = cart()
     calm = evaluate(lambda _: [0], env, 1, 4, seed=0)
+    for module in ("mujoco.batch", "rsrl.envs.backends.mujoco_batch"):  # as in a first audit
+        monkeypatch.delitem(sys.modules, module)
     mujoco.set_mjcb_passive(wind)
     try:
         windy = evaluate(lambda _: [0], env, 1, 4, seed=0)

@@ -2,7 +2,9 @@
 
 import pickle
 import warnings
+from functools import partial
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
@@ -46,6 +48,14 @@ def test_ppo_agrees_with_its_zip(batch, tmp_path):
     zipped = load_policy(tmp_path / "model.zip", swing()).policy
     returns = [evaluate(x, swing, 1, 20, seed=0).sample.returns for x in (policy, zipped)]
     assert returns[0] == pytest.approx(returns[1], rel=1e-5)
+
+
+def test_a_graph_gives_the_same_episodes_in_workers(tmp_path):
+    layer = torch.nn.Linear(3, 1)
+    path = export(tmp_path / "model.onnx", layer, layer.forward, torch.zeros(3))
+    policy = load_policy(path, swing()).policy
+    make = partial(gym.make, "Pendulum-v1", max_episode_steps=6)
+    assert evaluate(policy, make, 1, 6, 0, workers=2) == evaluate(policy, make, 1, 6, 0)
 
 
 def camera():
