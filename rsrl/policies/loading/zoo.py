@@ -101,7 +101,7 @@ def read(model: Path) -> Recipe:
             folder,
             args.get("env") and str(args["env"]),
             args.get("algo") and str(args["algo"]),
-            bool(normalize and not rewards_only) if args or "normalize" in config else None,
+            bool(normalize and not rewards_only) if "normalize" in config else None,
             check_count("frame_stack", frames),
             _wrappers(config.get("env_wrapper")),
             {key: value for key, value in arguments.items() if key not in _FOR_SHOW},

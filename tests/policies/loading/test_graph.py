@@ -58,6 +58,19 @@ def test_a_graph_gives_the_same_episodes_in_workers(tmp_path):
     assert evaluate(policy, make, 1, 6, 0, workers=2) == evaluate(policy, make, 1, 6, 0)
 
 
+def test_a_graph_that_takes_masks_gets_them(tmp_path):
+    env = make_vec_env(levers, 1)
+    model = trained("MaskablePPO", env)
+    net = model.policy
+
+    def forward(x, allowed):
+        return net.action_net(net.mlp_extractor.forward_actor(x)).where(allowed, -1e8)
+
+    inputs, names = (torch.zeros(1, 3), torch.ones(1, 4) > 0), ["seen", "action_masks"]
+    path = export(tmp_path / "model.onnx", net, forward, *inputs, input_names=names)
+    assert_agree(load_policy(path, levers()).policy, levers, model, env)
+
+
 def camera():
     return Probe(Box(0, 255, (36, 36, 3), np.uint8), Box(-9, 9, (1,)))
 

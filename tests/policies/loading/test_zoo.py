@@ -45,6 +45,16 @@ class Remembers(gym.Wrapper):
         return np.r_[older, seen, acted, action].astype(np.float32), first + second, *rest
 
 
+class Smooths(gym.Wrapper):
+    def reset(self, **arguments):
+        self.action = 0
+        return self.env.reset(**arguments)
+
+    def step(self, action):
+        self.action += (action - self.action) / 4
+        return self.env.step(self.action)
+
+
 class Blind(gym.ObservationWrapper):
     def observation(self, seen):
         return seen * np.float32([1, 1, 0])
@@ -87,8 +97,12 @@ def write(root, wrapper=None, hub=False, env_id="Pendulum-v1", env_kwargs=None, 
                 {"rl_zoo3.wrappers.HistoryWrapper": {"horizon": 2}},
             ],
         },
+        {
+            "wrapper": Smooths,
+            "env_wrapper": {"rl_zoo3.wrappers.ActionSmoothingWrapper": {"smoothing_coef": 0.75}},
+        },
     ],
-    ids=["hub", "no velocities", "clock", "history"],
+    ids=["hub", "no velocities", "clock", "history", "smoothing"],
 )
 def test_a_folder_s_wrappers_are_repeated(recipe, tmp_path):
     folder, model, env = write(tmp_path, **recipe)
@@ -122,6 +136,7 @@ def test_the_environment_is_compared_with_that_of_training(tmp_path):
     [
         ("vecnormalize.pkl", None, "no vecnormalize.pkl in .*Pendulum-v1"),
         ("vecnormalize.pkl", "\x80", "vecnormalize.pkl is damaged"),
+        ("config.yml", "frame_stack: 2", r"shape \(6,\)"),
         ("config.yml", None, "lacks config.yml"),
         ("config.yml", "", "config.yml is damaged"),
         ("config.yml", "a: [", "config.yml is damaged"),
