@@ -26,7 +26,7 @@ Report = Annotated[Path | None, _text("FILE.html", "Also write a page with figur
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 Kind = Annotated[
     str | None,
-    _text("WORD", "prices, returns, percent-returns, log-returns, rewards or losses."),
+    _text("WORD", "prices, returns, percent-returns, log-returns, rewards, losses or levels."),
 ]
 DateColumn = Annotated[str | None, _text("NAME", "The column of dates, or none.")]
 DateOrder = Annotated[str | None, _text("ORDER", "dmy, mdy or ymd.")]
@@ -45,7 +45,7 @@ Sheet = Annotated[str | None, _text("NAME", "The sheet of an xlsx workbook.")]
 @app.command()
 def risk(
     context: typer.Context,
-    file: Annotated[str, Argument(help="A CSV file, an xlsx workbook, or - for standard input.")],
+    file: Annotated[str, Argument(help="A table, an array, a log or its folder; - is stdin.")],
     rho: Annotated[
         list[float] | None,
         _text("R", "Tail mass: 0.01, the default, is the worst 1%. Repeat it for several."),
@@ -76,11 +76,13 @@ def risk(
 
     The flags from --kind on override what is guessed about the file.
     """
-    from rsrl.cli import finance_printing as printing
     from rsrl.core.checks import InputError
+    from rsrl.tables import read_series
+
+    found = read_series(file, **_format(context))  # first, since SciPy would delay a refusal
+    from rsrl.cli import finance_printing as printing
     from rsrl.finance.series import select
     from rsrl.finance.series_risk import FAMILIES, series_risk
-    from rsrl.tables import read_series
 
     printing.check_report(report, [file])
     if fit and "none" in fit and len(set(fit)) > 1:
@@ -88,7 +90,7 @@ def risk(
     families = [law for law in dict.fromkeys(fit or FAMILIES) if law != "none"]
     risks = [
         series_risk(select(series, start, end, last), rho or [0.01], families, weekly, log)
-        for series in read_series(file, **_format(context))
+        for series in found
     ]
     if report:
         from rsrl.reports.finance import risk_page

@@ -18,6 +18,10 @@ MAX_DAYS = 10**4  # of one glucose episode, whose meals are drawn at its start
 MAX_WORKERS = 1024  # processes or threads: more than a machine has cores
 MAX_FILE = 500 * 10**6  # bytes of a table or an agent, packed or not: it is read into memory
 MAX_DOCUMENT = 100 * 10**6  # bytes of TOML or JSON, which take ten times that once parsed
+MAX_LINE = 10**7  # bytes of a table's line, which is split into cells at once
+MAX_COLUMNS = 20_000  # of a table; Excel allows 16,384
+MAX_ROWS = 2**20  # of a sheet, as in Excel
+MAX_CELLS = 2 * 10**7  # of a sheet, arrays or a JSON log: as text, they fill the largest file
 MAX_DEPTH = 32  # lists or tables in one another; Python's own stack ends at a few hundred
 
 # tomllib takes quadratic time and memory over a key with very many dots.
@@ -45,6 +49,21 @@ def check_depth(name: str, value: object) -> None:
             return
         level = [y for x in nested.values() for y in (x.values() if isinstance(x, dict) else x)]
     raise _too_deep(name)
+
+
+def check_lines(text: bytes) -> None:
+    """Refuse text that has too long a line."""
+    start = 0
+    while len(text) - start > MAX_LINE:
+        end = max(text.rfind(mark, start, start + MAX_LINE + 1) for mark in (b"\n", b"\r"))
+        check_limit("a line", len(text) if end < 0 else 0, MAX_LINE, "bytes")
+        start = end + 1
+
+
+def check_shape(name: str, rows: int, columns: int, most_rows: int = MAX_CELLS) -> None:
+    """Refuse a table that is too large to be written out as text."""
+    check_limit(name, rows * columns, MAX_CELLS, "cells")
+    check_limit(name, rows, most_rows, "rows")
 
 
 def check_archive(name: str, content: bytes) -> None:

@@ -39,7 +39,7 @@ class Level:
 
 @dataclass(frozen=True)
 class SeriesRisk:
-    """``values`` are losses, or rewards if ``tail`` is the lower; ``measure`` says which."""
+    """``values`` are losses, or if ``tail`` is the lower, what ``measure`` says."""
 
     series: Series
     measure: str
@@ -83,7 +83,7 @@ def series_risk(
     weekly: bool = False,
     log: bool = False,
 ) -> SeriesRisk:
-    """The tail at each rho. The loss is minus the return; rewards and losses keep their units.
+    """The tail at each rho. The loss is minus the return; the other kinds keep their units.
 
     Raises:
         InputError: a bad rho or family, or too few values.
@@ -96,7 +96,7 @@ def series_risk(
     if series.kind in OUTCOMES and not (weekly or log):
         values, dates = series.values, series.dates
         measure = series.kind
-        warnings += _drift(values)
+        warnings += () if series.kind == "levels" else _drift(values)
     else:
         returns = as_returns(series, weekly, log)
         values, dates = 0.0 - returns.values, returns.dates
@@ -108,7 +108,7 @@ def series_risk(
         raise InputError(f"{series.file}: {series.name!r} gives one return, and two are needed")
     if not np.abs(values).max() < MAX_VALUE:
         raise InputError(f"{series.file}: {series.name!r} has values too large to square; mend it")
-    tail: Tail = "lower" if series.kind == "rewards" else "upper"
+    tail: Tail = "lower" if series.kind in ("rewards", "levels") else "upper"
     fitted = values
     if len(values) > MAX_FITTED and families:
         fitted = np.random.default_rng(0).choice(values, MAX_FITTED, replace=False)

@@ -1,70 +1,60 @@
 """The rows of data, in blocks, so that memory holds numbers and not text."""
 
 import re
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
 from itertools import dropwhile, islice
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rsrl.core.checks import Array, InputError
+from rsrl.core.limits import MAX_FILE, check_limit
 from rsrl.tables.columns import Choice
-from rsrl.tables.dates import number_parts, split_dates, text_parts
+from rsrl.tables.dates import number_parts, read_dates, text_parts
 from rsrl.tables.format import Format, Remarks, counted, quoted
-from rsrl.tables.layout import Layout, cell_type, is_comment
+from rsrl.tables.layout import Column, Layout, cell_type, is_comment
 from rsrl.tables.numbers import NumberReader, decimal_mark, to_number
 from rsrl.tables.source import Row, Source
 
 BLOCK = 300_000  # cells parsed at once: a few tens of MB as text
 FOOTER = 30  # the most lines that may follow the data
-_SUMMARY = re.compile(
-    r"\s*((grand )?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|count)\W*",
-    re.IGNORECASE,
-)
+_SUMMARY = r"(?i)\s*((grand )?totals?|sum(me)?|gesamt|mean|average|avg|median|min|max|std|count)\W*"
 
 
-@dataclass(frozen=True)
-class Body:
-    """The chosen columns. Every array has an entry for each row."""
+class Body(NamedTuple):
+    """The chosen columns, each with an entry for each row. ``keys`` is indexed by line."""
 
-    lines: Array
-    values: dict[int, Array]
-    readers: dict[int, NumberReader]
-    dates: dict[tuple[int, ...], Array]  # not yet joined
-    counter: Array | None
-    symbols: Array | None
+    keys: pd.DataFrame
+    columns: dict[Column, tuple[NumberReader, Array]]
+    dates: dict[tuple[int, ...], Array]
 
 
 def read_body(
     source: Source, layout: Layout, choice: Choice, given: Format, remarks: Remarks
 ) -> Body:
-    numeric = [j for j, kind in enumerate(layout.types) if kind == "number"]
-    mark = decimal_mark(row[j] for row in layout.sample for j in numeric)
-    readers = {
-        c.index: NumberReader(c.header, given.decimal, mark, layout.separator)
-        for c in choice.columns
-    }
-    values: dict[int, list[Array]] = {j: [] for j in readers}
-    dates: dict[tuple[int, ...], list[Array]] = {c.dates: [] for c in choice.columns if c.dates}
-    numbers, counter, symbols = [], [], []
+    check_limit("it", source.data.count(b"\n") * len(layout.columns), MAX_FILE, "cells")
+    mark = decimal_mark(cell for c in layout.columns if c.type == "number" for cell in c.cells)
+    marks = given.decimal, mark, layout.separator
+    readers = {c: NumberReader(c.label, *marks) for c in choice.columns}
+    blocks: dict[Column | str, list[Array]] = defaultdict(list)
+    texts: dict[tuple[int, ...], list[str]] = {c.dates: [] for c in choice.columns if c.dates}
     for lines, cells in _blocks(_data_rows(source, layout, choice, remarks), layout, remarks):
-        numbers.append(np.array(lines))
-        for group, parts in dates.items():
-            parts.append(split_dates(_date_text([cells[j] for j in group]), lines))
-        for j, reader in readers.items():
-            values[j].append(reader.read(cells[j], lines))
-        if choice.counter is not None:
-            counter.append(_counter(cells[choice.counter], mark or "point"))
-        if choice.symbol is not None:
-            symbols.append(np.array([cell.strip() for cell in cells[choice.symbol]], object))
+        blocks["line"].append(np.array(lines))
+        for group, text in texts.items():
+            text += _date_text([cells[j] for j in group])
+        for c, reader in readers.items():
+            read = reader.read_lists if c.role == "windows" else reader.read
+            blocks[c].append(read(cells[c.place], lines))
+        for key, j in choice.keys.items():
+            blocks[key].append(_key(cells[j], None if key == "symbol" else mark or "point"))
+    at = np.concatenate(blocks["line"])
     return Body(
-        np.concatenate(numbers),
-        {j: np.concatenate(parts) for j, parts in values.items()},
-        readers,
-        {group: np.concatenate(parts) for group, parts in dates.items()},
-        np.concatenate(counter) if counter else None,
-        np.concatenate(symbols) if symbols else None,
+        pd.DataFrame({key: np.concatenate(blocks[key]) for key in choice.keys}, at),
+        {c: (reader, np.concatenate(blocks.pop(c))) for c, reader in readers.items()},
+        {group: read_dates(text, at, given.date_order, remarks) for group, text in texts.items()},
     )
 
 
@@ -72,8 +62,8 @@ def _blocks(
     rows: Iterator[Row], layout: Layout, remarks: Remarks
 ) -> Iterator[tuple[list[int], list[list[str]]]]:
     """Line numbers, and the cells of each column."""
-    width, short = len(layout.names), []
-    named = max(j + 1 for j, name in enumerate(layout.names) if name or not j)
+    width, short = len(layout.columns), []
+    named = max((c.place + 1 for c in layout.columns if c.header), default=width)
     while True:
         lines, flat = [], []  # a list for each row would keep the garbage collector busy
         for line, cells in islice(rows, max(BLOCK // width, 100)):
@@ -83,7 +73,7 @@ def _blocks(
                         f"line {line} has {len(cells)} cells, and the table has {width} columns; "
                         "quote any number that holds the separator, or pass --separator or --header"
                     )
-                short += [line] * (len(cells) < (named if any(layout.names) else width))
+                short += [line] * (len(cells) < named)
                 cells = (cells + [""] * width)[:width]
             lines.append(line)
             flat += cells
@@ -91,10 +81,8 @@ def _blocks(
             break
         yield lines, [flat[j::width] for j in range(width)]
     if short:
-        remarks.warnings.append(
-            f"{counted(len(short), 'row')} with too few cells, first line {short[0]}: "
-            "the last cells were taken to be the missing ones"
-        )
+        text = f"{counted(len(short), 'row')} with too few cells, first line {short[0]}"
+        remarks.warnings.append(f"{text}: the last cells were taken to be the missing ones")
 
 
 def _data_rows(source: Source, layout: Layout, choice: Choice, remarks: Remarks) -> Iterator[Row]:
@@ -113,7 +101,8 @@ def _data_rows(source: Source, layout: Layout, choice: Choice, remarks: Remarks)
         if len(last) > FOOTER + 2:
             yield last.popleft()
     _drop_footer(last, layout, choice, remarks)
-    if len(last) > 1 and len(last[-1][1]) < len(last[-2][1]) and not source.ends_its_line:
+    ended = source.data[-4:].strip(b"\0").endswith((b"\n", b"\r"))
+    if len(last) > 1 and len(last[-1][1]) < len(last[-2][1]) and not ended:
         remarks.warnings.append(f"skipped line {last.pop()[0]}, the last, which is cut short")
     if not last:
         raise InputError("it has no rows of data")
@@ -127,25 +116,21 @@ def _drop_footer(block: deque[Row], layout: Layout, choice: Choice, remarks: Rem
     dates = [column.dates[0] for column in choice.columns if column.dates]
     dropped: list[Row] = []
     while block and len(dropped) < FOOTER:
-        cells = block[-1][1] + [""] * len(layout.names)
+        cells = block[-1][1] + [""] * len(layout.columns)
         if dates:
             ends = not any(text_parts(cells[j]) or number_parts(cells[j]) for j in set(dates))
         else:
-            types = {cell_type(cell) for cell in cells}
-            labels = (c for c, kind in zip(cells, layout.types, strict=False) if kind != "text")
-            ends = ("text" in types and "number" not in types) or any(
-                map(_SUMMARY.fullmatch, [cells[0], *labels])
-            )
+            prose = {*map(cell_type, cells)} - {"", "date"} == {"text"}
+            labels = [cells[c.place] for c in layout.columns if c.type != "text" or not c.place]
+            ends = prose or any(re.fullmatch(_SUMMARY, label) for label in labels)
             ends = ends and not re.fullmatch(r"\W*inf(inity)?\s*", cells[0].lower())
         if not ends:
             break
         dropped.append(block.pop())
     if dropped:
         line, cells = dropped[-1]
-        remarks.warnings.append(
-            f"skipped {counted(len(dropped), 'line')} below the data, from line {line}: "
-            f"{quoted(' '.join(cells))}"
-        )
+        count, text = counted(len(dropped), "line"), quoted(" ".join(cells))
+        remarks.warnings.append(f"skipped {count} below the data, from line {line}: {text}")
 
 
 def _date_text(columns: list[list[str]]) -> list[str]:
@@ -157,8 +142,10 @@ def _date_text(columns: list[list[str]]) -> list[str]:
     return [day and f"{day} {time}".strip() for day, time in zip(days, times, strict=True)]
 
 
-def _counter(cells: list[str], mark: str) -> Array:
-    try:
+def _key(cells: list[str], mark: str | None) -> Array:
+    """Counters as numbers, with NaN for what is none; with no ``mark``, labels."""
+    if mark is None:
+        return np.array([cell.strip() for cell in cells], object)
+    with suppress(ValueError):
         return np.array(cells, float)
-    except ValueError:
-        return np.array([to_number(cell, mark) for cell in cells], float)
+    return np.array([to_number(cell, mark) for cell in cells], float)

@@ -3,153 +3,136 @@
 import difflib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 from rsrl.core.checks import InputError
 from rsrl.tables import words
 from rsrl.tables.dates import CLOCK, number_parts
 from rsrl.tables.format import Format, Remarks, listed
-from rsrl.tables.layout import Layout, counts_rows
-from rsrl.tables.numbers import decimal_mark, is_missing, is_number, to_number
+from rsrl.tables.layout import Column, counts_rows
+from rsrl.tables.logs import HIDDEN
+from rsrl.tables.numbers import is_number
+
+_NEW_EPISODES = ("episodesthisiter", "numepisodes")  # in a row of RLlib's
+RISING = 20  # rows in a row: no outcomes rise for so long by chance
 
 
-@dataclass(frozen=True)
-class Column:
-    index: int
-    header: str
-    asset: str
-    role: str | None
-    dates: tuple[int, ...]  # a date; a date and a time; a year, a month and a day; or nothing
-
-    @property
-    def name(self) -> str:
-        return self.asset or self.header
-
-
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
     columns: list[Column]
-    counter: int | None  # the column that orders rows which have no dates
-    symbol: int | None  # the column that says whose each row is
+    keys: dict[str, int]  # the columns that order the rows, group them, or count in them
     symbols: list[str]  # those that the user asked for
     training: bool  # whether the rows are counted in episodes or steps
 
 
-def choose(layout: Layout, given: Format, remarks: Remarks) -> Choice:
-    names = [words.plain(name) for name in layout.names]
-    dates = _dates(layout, names, given.date_column)
-    used = {j for group in dates for j in group}
-    counters = [j for j in range(len(names)) if j not in used and _counts(layout, j, bool(dates))]
-    symbol = next(
-        (j for j, name in enumerate(names) if name in words.SYMBOLS and _labels(layout, j)), None
-    )
-    monitor = not dates and _is_monitor(layout, names, counters)
-    every = []
-    for j, header in enumerate(layout.names):
-        role = "reward" if monitor and names[j] == "r" else words.role(header)
-        own = max((group for group in dates if group[0] < j), default=dates[0] if dates else ())
-        if j not in used and j != symbol:
-            every.append(Column(j, header or f"column {j + 1}", layout.assets[j], role, own))
-    usable = [c for c in every if c.index not in counters and _numeric(layout, c)]
-    if _all_tickers(usable):
-        usable = [replace(column, role=None) for column in usable]
-    if joined := not any(column.role for column in usable):
-        usable = [_split(column) for column in usable]
+def choose(table: list[Column], given: Format, log: bool, remarks: Remarks) -> Choice:
+    dates = _dates(table, given.date_column)
+    events = [c for c in table if "EGV" in c.cells]  # Dexcom's mark of a reading
+    labels = events + [c for c in table if c.word in words.SYMBOLS and _labels(c)]
+    used = {j for group in dates for j in group} | {c.place for c in labels[:1]}
+    every = [c for c in table if c.place not in used]
+    counters = [c for c in every if _counts(c, table, bool(dates))]
+    monitor = not dates and _is_monitor({c.word: c for c in table}, counters)
+    training = any(re.fullmatch(words.TRAINING, c.metric) for c in counters)
+    training |= any(re.search("__MIN$|^(done|terminated)$", c.header) for c in table)
+    for c in every:
+        c.role = "reward" if monitor and c.word == "r" else words.role(c.header, log or training)
+        c.dates = max((g for g in dates if g[0] < c.place), default=dates[0] if dates else ())
+        if c.role and not c.asset:
+            c.asset = c.header.rpartition(" - ")[0]  # a run, in Weights & Biases
+    usable = [c for c in every if _numeric(c) and c not in counters]
+    for c in _tickers(usable, table):
+        c.role = None
+    if joined := not any(c.role for c in usable):
+        metrics = {c.header.rpartition(" - ")[2]: c for c in usable if "/" in c.header}
+        if training and not given.columns and len(metrics) > 1:  # named as train/loss is
+            raise InputError(f"it has no reward; choose with --column from {listed([*metrics])}")
+        for c in usable:
+            asset, c.role = words.asset_and_role(c.header)
+            c.asset = c.asset or asset
 
-    chosen: list[Column] = []
-    symbols = []
-    for wanted in given.columns:
-        found = _named(wanted, every, usable, layout)
-        if not found and symbol is None:
-            raise _unknown("--column", wanted, [column.name for column in usable or every])
-        chosen += [column for column in found if column not in chosen]
-        symbols += [wanted] * (not found)
-    if not chosen:
-        chosen = _best(usable, layout)
+    found = {wanted: _named(wanted, every, usable) for wanted in given.columns}
+    symbols = [wanted for wanted in found if not found[wanted]]
+    if symbols and not labels:
+        raise _unknown("--column", symbols[0], [c.name for c in usable or every])
+    if not (chosen := list(dict.fromkeys(c for columns in found.values() for c in columns))):
+        chosen = _best(usable)
         if joined and chosen:  # SPY beside Gold Price
-            chosen = sorted(chosen + _other_assets(usable), key=lambda column: column.index)
-        chosen = chosen or _unnamed(usable)
-        if not chosen:
-            raise InputError(f"it has no numeric column among {listed([c.header for c in every])}")
-        left = [c for c in every if c.index not in [*counters, *(c.index for c in chosen)]]
-        if headers := list(dict.fromkeys(c.header for c in left if layout.names[c.index])):
-            remarks.notes.append(f"left out {listed(headers)} (--column)")
-    order = next((j for j in counters if layout.types[j] == "number"), None)
-    training = any(names[j] in words.TRAINING for j in counters)
-    return Choice(chosen, None if dates or monitor else order, symbol, symbols, training)
+            chosen = sorted(chosen + _other_assets(usable), key=lambda c: c.place)
+        if chosen and any(c.word == "trainingiteration" for c in table):  # RLlib repeats figures
+            chosen = [min(chosen, key=lambda c: (c.header.startswith("eval"), len(c.header)))]
+        if not (chosen := chosen or _unnamed(usable, training or not dates)):
+            raise InputError(f"it has no numeric column among {listed([c.name for c in every])}")
+        taken = {*counters, *chosen}
+        if left := {c.header: c for c in every if c.header and c not in taken}:
+            remarks.notes.append(f"left out {listed([*left])} (--column)")
+
+    bands = {c.header: c.values for c in table}  # Weights & Biases gives each point's least value
+    if any(bands.get(f"{c.header}__MIN", c.values) != c.values for c in chosen):
+        remarks.warnings.append(f"the chart's points are means, {HIDDEN}")
+    scope = chosen[0].word.partition("histstats")[0]
+    ordering = [c for c in counters if c.type == "number" and not (dates or monitor)]
+    keys = {
+        "order": sorted(ordering, key=lambda c: not c.ordered),
+        "episode": [c for c in counters if re.fullmatch(words.EPISODE, c.metric)],
+        "step": [c for c in counters if re.fullmatch(words.STEP, c.metric)],
+        "new": [c for c in table if c.word in [scope + name for name in _NEW_EPISODES]],
+        "symbol": labels,
+    }
+    places = {key: columns[0].place for key, columns in keys.items() if columns}
+    return Choice(chosen, places, symbols or ["EGV"] * bool(events), training)
 
 
-def _is_monitor(layout: Layout, names: list[str], counters: list[int]) -> bool:
+def _is_monitor(named: dict[str, Column], counters: list[Column]) -> bool:
     """Stable-Baselines3's reward, length and time. R, L and T are tickers too."""
-    if "r" not in names:
-        return False
-    if "l" not in names:
-        return "t" in names and names.index("t") in counters
-    return all(value % 1 == 0 for value in _values(layout, names.index("l")))
+    return "r" in named and (named["l"].whole if "l" in named else named.get("t") in counters)
 
 
-def _best(columns: Sequence[Column], layout: Layout) -> list[Column]:
-    """For each asset, the columns of the best role."""
-    ranks = {role: rank for rank, role in enumerate(words.ROLES)}
-    best: dict[str, int] = {}
-    filled = {c.asset for c in columns if c.role and layout.types[c.index]}
-    named = [
-        (column, ranks[column.role])
-        for column in columns
-        if column.role and (layout.types[column.index] or column.asset not in filled)
-    ]
-    for column, rank in named:
-        best[column.asset] = min(rank, best.get(column.asset, rank))
-    return [column for column, rank in named if rank == best[column.asset]]
+def _best(columns: Sequence[Column]) -> list[Column]:
+    """For each asset, the columns of the best role, among those that have values."""
+    ranks = {c: (not c.type, [*words.ROLES].index(c.role)) for c in columns if c.role}
+    best = {c.asset: ranks[c] for c in sorted(ranks, key=ranks.__getitem__, reverse=True)}
+    return [c for c, rank in ranks.items() if rank == best[c.asset]]
 
 
-def _unnamed(columns: Sequence[Column]) -> list[Column]:
+def _unnamed(columns: Sequence[Column], log: bool) -> list[Column]:
     """Every series of a wide table. One LOW or OPEN may be a ticker."""
-    if len({words.plain(column.header) for column in columns} & words.OTHER_PRICES) > 2:
-        headers = listed([column.header for column in columns])
+    if len({c.word for c in columns} & words.OTHER_PRICES) > 2:
+        headers = listed([c.header for c in columns])
         raise InputError(f"it has no closing price; choose with --column from {headers}")
-    return [column for column in columns if words.plain(column.header) not in words.VOLUMES]
+    kept = [c for c in columns if c.word not in words.VOLUMES]
+    return [c for c in kept if not (log and re.fullmatch(words.AUXILIARY, c.metric))] or kept
 
 
-def _all_tickers(columns: Sequence[Column]) -> bool:
-    """Whether NAV is one ticker among several."""
-    known = [c.header for c in columns if words.plain(c.header) in words.KNOWN and c.role]
-    return known == ["NAV"] and sum(c.header.isupper() and len(c.header) <= 5 for c in columns) > 3
+def _tickers(columns: Sequence[Column], table: list[Column]) -> list[Column]:
+    """Those whose role is a coincidence: COST by the day, or NAV among several tickers."""
+    named = [c for c in columns if c.role]
+    several = sum(c.header.isupper() and len(c.header) <= 5 for c in columns) > 3
+    if several and [c.header for c in named if not words.is_ticker(c.header)] == ["NAV"]:
+        return named
+    sensor = any(c.word in ("cgm", "time", "timestamp") for c in table)
+    return [c for c in named if c.dates and words.is_ticker(c.header) and not sensor]
 
 
 def _other_assets(columns: Sequence[Column]) -> list[Column]:
     """The columns that are no other figure of an asset that has been found."""
-    assets = {column.asset for column in columns if column.role}
+    assets = "|".join(re.escape(c.asset) for c in columns if c.role)
+    owned = re.compile(rf"(?<![^\W_])({assets})(?![^\W_])").search
     figures = words.OTHER_PRICES | words.VOLUMES
-    return [
-        column
-        for column in columns
-        if not any(
-            re.search(rf"(?<![^\W_]){re.escape(a)}(?![^\W_])", column.header) for a in assets
-        )
-        and not figures & set(map(words.plain, re.split(r"[\W_]+", column.header)))
-        and not column.role
-    ]
+    others = [c for c in columns if not c.role and not owned(c.header)]
+    return [c for c in others if figures.isdisjoint(map(words.plain, re.split(r"[\W_]", c.header)))]
 
 
-def _split(column: Column) -> Column:
-    asset, role = words.asset_and_role(column.header)
-    return replace(column, asset=column.asset or asset, role=role)
-
-
-def _named(wanted: str, every: list[Column], usable: list[Column], layout: Layout) -> list[Column]:
+def _named(wanted: str, every: list[Column], usable: list[Column]) -> list[Column]:
     """The columns of a header, of an asset, or at a position."""
     key = " ".join(wanted.casefold().split())
-    split = {column.index: column for column in usable}
-    columns = [split.get(column.index, column) for column in every]
-    of_asset = [column for column in usable if column.asset.casefold() == key]
+    of_asset = [c for c in usable if c.asset.casefold() == key]
     return (
-        [c for c in columns if c.header == wanted]
-        or [c for c in columns if key in (c.header.casefold(), f"{c.asset} {c.header}".casefold())]
-        or _best(of_asset, layout)
+        [c for c in every if c.label == wanted]
+        or [c for c in every if key in (c.label.casefold(), f"{c.asset} {c.label}".casefold())]
+        or _best(of_asset)
         or of_asset
-        or [column for column in columns if key == str(column.index + 1)]
+        or [c for c in every if key == str(c.place + 1)]
     )
 
 
@@ -159,101 +142,76 @@ def _unknown(flag: str, wanted: str, names: list[str]) -> InputError:
     return InputError(f"{flag} {wanted!r} is not in it{hint}; choose from {listed(names, 20)}")
 
 
-def _cells(layout: Layout, j: int) -> list[str]:
-    return [row[j].strip() for row in layout.sample if not is_missing(row[j])]
+def _labels(c: Column) -> bool:
+    repeats = all(map(str.isdecimal, c.cells)) and 0 < len(set(c.cells)) <= len(c.cells) / 2
+    return c.type == "text" or repeats
 
 
-def _values(layout: Layout, j: int) -> list[float]:
-    """Roughly: the decimal mark is not settled yet."""
-    cells = list(filter(is_number, _cells(layout, j)))
-    if (mark := decimal_mark(cells)) is None:  # 1.600 and 1,600 may both be whole
-        mark = "comma" if layout.separator == ";" else "point"
-    return [to_number(cell, mark) or 0 for cell in cells]
-
-
-def _labels(layout: Layout, j: int) -> bool:
-    cells = _cells(layout, j)
-    repeats = all(map(str.isdecimal, cells)) and len(set(cells)) <= len(cells) / 2
-    return layout.types[j] == "text" or (bool(cells) and repeats)
-
-
-def _numeric(layout: Layout, column: Column) -> bool:
+def _numeric(c: Column) -> bool:
     """A close that cannot be read counts, so that it is refused and not passed over."""
-    kind = layout.types[column.index]
-    if kind == "text" and column.role:
-        return any(re.search(r"\d", cell) for cell in _cells(layout, column.index))
-    return kind == "number" or (not kind and bool(layout.names[column.index]))
+    if c.type == "text" and c.role:
+        return any(re.search(r"\d|^\[", cell) for cell in c.cells)
+    sparse = not c.type and bool(c.header) and (not c.cells or any(map(is_number, c.cells)))
+    return (c.type == "number" or sparse) and not c.header.endswith(("__MIN", "__MAX"))
 
 
-def _counts(layout: Layout, j: int, dated: bool) -> bool:
-    """Whether a column numbers the rows. DAY and STEP are tickers too, so the cells have a say."""
-    name, cells = words.plain(layout.names[j]), _cells(layout, j)
-    if len(layout.names) == 1 or not cells or words.role(name):
+def _counts(c: Column, table: list[Column], dated: bool) -> bool:
+    """Whether a column counts rows or time. DAY and STEP are tickers too, so cells have a say."""
+    if not c.cells or words.role(c.header, training=True):
         return False
-    values = _values(layout, j)
-    whole = all(value % 1 == 0 for value in values)
-    if name in words.COUNTERS or (j == 0 and not layout.names[0] and any(layout.names)):
-        return whole or (not dated and values == sorted(values) and j == 0)
-    if name in words.TIMES | words.DATES or (name == "t" and not dated):
-        return whole or values in (sorted(values), sorted(values, reverse=True))
-    return counts_rows(cells) and (j == 0 or min(values) in (0, 1))
+    counter = bool(re.fullmatch(words.COUNTER, c.metric))
+    time = c.metric in {*words.TIMES, *words.DATES, "ts"} or re.fullmatch(words.TIME, c.metric)
+    if len(table) == 1:
+        return bool(counter or time) and c.ordered
+    if counter or (c.place == 0 and not c.header and any(other.header for other in table)):
+        return c.whole or (c.ordered and not dated)
+    if time or (c.metric == "t" and not dated):
+        return c.whole or c.ordered
+    steps = {round(b - a, 6) for a, b in pairwise(c.values)}
+    if len(c.values) > RISING and min(steps) > 0:  # Unix time, or a count under any name
+        return 1e9 < c.values[0] < 2e9 or ((c.whole or len(steps) == 1) and not dated)
+    return counts_rows(c.cells) and (c.place == 0 or min(c.values) in (0, 1))
 
 
-def _dates(layout: Layout, names: list[str], given: str | None) -> list[tuple[int, ...]]:
+def _dates(table: list[Column], given: str | None) -> list[tuple[int, ...]]:
     """The date columns: one, or one for each block of a table whose blocks stand side by side."""
-    everywhere = range(len(names))
-    if given is not None:
-        if given.casefold() == "none":
-            return []
-        found = [j for j in everywhere if layout.names[j].casefold() == given.strip().casefold()]
-        found = found or [j for j in everywhere if given == str(j + 1)]
-        if not found:
-            raise _unknown("--date-column", given, [*filter(None, layout.names), "none"])
+    if given is None:
+        found = [c for c in table if _holds_dates(c)] if table[1:] else []
+        found.sort(key=lambda c: (c.word not in words.DATES, c.type != "date"))
+        places = {c.word: c.place for c in table}
+        if {"year", "month"} <= {*places} and all(c.word == "year" for c in found):
+            whole = "day" in places  # or else the year would put twelve rows on one date
+            return [(places["year"], places["month"], places["day"])] if whole else []
     else:
-        found = [j for j in everywhere if _holds_dates(layout, j, names[j])]
-        found.sort(key=lambda j: (names[j] not in words.DATES, layout.types[j] != "date"))
-        if {"year", "month", "day"} <= set(names) and all(names[j] == "year" for j in found):
-            return [tuple(map(names.index, ("year", "month", "day")))]
-        if {"year", "month"} <= set(names) and all(names[j] == "year" for j in found):
-            return []  # the year alone would put twelve rows on one date
+        found = [c for c in table if given.strip().casefold() == c.header.casefold()]
+        found = found or [c for c in table if given == str(c.place + 1)]
+        if not found and given.casefold() != "none":
+            raise _unknown("--date-column", given, [*(c.label for c in table), "none"])
     if not found:
         return []
-    blocks = [j for j in found if _same_heading(names[j], names[found[0]])]
-    if len(blocks) > 1 and all(b - a > 1 for a, b in pairwise(sorted(blocks))):
-        return [(j,) for j in sorted(blocks)]
-    clocks = [j for j in everywhere if j != found[0] and _holds_times(layout, j, names[j])]
-    return [(found[0], *clocks[:1])]
+    first = found[0].word  # blocks are headed alike, or as Date AAPL and Date MSFT are
+    dated = "date" in first and first != "date"
+    blocks = sorted(c.place for c in found if c.word == first or (dated and "date" in c.word))
+    if len(blocks) > 1 and all(b - a > 1 for a, b in pairwise(blocks)):
+        return [(j,) for j in blocks]
+    return [(found[0].place, *[c.place for c in table if c != found[0] and _holds_times(c)][:1])]
 
 
-def _same_heading(name: str, first: str) -> bool:
-    return name == first or (
-        "date" in name and "date" in first and first != "date"  # Date AAPL, Date MSFT
-    )
+def _holds_dates(c: Column) -> bool:
+    if c.type != "number":  # what is called a date must be read as one, or refused
+        spelt = c.word in words.DATES and any(re.search(r"\d", cell) for cell in c.cells)
+        return c.type == "date" or spelt
+    least = min(c.values, default=0)
+    called_date = c.word in words.DATES - {"data", "timestamp"} | {"year", "yyyymm", "yyyymmdd"}
+    if sum(map(bool, map(number_parts, c.cells))) <= 0.9 * len(c.cells):
+        return called_date and least > 10_000  # 31012024 must not pass for a counter
+    if c.word in words.TIMES | words.DATES or called_date:
+        return called_date or (least > 1e7 and (c.ordered or c.word != "data"))
+    packed = all(re.fullmatch(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d", cell) for cell in c.cells)
+    return c.place == 0 and (packed or not c.word) and c.ordered and c.whole and least > 20_000
 
 
-def _holds_dates(layout: Layout, j: int, name: str) -> bool:
-    cells = _cells(layout, j)
-    if layout.types[j] != "number":  # what is called a date must be read as one, or refused
-        spelt = name in words.DATES and any(re.search(r"\d", cell) for cell in cells)
-        return layout.types[j] == "date" or spelt
-    values = _values(layout, j)
-    called_date = name in words.DATES - {"data", "timestamp"} | {"year", "yyyymm", "yyyymmdd"}
-    if len(layout.names) == 1 or not values:
-        return False
-    if sum(map(bool, map(number_parts, cells))) <= 0.9 * len(cells):
-        return called_date and min(values) > 10_000  # 31012024 must not pass for a counter
-    if called_date:
-        return True
-    steps = [b - a for a, b in pairwise(values)]
-    ordered = all(step >= 0 for step in steps) or all(step <= 0 for step in steps)
-    if name in words.TIMES | words.DATES:
-        return min(values) > 1e7 and (ordered or name != "data")
-    whole = all(value % 1 == 0 for value in values) and min(values) > 20_000
-    packed = all(re.fullmatch(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d", cell) for cell in cells)
-    return j == 0 and (packed or not name) and ordered and whole
-
-
-def _holds_times(layout: Layout, j: int, name: str) -> bool:
-    cells = _cells(layout, j)
-    packed = name in words.TIMES and all(re.fullmatch(r"\d{1,6}", cell) for cell in cells)
-    return bool(cells) and (packed or all(CLOCK.fullmatch(cell.lower()) for cell in cells))
+def _holds_times(c: Column) -> bool:
+    packed = c.word in words.TIMES and all(re.fullmatch(r"\d{1,6}", cell) for cell in c.cells)
+    clocks = "duration" not in c.word and all(CLOCK.fullmatch(cell.lower()) for cell in c.cells)
+    return bool(c.cells) and (packed or clocks)

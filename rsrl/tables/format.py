@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 from rsrl.core.checks import InputError, check_choice, check_count
 
-KINDS = ("prices", "returns", "percent-returns", "log-returns", "rewards", "losses")
-OUTCOMES = ("rewards", "losses")  # in their own units, and in no need of an order
+OUTCOMES = ("rewards", "losses", "levels")  # in their own units, and in no need of an order
+KINDS = ("prices", "returns", "percent-returns", "log-returns", *OUTCOMES)
 SEPARATORS = {"none": "\0", "tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+_CHOICES = {"kind": KINDS, "date_order": ("dmy", "mdy", "ymd"), "decimal": ("point", "comma")}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Format:
     """Overrides of the reader's guesses, named as the flags of ``rsrl risk`` are."""
 
@@ -26,24 +27,22 @@ class Format:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.columns, str):
-            object.__setattr__(self, "columns", [self.columns])
-        if self.kind is not None:
-            check_choice("--kind", self.kind, KINDS)
-        if self.date_order is not None:
-            check_choice("--date-order", self.date_order, ("dmy", "mdy", "ymd"))
+        self.columns = [self.columns] if isinstance(self.columns, str) else self.columns
+        self.decimal = {".": "point", ",": "comma"}.get(str(self.decimal), self.decimal)
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) is not None:
+                check_choice(f"--{name.replace('_', '-')}", value, choices)
         if self.header is not None:
             check_count("--header", self.header, 0)
-        if self.decimal is not None:
-            name = {".": "point", ",": "comma"}.get(self.decimal, self.decimal)
-            check_choice("--decimal", name, ("point", "comma"))
-            object.__setattr__(self, "decimal", name)
-        if self.separator is not None:
-            if len(self.separator) != 1:
-                check_choice("--separator", self.separator, SEPARATORS)
-                object.__setattr__(self, "separator", SEPARATORS[self.separator])
-            if self.separator in '"\r\n':
-                raise InputError(f"--separator cannot be {self.separator!r}; try comma or tab")
+        if (mark := self.separator) is not None and (len(mark) != 1 or mark in '"\r\n'):
+            check_choice("--separator", mark, SEPARATORS)
+            self.separator = SEPARATORS[mark]
+
+    def refuse(self, why: str, *names: str) -> None:
+        """Raise if one of these was given."""
+        for name in names:
+            if getattr(self, name) not in (None, False):
+                raise InputError(f"--{name.replace('_', '-')} {why}; leave it out")
 
 
 @dataclass
@@ -56,15 +55,11 @@ class Remarks:
 
 def quoted(text: str) -> str:
     """A user's text, short and safe enough for a message."""
-    text = text.strip()
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(text if len(text := text.strip()) <= 60 else text[:57] + "...")
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
-    """
-    >>> listed(["a", "b", "c"], 2)
-    'a, b and 1 more'
-    """
+    """As in ``a, b and 3 more``."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 

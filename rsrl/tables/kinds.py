@@ -7,32 +7,28 @@ import numpy as np
 from rsrl.core.checks import Array, InputError
 from rsrl.tables.format import counted
 
-_BY_ROLE = {"adjusted": "prices", "close": "prices", "price": "prices"}
-_BY_ROLE |= {"reward": "rewards", "loss": "losses"}
+_CHOICES = "prices, returns, rewards or a sensor's levels"
 SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 15, 20])  # the usual ratios of stock splits
 ENOUGH = 30  # values: fewer say little of a series' shape
 RANDOM_WALK = 0.8  # the roughness under which values wander; independent ones have 1.4
 LARGE_RETURN = 0.3  # few assets move this much in a usual period, even a month
+VOLATILITY = 0.08  # a usual day's move, which no liquid asset passes; it goes as the root of time
 MISSING_RETURN = -0.9999  # -99.99% is a common mark of a missing return
 
 
-def stated_kind(role: str | None, percent: bool) -> str | None:
-    """The kind, where a column's name or its percent signs settle it."""
-    if role == "log":
-        return "log-returns"
-    return _BY_ROLE.get(role or "") or ("percent-returns" if percent else None)
-
-
-def likely_kind(values: Array, role: str | None, dated: bool) -> str | None:
+def likely_kind(values: Array, role: str | None, dates: Array | None) -> str | None:
     """The kind that values, oldest first, look like, or None.
 
     ``"steady"`` values are prices if the columns beside them are.
     """
-    steps, size = np.abs(np.diff(values)), np.abs(values)
+    steps, size, dated = np.abs(np.diff(values)), np.abs(values), dates is not None
     wanders = _roughness(values) < RANDOM_WALK
     smooth = np.median(steps) <= (LARGE_RETURN if dated else 0.05) * np.median(size)
     positive = np.mean(values > 0) >= (0.9 if len(values) >= ENOUGH else 0.6)
     if role != "return" and positive and smooth:
+        days = 1 if dates is None else np.median(np.diff(dates)) / np.timedelta64(1, "D")
+        if days < 1 and np.median(steps) > VOLATILITY * max(days, 0.002) ** 0.5 * np.median(size):
+            return None  # a sensor's readings, perhaps
         if wanders or len(values) < ENOUGH:
             return "prices"
         if dated:  # a peg, or growth factors
@@ -65,9 +61,7 @@ def common_kind(kinds: Sequence[tuple[str, str | None]]) -> str:
     found = {kind for _, kind in kinds}
     for name, kind in kinds:
         if kind in (None, "steady"):
-            raise InputError(
-                f"cannot tell whether {name!r} holds prices, returns or rewards; pass --kind"
-            )
+            raise InputError(f"cannot tell whether {name!r} holds {_CHOICES}; pass --kind")
     if "prices" in found and len(found) > 1:
         price = next(name for name, kind in kinds if kind == "prices")
         name, kind = next(pair for pair in kinds if pair[1] != "prices")
@@ -80,14 +74,13 @@ def common_kind(kinds: Sequence[tuple[str, str | None]]) -> str:
 
 def check_range(name: str, kind: str, values: Array, lines: Array) -> None:
     """Refuse a value that its kind cannot take. Returns are fractions by now."""
-    if kind == "prices" and (values <= 0).any():
-        row = np.argmax(values <= 0)
+    row = np.argmax(values <= 0 if kind == "prices" else values < -1)
+    if kind == "prices" and values[row] <= 0:
         raise InputError(
             f"line {lines[row]}: the price in {name!r} is {values[row]:g}, and a return needs "
             "prices above zero; mend or empty the cell, or pass --kind if these are not prices"
         )
-    if kind in ("returns", "percent-returns") and (values < -1).any():
-        row = np.argmax(values < -1)
+    if kind in ("returns", "percent-returns") and values[row] < -1:
         raise InputError(
             f"line {lines[row]}: the return in {name!r} is {values[row]:.2%}, a loss of more than "
             "everything; mend or empty the cell, or pass another --kind"
@@ -99,8 +92,7 @@ def price_warnings(values: Array, lines: Array, adjusted: bool) -> list[str]:
     factors = np.maximum(ratios, 1 / ratios)
     large = np.flatnonzero(factors > 1.9)
     like_split = (np.abs(factors[large, None] / SPLITS - 1) < 0.05).any(axis=1)
-    jumps = large[(factors[large] > 4) | (like_split & (not adjusted))]
-    if jumps.size:
+    if (jumps := large[(factors[large] > 4) | (like_split & (not adjusted))]).size:
         row = jumps[np.argmax(factors[jumps])]
         warnings.append(
             f"the price goes from {values[row]:g} to {values[row + 1]:g} at line {lines[row + 1]} "
@@ -116,8 +108,7 @@ def price_warnings(values: Array, lines: Array, adjusted: bool) -> list[str]:
 
 
 def return_warnings(values: Array, lines: Array) -> list[str]:
-    marks = np.flatnonzero(np.isclose(values, MISSING_RETURN, atol=1e-9, rtol=0))
-    if marks.size:
+    if (marks := np.flatnonzero(np.isclose(values, MISSING_RETURN, atol=1e-9, rtol=0))).size:
         return [f"line {lines[marks[0]]} has -99.99%, which often marks a missing value; check it"]
     if len(values) >= ENOUGH and values.min() >= 0:
         return ["no return is negative, so these may be yields or growth factors; see --kind"]
@@ -130,8 +121,7 @@ def return_warnings(values: Array, lines: Array) -> list[str]:
 
 def date_warnings(dates: Array, lines: Array) -> list[str]:
     steps = np.diff(dates) / np.timedelta64(1, "D")
-    gaps = np.flatnonzero(steps > max(14, 2.5 * np.median(steps)))
-    if not gaps.size:
+    if not (gaps := np.flatnonzero(steps > max(14, 2.5 * np.median(steps)))).size:
         return []
     row = gaps[np.argmax(steps[gaps])]
     return [

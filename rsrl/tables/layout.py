@@ -3,37 +3,54 @@
 import re
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice, pairwise, zip_longest
 from statistics import median
+from typing import NamedTuple
 
 from rsrl.core.checks import InputError
+from rsrl.core.limits import MAX_COLUMNS, check_limit
 from rsrl.tables import words
 from rsrl.tables.dates import text_parts
 from rsrl.tables.format import SEPARATORS, Remarks, counted, quoted
-from rsrl.tables.numbers import UNIT, is_missing, is_number, tidy
+from rsrl.tables.numbers import CENSORED, UNIT, decimal_mark, is_missing, is_number, tidy, to_number
 from rsrl.tables.source import Row, Source
 
 SAMPLE = 200  # rows that the layout is judged from
 VALUES = ("number", "date")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Each list has an entry for each column, except the two lists of rows."""
+class Column:
+    """A column as its header and the sample show it."""
 
+    asset = ""  # from a second header row, or from its own header
+    percent = False  # the header says so
+    role: str | None = None
+    dates: tuple[int, ...] = ()  # its date; a date and a time; a year, a month and a day; or none
+
+    def __init__(self, place: int, type: str, separator: str, header: str, *cells: str) -> None:
+        self.place, self.header, self.label = place, header, header or f"column {place + 1}"
+        self.word, self.metric = words.plain(header), words.metric(header)
+        self.type = type  # "number", "date", "text", or "" where the sample has nothing
+        self.cells = [cell.strip() for cell in cells if not is_missing(cell)]
+        mark = decimal_mark(self.cells) or ("comma" if separator == ";" else "point")  # roughly
+        self.values = [to_number(cell, mark) or 0 for cell in self.cells if is_number(cell)]
+        self.whole = all(value % 1 == 0 for value in self.values)
+        self.ordered = sorted(self.values) in (self.values, self.values[::-1])
+
+    @property
+    def name(self) -> str:
+        return self.asset or self.label
+
+
+class Layout(NamedTuple):
     separator: str
     start: int  # the first line of data
-    names: list[str]
-    assets: list[str]  # from a second header row, or empty
-    percent: list[bool]  # the header says so
-    types: list[str]  # "number", "date", "text", or "" where the sample has nothing
     headers: list[list[str]]
-    sample: list[list[str]]
+    columns: list[Column]
 
 
 def cell_type(cell: str) -> str:
-    if is_missing(cell):
+    if is_missing(cell) or CENSORED.fullmatch(cell):
         return ""
     return "number" if is_number(cell) else "date" if text_parts(cell) else "text"
 
@@ -60,6 +77,7 @@ def find_layout(source: Source, header: int | None, remarks: Remarks) -> Layout:
     rows = _sample(source, separator, header)
     if header and (not rows or rows[0][0] != header):
         raise InputError(f"--header {header} is an empty line, or past the end; pass another")
+    check_limit("it", max((len(r[1]) for r in rows), default=0), MAX_COLUMNS, "columns")
     types = _types([cells for _, cells in rows[bool(header) :] if not is_comment(cells)])
     first = _first_data(rows, types, header, remarks)
     above = [_header_cells(cells, separator) for _, cells in rows[:first]]
@@ -79,18 +97,11 @@ def find_layout(source: Source, header: int | None, remarks: Remarks) -> Layout:
 
     others = [] if main is None else [padded(c) for c in above[max(main - 2, 0) :]]
     below = [names] if main is None else [names, *map(padded, above[main + 1 :])]
-    percent = [bool(re.search("%|percent", " ".join(c).lower())) for c in zip(*below, strict=True)]
-    types = padded(types)
-    return Layout(
-        separator,
-        rows[first][0],
-        names,
-        _assets(names, others, types),
-        percent,
-        types,
-        [cells for _, cells in rows[:first]],
-        list(map(padded, sample)),
-    )
+    types, down = padded(types), zip(names, *map(padded, sample), strict=True)
+    columns = [Column(j, types[j], separator, *cells) for j, cells in enumerate(down)]
+    for c, asset in zip(columns, _assets(names, others, types), strict=True):
+        c.asset, c.percent = asset, any(re.search("(?i)%|percent", row[c.place]) for row in below)
+    return Layout(separator, rows[first][0], [cells for _, cells in rows[:first]], columns)
 
 
 def _sample(source: Source, separator: str, header: int | None) -> list[Row]:
@@ -102,9 +113,10 @@ def _separator(source: Source, header: int | None, remarks: Remarks) -> str:
     """The one that leaves the most digits in cells that are numbers or dates."""
 
     def share(cells: list[str]) -> float:
-        digits = [sum(map(str.isdecimal, cell)) for cell in cells]
-        good = [n for n, cell in zip(digits, cells, strict=True) if n and cell_type(cell) in VALUES]
-        return sum(good) / sum(digits)
+        whole = VALUES if cells[1:] else ["number"]  # 00:00:00,135 is a time and a value
+        pairs = [(len(re.findall(r"\d", c)), c) for c in cells[:SAMPLE] if c[:1] != "["]
+        good = sum(n for n, cell in pairs if n and cell_type(cell) in whole)
+        return good / max(sum(n for n, _ in pairs), 1)
 
     shares, samples = {}, {}
     for separator in SEPARATORS.values():
@@ -112,8 +124,9 @@ def _separator(source: Source, header: int | None, remarks: Remarks) -> str:
             samples[separator] = [cells for _, cells in _sample(source, separator, header)]
             rows = [c for c in samples[separator] if re.search(r"\d", "".join(c))][-15:]
             shares[separator] = median([share(c) for c in rows if not is_comment(c)] or [0])
-    if any(shares.get(mark) and _headed(samples[mark]) for mark in "\t;|,"):
-        shares.pop(" ", None)
+    for top, *rest in (samples[mark] for mark in "\t;|," if shares.get(mark)):
+        if rest and len(top) == len(rest[-1]) > 1 and not re.search(r"\d", "".join(top)):
+            shares.pop(" ", None)  # a header that fits the rows rules out spaces
     best = max(shares, key=shares.__getitem__, default=",")
     if "," not in samples:
         return best if shares.get(best, 0) > 0.9 else ","
@@ -123,11 +136,6 @@ def _separator(source: Source, header: int | None, remarks: Remarks) -> str:
         if one_or_two and _two_columns(samples[rival], name, remarks):
             return rival
     return best
-
-
-def _headed(rows: list[list[str]]) -> bool:
-    """Whether the first row is a header of several cells, as many as the last row has."""
-    return len(rows[0]) == len(rows[-1]) > 1 and not re.search(r"\d", "".join(rows[0]))
 
 
 def _two_columns(rows: list[list[str]], name: str, remarks: Remarks) -> bool:
@@ -140,9 +148,8 @@ def _two_columns(rows: list[list[str]], name: str, remarks: Remarks) -> bool:
     above = [cells for cells in rows[: numeric.index(True)] if any(map(cell_type, cells))]
     if above and name == "comma":
         return len(above[-1]) > 1
-    if counts_rows([cells[0] for cells in body]) or (
-        above and len(above[-1]) > 1 and all(len(cells) == len(above[-1]) for cells in body)
-    ):
+    headed = above and all(len(cells) == len(above[-1]) > 1 for cells in body)
+    if headed or counts_rows([cells[0] for cells in body]):
         return True
     example = next(SEPARATORS[name].join(cells) for cells in body if len(cells) > 1)
     remarks.warnings.append(f"{quoted(example)} was read as one number, not two (--separator)")
@@ -151,24 +158,23 @@ def _two_columns(rows: list[list[str]], name: str, remarks: Remarks) -> bool:
 
 def counts_rows(cells: list[str]) -> bool:
     """Whether the cells are whole numbers that rise by one, or fall by one."""
-    if len(cells) < 3 or not all(re.fullmatch(r"\s*\d{1,15}(\.0)?\s*", cell) for cell in cells):
-        return False
-    return {float(b) - float(a) for a, b in pairwise(cells)} in ({1}, {-1})
+    whole = len(cells) > 2 and all(re.fullmatch(r"\s*\d{1,15}(\.0)?\s*", cell) for cell in cells)
+    return whole and {float(b) - float(a) for a, b in pairwise(cells)} in ({1}, {-1})
 
 
 def _types(rows: list[list[str]]) -> list[str]:
     """The commonest type of each column, in the last rows that have any value."""
     typed = (list(map(cell_type, cells)) for cells in reversed(rows))
     body = list(islice((row for row in typed if "number" in row or "date" in row), 60))
-    counts = [
-        Counter(row[j] for row in body if j < len(row) and row[j])
-        for j in range(max(map(len, body), default=0))
-    ]
-    return [count.most_common(1)[0][0] if count else "" for count in counts]
+    counts = (Counter(filter(None, column)) for column in zip_longest(*body))
+    return [max(count, key=count.__getitem__, default="") for count in counts]
 
 
 def _first_data(rows: list[Row], types: list[str], header: int | None, remarks: Remarks) -> int:
-    first = next((i for i in range(bool(header), len(rows)) if _starts(rows[i][1], types)), None)
+    top = header is None and bool(rows) and not re.search(r"\d", "".join(rows[0][1]))
+    named = top and any(map(CENSORED.fullmatch, rows[0][1]))  # there, Low is a column's name
+    starts = (i for i in range(bool(header or named), len(rows)) if is_data(rows[i][1], types))
+    first = next((i for i in starts if "".join(rows[i][1]).strip(" \t:-")), None)  # past a rule
     if first is None or not set(types) & set(VALUES):
         start = f"; line {rows[0][0]} is {quoted(' '.join(rows[0][1]))}" if rows else ""
         raise InputError(f"it has no numeric column, or no rows of data{start}")
@@ -180,27 +186,21 @@ def _first_data(rows: list[Row], types: list[str], header: int | None, remarks: 
             if cells[0]:
                 remarks.warnings.append("line 1 was taken for a header; if not, pass --header 0")
             return 1
-    named = [i for i in range(first) if any(words.plain(c) in words.KNOWN for c in rows[i][1])]
+    named = any(words.known(cell) for _, above in rows[:first] for cell in above)
     if header is None and not named:  # a number among the titles is not the start
         for i, (_, later) in enumerate(rows[first + 1 : first + 10], first + 1):
-            if any(words.plain(cell) in words.KNOWN for cell in later):
+            if any(map(words.known, later)) and not is_data(later, types):
                 return i + _first_data(rows[i:], types, rows[i][0], remarks)
     while first > 1 and _damaged(rows[first - 1][1], types) and not is_comment(rows[first - 2][1]):
         first -= 1
     return first
 
 
-def _starts(cells: list[str], types: list[str]) -> bool:
-    rule = all(re.fullmatch(r"\s*:?-*:?\s*", cell) for cell in cells)  # under a header
-    return not rule and is_data(cells, types)
-
-
 def _damaged(cells: list[str], types: list[str]) -> bool:
     """Whether a row that is not clean data must still not pass for a header."""
     numbers = [c for c, kind in zip(cells, types, strict=False) if kind == "number"]
-    return not is_comment(cells) and any(
-        re.fullmatch(r"\W*([a-z.]* ?-?\d+[.,]\d+\D*|inf(inity)?)", cell.lower()) for cell in numbers
-    )
+    broken = re.compile(r"(?i)\W*([a-z.]* ?-?\d+[.,]\d+\D*|inf(inity)?)")
+    return not is_comment(cells) and any(map(broken.fullmatch, numbers))
 
 
 def _header_cells(cells: list[str], separator: str) -> list[str]:
@@ -219,7 +219,7 @@ def _main_header(above: list[list[str]], types: list[str]) -> int | None:
 
     def merit(i: int) -> tuple[int, int, int]:
         names = {c for c in above[i] if not is_missing(c) and not UNIT.fullmatch(c.strip("()[]"))}
-        known = sum(words.plain(c) in words.KNOWN | {"r"} for c in above[i] if c in names)
+        known = sum(words.known(c) or words.plain(c) == "r" for c in above[i] if c in names)
         return known, min(len(names), len(types)), i
 
     full = [i for i, cells in enumerate(above) if 2 * sum(map(bool, cells)) >= min(width, 4)]
@@ -233,15 +233,14 @@ def _main_header(above: list[list[str]], types: list[str]) -> int | None:
 def _fit_names(names: list[str], sample: list[list[str]], separator: str) -> list[str]:
     """Allow for R's header, which leaves out the column of row names."""
     filled = {len(cells) - (not cells[-1].strip()) for cells in sample}
-    if filled == {len(names) + 1} and words.plain(names[0]) not in words.DATES | words.COUNTERS:
+    counter = re.fullmatch(words.COUNTER, first := words.plain(names[0])) or first in words.DATES
+    if filled == {len(names) + 1} and not counter:
         labels = [cells[0] for cells in sample]
         if counts_rows(labels) or not any(map(is_number, labels)):
             return ["", *names]
     if separator == " " and sample and len(names) > max(filled):
-        raise InputError(
-            f"its header has {len(names)} words for {max(filled)} columns; "
-            "quote the names that have spaces"
-        )
+        sizes = f"{len(names)} words for {max(filled)} columns"
+        raise InputError(f"its header has {sizes}; quote the names that have spaces")
     return names
 
 

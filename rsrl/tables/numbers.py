@@ -13,20 +13,20 @@ from rsrl.core.checks import Array, InputError
 from rsrl.tables.format import quoted
 
 _MISSING = re.compile(
-    r"[-.?\u2013\u2014]*|-?nan%?|n[./]?[ad]\.?|<na>|nat|null|none|nil|missing|\\n|k\.a\.|\$ ?-"
-    r"|#(n/?[av].*|name\?|[\w/]+!)",
-    re.IGNORECASE,
+    r"(?i)[-.?\u2013\u2014]*|-?nan%?|n[./]?[ad]\.?|<na>|nat|null|none|nil|missing|\\n|k\.a\.|\$ ?-"
+    r"|#(n/?[av].*|name\?|[\w/]+!)"
 )
 _CODES = "USD|EUR|GBP|GBX|GBp|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|BRL|MXN"
 _UNIT = rf"[A-Z]{{0,2}}\$|[%¢-¥\u20a0-\u20bf円元]|{_CODES}|ZAR|RUB|TRY|kr\.?|zł|Kč|Fr\.|Rs\.?"
 UNIT = re.compile(_UNIT)
-_SIGNED = re.compile(
-    r"(?P<before>[-+(]?) ?(?P<body>[\d.,][\d.,' ]*?(e[-+]?\d+)?) ?(?P<after>[-)]?)"
+CENSORED = re.compile(  # what a sensor writes outside its range
+    r"(?i)\s*(?:(low?|niedrig|bas|bajo|laag)|(hi|high|hoch|haut|alto|hoog)|[<>≤≥]=?([\d., ]+))\s*"
 )
+_NOT_NUMBERS = re.compile(r"np\.\w+|[][(),]")  # in a list, as in [np.float64(1.5), 2.0]
+_SIGNED = re.compile(r"([-+(]?) ?([\d.,][\d.,' ]*?(?:e[-+]?\d+)?) ?([-)]?)")
 _SIGNS = {("", ""): 1, ("+", ""): 1, ("-", ""): -1, ("", "-"): -1, ("(", ")"): -1}
-_LOOKALIKES = str.maketrans(
-    "\u2212\u2013\u2019", "--'", "\u200b\u200e\u200f\u202a\u202c\ufeff"
-)  # minus signs, an apostrophe, and invisible marks
+# Minus signs, an apostrophe, and invisible marks.
+_LOOKALIKES = str.maketrans("\u2212\u2013\u2019", "--'", "\u200b\u200e\u200f\u202a\u202c\ufeff")
 _BODY = r"([1-9]\d{0,2}(G\d{3})+|[1-9]\d?(G\d\d)+G\d{3}|\d+|(?=D\d))(D\d*)?(e[-+]?\d+)?"
 _BODIES = {
     "point": re.compile(_BODY.replace("G", "[,' ]").replace("D", r"\.")),
@@ -53,10 +53,10 @@ def to_number(cell: str, mark: str) -> float | None:
     (-1234.5, 1234.5, None)
     """
     parts = _SIGNED.fullmatch(UNIT.sub(" ", tidy(cell), count=1).strip().lower().replace("  ", " "))
-    if not parts or not _BODIES[mark].fullmatch(parts["body"]):
+    if not parts or not _BODIES[mark].fullmatch(parts[2]):
         return None
-    sign = _SIGNS.get((parts["before"], parts["after"]))
-    return sign and sign * float(parts["body"].translate(_PLAIN[mark]))
+    sign = _SIGNS.get((parts[1], parts[3]))
+    return sign and sign * float(parts[2].translate(_PLAIN[mark]))
 
 
 def is_number(cell: str) -> bool:
@@ -75,47 +75,53 @@ class NumberReader:
     """Reads one column, a block at a time, with one decimal mark throughout.
 
     Attributes:
-        percent: whether the cells carry a percent sign.
+        units: the first line that has each unit, such as ``%``.
+        censored: the first line and cell like ``<40``, which is 40, or ``Low``, which is -inf.
         warning: set if nothing in the table settles the decimal mark.
     """
 
     def __init__(self, name: str, given: str | None, elsewhere: str | None, separator: str) -> None:
         self._name, self._mark, self._elsewhere, self._separator = name, given, elsewhere, separator
-        self._units: dict[str, int] = {}  # the first line of each
-        self.warning: str | None = None
-
-    @property
-    def percent(self) -> bool:
-        return "%" in self._units
+        self.units: dict[str, int] = {}
+        self.censored: tuple[int, str] | None = None
+        self.warning = ""
 
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> Array:
         """The values, with NaN where one is missing."""
         self._mark = self._mark or decimal_mark(cells) or self._guess(cells)
-        if self._mark != "comma" and not self._units:
+        if self._mark != "comma" and not self.units:
             with suppress(ValueError):
                 values = np.array([cell or "nan" for cell in cells], float)
                 if not np.isinf(values).any():
                     return values
         return np.array([self._one(cell, line) for cell, line in zip(cells, lines, strict=True)])
 
+    def read_lists(self, cells: Sequence[str], lines: Sequence[int]) -> Array:
+        """A list of values for each cell, which holds one as Python prints it."""
+        lists = zip((_NOT_NUMBERS.sub(" ", cell).split() for cell in cells), lines, strict=True)
+        return np.fromiter((self.read(x, [line] * len(x)).tolist() for x, line in lists), object)
+
     def _one(self, cell: str, line: int) -> float:
         value = to_number(cell, self._mark or "point")
         if value is None and is_missing(cell):
             return math.nan
+        if value is None and (bound := CENSORED.fullmatch(cell)):
+            self.censored = self.censored or (line, cell)
+            return self._one(bound[3], line) if bound[3] else -math.inf if bound[1] else math.inf
         if value is None or math.isinf(value):
             problem = "is not a finite number; mend it, or leave the cell empty"
             if value is None and is_number(cell):
                 problem = f"does not fit the decimal {self._mark}; mend it, or pass --decimal"
             raise InputError(f"line {line}: {quoted(cell)} in column {self._name!r} {problem}")
         unit = found[0] if (found := UNIT.search(tidy(cell))) else ""
-        if value and unit not in self._units:
-            for other, first in self._units.items():
+        if value and unit not in self.units:
+            for other, first in self.units.items():
                 if (unit and other) or "%" in (unit, other):
                     raise InputError(
                         f"line {line}: {quoted(cell)} in column {self._name!r} is not in the unit "
                         f"of line {first} ({other or 'none'}); use one unit throughout"
                     )
-            self._units[unit] = line
+            self.units[unit] = line
         return value
 
     def _guess(self, cells: Sequence[str]) -> str | None:
@@ -133,8 +139,6 @@ class NumberReader:
         mark = min(spreads, key=spreads.__getitem__)
         certain = mark == "point" and self._separator == "," and "." in example
         if mark != self._elsewhere and not certain:
-            self.warning = (
-                f"{quoted(example)} was read as {to_number(example, mark):g}; if that is wrong, "
-                f"pass --decimal {'comma' if mark == 'point' else 'point'}"
-            )
+            value, other = to_number(example, mark), "comma" if mark == "point" else "point"
+            self.warning = f"{quoted(example)} was read as {value:g}; else pass --decimal {other}"
         return mark

@@ -18,7 +18,7 @@ class Series:
         kind: one of ``KINDS``. Percentages have become fractions.
         dates: ``datetime64`` values, or None.
         lines: each value's line in the file.
-        adjusted: whether the header says that splits are allowed for.
+        role: what the header says that it holds, as in ``words.ROLES``.
         skipped: how many rows had no value, or repeated another.
         notes: what the reader did.
         file_warnings: where a guess or a flaw in the file could change the answer.
@@ -31,7 +31,7 @@ class Series:
     values: Array = field(repr=False)
     dates: Array | None = field(repr=False)
     lines: Array = field(repr=False)
-    adjusted: bool = False
+    role: str | None = None
     skipped: int = 0
     notes: tuple[str, ...] = ()
     file_warnings: tuple[str, ...] = ()
@@ -44,11 +44,8 @@ class Series:
         if self.kind != "prices":
             return (*self.file_warnings, *kinds.return_warnings(self.values, self.lines))
         gaps = [] if self.dates is None else kinds.date_warnings(self.dates, self.lines)
-        return (
-            *self.file_warnings,
-            *kinds.price_warnings(self.values, self.lines, self.adjusted),
-            *gaps,
-        )
+        jumps = kinds.price_warnings(self.values, self.lines, self.role == "adjusted")
+        return (*self.file_warnings, *jumps, *gaps)
 
     def take(self, index: Array | slice) -> "Series":
         dates = None if self.dates is None else self.dates[index]
@@ -58,7 +55,7 @@ class Series:
         return replace(self, notes=self.notes + notes)
 
     def with_warnings(self, *warnings: str) -> "Series":
-        return replace(self, file_warnings=self.file_warnings + warnings)
+        return replace(self, file_warnings=(*self.file_warnings, *filter(None, warnings)))
 
 
 def iso_date(date: np.datetime64) -> str:

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 from rsrl import InputError
-from rsrl.tables import body, read_series, source
+from rsrl.core import limits
+from rsrl.tables import body, read_series
 
 DAYS = pd.bdate_range("2023-12-04", periods=45)
 RNG = np.random.default_rng(0)
@@ -334,7 +335,7 @@ def test_flags_override_the_guesses(read):
 def test_the_size_limit_and_a_missing_file(read, monkeypatch, tmp_path):
     with pytest.raises(InputError, match="No such file"):
         read_series(tmp_path / "absent.csv")
-    monkeypatch.setattr(source, "LIMIT", 100)
+    monkeypatch.setattr(limits, "MAX_FILE", 100)
     with pytest.raises(InputError, match="over the limit"):
         read(PLAIN)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(PLAIN.encode())))
