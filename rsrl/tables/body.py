@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from rsrl.core.checks import Array, InputError
-from rsrl.core.limits import MAX_FILE, check_limit
 from rsrl.tables.columns import Choice
 from rsrl.tables.dates import number_parts, read_dates, text_parts
 from rsrl.tables.format import Format, Remarks, counted, quoted
@@ -35,7 +34,6 @@ class Body(NamedTuple):
 def read_body(
     source: Source, layout: Layout, choice: Choice, given: Format, remarks: Remarks
 ) -> Body:
-    check_limit("it", source.data.count(b"\n") * len(layout.columns), MAX_FILE, "cells")
     mark = decimal_mark(cell for c in layout.columns if c.type == "number" for cell in c.cells)
     marks = given.decimal, mark, layout.separator
     readers = {c: NumberReader(c.label, *marks) for c in choice.columns}

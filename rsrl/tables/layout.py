@@ -8,7 +8,7 @@ from statistics import median
 from typing import NamedTuple
 
 from rsrl.core.checks import InputError
-from rsrl.core.limits import MAX_COLUMNS, check_limit
+from rsrl.core.limits import MAX_COLUMNS, MAX_FILE, check_limit
 from rsrl.tables import words
 from rsrl.tables.dates import text_parts
 from rsrl.tables.format import SEPARATORS, Remarks, counted, quoted
@@ -16,6 +16,7 @@ from rsrl.tables.numbers import CENSORED, UNIT, decimal_mark, is_missing, is_num
 from rsrl.tables.source import Row, Source
 
 SAMPLE = 200  # rows that the layout is judged from
+SNIFFED = 300_000  # bytes: of very long rows, the separator is judged from a few
 VALUES = ("number", "date")
 
 
@@ -77,7 +78,8 @@ def find_layout(source: Source, header: int | None, remarks: Remarks) -> Layout:
     rows = _sample(source, separator, header)
     if header and (not rows or rows[0][0] != header):
         raise InputError(f"--header {header} is an empty line, or past the end; pass another")
-    check_limit("it", max((len(r[1]) for r in rows), default=0), MAX_COLUMNS, "columns")
+    check_limit("it", widest := max((len(r[1]) for r in rows), default=0), MAX_COLUMNS, "columns")
+    check_limit("it", source.data.count(b"\n") * widest, MAX_FILE, "cells")
     types = _types([cells for _, cells in rows[bool(header) :] if not is_comment(cells)])
     first = _first_data(rows, types, header, remarks)
     above = [_header_cells(cells, separator) for _, cells in rows[:first]]
@@ -104,9 +106,9 @@ def find_layout(source: Source, header: int | None, remarks: Remarks) -> Layout:
     return Layout(separator, rows[first][0], [cells for _, cells in rows[:first]], columns)
 
 
-def _sample(source: Source, separator: str, header: int | None) -> list[Row]:
+def _sample(source: Source, separator: str, header: int | None, most: int = SAMPLE) -> list[Row]:
     rows = (r for r in source.rows(separator) if r[0] >= (header or 0) and "".join(r[1]).strip())
-    return list(islice(rows, SAMPLE))
+    return list(islice(rows, min(most, SAMPLE)))
 
 
 def _separator(source: Source, header: int | None, remarks: Remarks) -> str:
@@ -118,10 +120,10 @@ def _separator(source: Source, header: int | None, remarks: Remarks) -> str:
         good = sum(n for n, cell in pairs if n and cell_type(cell) in whole)
         return good / max(sum(n for n, _ in pairs), 1)
 
-    shares, samples = {}, {}
+    shares, samples, most = {}, {}, 5 + len(source.data[:SNIFFED].splitlines())
     for separator in SEPARATORS.values():
         with suppress(InputError):
-            samples[separator] = [cells for _, cells in _sample(source, separator, header)]
+            samples[separator] = [cells for _, cells in _sample(source, separator, header, most)]
             rows = [c for c in samples[separator] if re.search(r"\d", "".join(c))][-15:]
             shares[separator] = median([share(c) for c in rows if not is_comment(c)] or [0])
     for top, *rest in (samples[mark] for mark in "\t;|," if shares.get(mark)):
