@@ -17,6 +17,7 @@ from rsrl.tables.source import Row, Source
 
 SAMPLE = 200  # rows that the layout is judged from
 SNIFFED = 300_000  # bytes: of very long rows, the separator is judged from a few
+DIGITS = 100  # a cell with so many is several values
 VALUES = ("number", "date")
 
 
@@ -116,8 +117,8 @@ def _separator(source: Source, header: int | None, remarks: Remarks) -> str:
 
     def share(cells: list[str]) -> float:
         whole = VALUES if cells[1:] else ["number"]  # 00:00:00,135 is a time and a value
-        pairs = [(len(re.findall(r"\d", c)), c) for c in cells[:SAMPLE] if c[:1] != "["]
-        good = sum(n for n, cell in pairs if n and cell_type(cell) in whole)
+        pairs = [(sum(map(str.isdecimal, c)), c) for c in cells[:SAMPLE] if c[:1] != "["]
+        good = sum(n for n, cell in pairs if 0 < n < DIGITS and cell_type(cell) in whole)
         return good / max(sum(n for n, _ in pairs), 1)
 
     shares, samples, most = {}, {}, 5 + len(source.data[:SNIFFED].splitlines())
