@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 
 _LIBRARIES = (
@@ -21,7 +22,7 @@ _running: list[bool] = []  # for each call under way, whether it must be alone
 _imported: dict[str, tuple[str, int]] = {}  # users' modules that calls imported: file, its time
 
 
-class WorkerDied(RuntimeError):
+class WorkerDied(BrokenExecutor):
     """A call ended the process that ran it."""
 
 
@@ -61,6 +62,8 @@ def _admitted(alone: bool) -> Iterator[None]:
 def _run_afresh(call: bytes) -> object:
     """If the user has edited a module since a call imported it, import all of theirs anew."""
     with _turn:
+        if os.getcwd() not in sys.path:  # to find a module beside the worker, as a task does
+            sys.path.append(os.getcwd())
         if any(_changed_at(file) != known for file, known in _imported.values()):
             while _imported:
                 sys.modules.pop(_imported.popitem()[0], None)

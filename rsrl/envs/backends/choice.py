@@ -1,8 +1,11 @@
 """Choosing a back end: a fast one only where it is exact."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec, get_env_id
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from rsrl.core.checks import Info, InputError
@@ -49,6 +52,22 @@ def make_env(env: EnvLike, **arguments: object) -> gym.Env:
     if callbacks():
         import_batches()
     return made
+
+
+def registered(name: str) -> list[EnvSpec]:
+    """An id's registration; for an id with no version, that of every version."""
+    name, specs = name.rpartition(":")[2], gym.registry.values()
+    return [x for x in specs if name in (x.id, get_env_id(x.namespace, x.name, None))]
+
+
+def register_as(name: str, specs: list[EnvSpec]) -> None:
+    """Make an id mean here what `registered` said in another process."""
+    if module := name.rpartition(":")[0]:  # first, or its import would register it again
+        with suppress(ModuleNotFoundError):  # which making the environment explains
+            import_module(module)
+    gym.registry.update({spec.id: spec for spec in specs})
+    for old in {spec.id for spec in registered(name)} - {spec.id for spec in specs}:
+        gym.registry.pop(old, None)
 
 
 def fast_batch(env: gym.Env, threads: int) -> BatchEnv | None:

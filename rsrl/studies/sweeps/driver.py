@@ -7,8 +7,9 @@ from itertools import islice
 from pathlib import Path
 
 from rsrl.core.executor import Executor
+from rsrl.envs.backends.choice import registered
 from rsrl.studies.sweeps.folder import Folder, finished, prepare, store
-from rsrl.studies.sweeps.job import VERSION, Job, Outcome, failure, specs_of, work
+from rsrl.studies.sweeps.job import VERSION, Job, Outcome, failure, work
 from rsrl.studies.sweeps.plan import Cell, Plan
 from rsrl.studies.sweeps.results import Row, Sweep, write_table
 
@@ -45,7 +46,8 @@ def complete(plan: Plan, folder: Folder, executor: Executor, watch: Watcher) -> 
 
 def _job(plan: Plan, cell: Cell, run: Path, executor: Executor) -> Job:
     folder = run.absolute() if executor.shares_files else None
-    return Job(cell.task, plan.agent, folder, executor.threads, specs_of(cell.task), VERSION)
+    specs = registered(cell.task.env)
+    return Job(cell.task, plan.agent, folder, executor.threads, specs, VERSION)
 
 
 def _outcome(future: Future[Outcome], executor: Executor) -> Outcome:

@@ -2,24 +2,20 @@
 
 import hashlib
 import json
-import os
-import sys
 import tempfile
 import traceback
-from contextlib import closing, suppress
-from importlib import import_module
+from contextlib import closing
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec, get_env_id
+from gymnasium.envs.registration import EnvSpec
 
 from rsrl.agents import Evaluation
 from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.core.files import write_atomically
-from rsrl.envs.backends.choice import fast_batch
+from rsrl.envs.backends.choice import fast_batch, register_as
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.run import Run
 from rsrl.studies.sweeps.results import BOUNDS, COLUMNS, FIGURES, Row
@@ -57,7 +53,7 @@ def work(job: Job) -> Outcome:
                 f"the worker has rsrl {VERSION}, and the sweep {job.version}; "
                 "install the same on both"
             )
-        _register(job)
+        register_as(job.task.env, job.specs)
         if job.folder:
             return Outcome({RESULT: _finish(job, job.folder)})
         with tempfile.TemporaryDirectory(prefix="rsrl-") as scratch:
@@ -66,24 +62,6 @@ def work(job: Job) -> Outcome:
             return Outcome(files | {RESULT: result})
     except (Exception, SystemExit) as error:
         return failure(error)
-
-
-def specs_of(task: Task) -> list[EnvSpec]:
-    """The environment's registration; for an id with no version, that of every version."""
-    name = task.env.rpartition(":")[2]
-    specs = gym.registry.values()
-    return [x for x in specs if name in (x.id, get_env_id(x.namespace, x.name, None))]
-
-
-def _register(job: Job) -> None:
-    if module := job.task.env.rpartition(":")[0]:  # first, or its import would register again
-        if os.getcwd() not in sys.path:
-            sys.path.append(os.getcwd())
-        with suppress(ModuleNotFoundError):  # which making the environment explains
-            import_module(module)
-    gym.registry.update({spec.id: spec for spec in job.specs})
-    for old in {spec.id for spec in specs_of(job.task)} - {spec.id for spec in job.specs}:
-        gym.registry.pop(old, None)
 
 
 def failure(error: BaseException) -> Outcome:
