@@ -14,6 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
+from rsrl.envs.tape import Tapes
 from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.policies.networks import Linear
@@ -102,7 +103,9 @@ class BatchedARS(ARS):
             self.rng.standard_normal((n, self.simulator.dim)),
             self.rng.integers(SEEDS, size=n),
         )
-        done = self.simulator.run(self.linear, parameters, z, seeds, Rules(centre=moments.mean))
+        done = self.simulator.run(
+            self.linear, parameters, Tapes.of(z, seeds), Rules(centre=moments.mean)
+        )
         self.linear.moments = moments.merged(
             done.steps.sum(), done.totals.sum(0), done.squares.sum(0)
         )

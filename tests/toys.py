@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
+from scipy.special import ndtr
 
 import rsrl
 from rsrl.envs.backends.batch import BatchEnv, Step
@@ -130,3 +131,37 @@ class Parts(Bet):
         z = self.parts
         info = {"failure": abs(z["tilt"][0]) > 2}
         return np.ones(1, np.float32), 0.8 * z["wind"][0] + 0.6 * z["load"][0], True, False, info
+
+
+class Drift(gym.Env):
+    """An autoregression that fails past a limit. It has white noise only, and no scenario."""
+
+    observation_space = Box(-np.inf, np.inf, (1,), float)
+    action_space = Box(-1, 1, (1,))
+    STEPS, PULL = 25, 0.8
+
+    def __init__(self, limit=7):
+        self.limit = limit
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.t = 0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.x = self.PULL * self.x + float(action[0]) + self.noise()
+        self.t += 1
+        return np.array([self.x]), 1.0, abs(self.x) > self.limit, self.t == self.STEPS, {}
+
+    def noise(self):
+        return self.np_random.standard_normal()
+
+    def failure_rate(self):
+        """With no action, by the chain's transition matrix on a fine grid."""
+        edges = np.linspace(-self.limit, self.limit, 402)
+        middles = (edges[1:] + edges[:-1]) / 2
+        matrix = np.diff(ndtr(edges - self.PULL * middles[:, None]), axis=1)
+        return 1 - np.linalg.matrix_power(matrix, self.STEPS)[200].sum()
+
+
+still = rsrl.PolicyAdapter(np.zeros_like, batched=True)

@@ -12,13 +12,14 @@ from rsrl.agents import checkpoint
 from rsrl.agents.progress import Iteration, Progress
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.agents.tensorboard_log import scalar_log
-from rsrl.agents.training import iterate
+from rsrl.agents.training import iterate, prepare
 from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, make_rng
 from rsrl.core.limits import MAX_STEPS
 from rsrl.envs.backends import codec, vectors
 from rsrl.envs.backends.choice import EnvLike
-from rsrl.envs.backends.gymnasium_batch import Failure
+from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import BoundPolicy
+from rsrl.episodes.layout import Layout
 from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import Simulator
 from rsrl.optimize.descent import Descent
@@ -42,7 +43,8 @@ class CVaRSPSA:
         workers: threads of a batched back end (default: every core), or else processes
             (default: only this one).
         failure: ``"never"``, or a function of ``(observation, terminated, info)`` that is true
-            on a step that fails the episode. Default: ``info["failure"]``, or else termination.
+            on a step that fails the episode; it gets ``reward`` and ``truncated`` too if it names
+            them. Default: what the environment reports, or is known to mean, or else termination.
         base_policy: any policy that ``evaluate`` takes. It stays frozen, and the agent learns a
             gain on its action and a correction to it, from none. ``warmup`` then defaults to 0.
         settings: any others of `Settings`, such as ``lr`` or ``policy``.
@@ -82,9 +84,8 @@ class CVaRSPSA:
             None if base_policy is None else residual.begin(policy, base_policy, simulator.batch)
         )
         base = self._residual.fingerprint if self._residual else None
-        self._state = checkpoint.State(chosen, policy, descent, Progress(), rng.spawn(1)[0], base)
-        if chosen.splitting:
-            simulator.check_splitting(self._acting)
+        parts = descent, Progress(), rng.spawn(1)[0], Layout(simulator.dim), base
+        self._state = checkpoint.State(chosen, policy, *parts)
         self._given = env, workers, failure
         self._seen = vectors.snapshot(env, simulator.env)
 
@@ -95,14 +96,12 @@ class CVaRSPSA:
         simulator = Simulator(env, workers, failure)
         simulator.refuse_normalizer()
         spaces.check_fit(self._state.policy, simulator.env)
-        dim = self._state.descent.sampler.points.shape[1]
+        dim = self._state.layout.declared
         if dim != simulator.dim:
             raise InputError(
                 f"the agent trained on scenarios of {dim} values, and this environment's have "
                 f"{simulator.dim}; to train further, pass it with the same wrappers and callbacks"
             )
-        if self._state.settings.splitting:
-            simulator.check_splitting(self._acting)
         self._simulator, self._given = simulator, (env, workers, failure)
         self._seen = vectors.snapshot(env, simulator.env)
         return simulator
@@ -200,8 +199,9 @@ class CVaRSPSA:
         simulator, progress = self._current(self._simulator), self._state.progress
         end = progress.steps + more
         with scalar_log(tensorboard_log) as log:
-            progress.plan(more)
             try:
+                self._state = prepare(self._state, self._acting, self._simulator)
+                progress.plan(more)
                 while progress.steps < end:
                     log(iteration := iterate(self._state, self._acting, simulator))
                     if callback or progress.steps >= end:  # the user's turn

@@ -5,7 +5,7 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from rsrl.agents.settings import POLICIES, Settings
 from rsrl.core.checks import Array, Info, InputError, LimitError
 from rsrl.core.files import newer_format, write_atomically
 from rsrl.core.limits import MAX_FILE, check_archive, parse_limited, read_limited
+from rsrl.episodes.layout import Layout
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.optimize.steps import Adam
@@ -28,7 +29,7 @@ from rsrl.policies.residual import Fingerprint, domain
 from rsrl.risk.sampling.proposal import Proposal
 from rsrl.risk.sampling.sampler import TailSampler
 
-FORMAT = 1
+FORMAT = 2  # 1 has no `layout`: only the declared scenario is steered
 FILE_NAME = "agent.npz"  # in a run's folder
 _DAMAGE = (ValueError, LookupError, TypeError, EOFError, OSError, RuntimeError, AttributeError)
 
@@ -41,6 +42,7 @@ class State(NamedTuple):
     descent: Descent
     progress: Progress
     action_rng: np.random.Generator  # for predict, so that it never disturbs training
+    layout: Layout  # of the normals that training steers
     fingerprint: Fingerprint | None = None  # of the base, if the policy is a residual
 
 
@@ -56,6 +58,7 @@ def write(path: str | os.PathLike[str], state: State) -> None:
         "action_space": spaces.describe(policy.action_space),
         "constants": policy.constants,
         "progress": asdict(state.progress),
+        "layout": asdict(state.layout),
         "spsa": {"averaged": spsa.averaged, "spread": spsa.spread, "iteration": spsa.iteration},
         "adam_count": spsa.adam.count,
         "observation_count": policy.moments.count if policy.moments else 0,
@@ -134,7 +137,15 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
     rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]
     progress = Progress(**header["progress"])
     fingerprint = _fingerprint(header["base"], policy) if "base" in header else None
-    return State(settings, policy, Descent(spsa, sampler, rng), progress, action_rng, fingerprint)
+    layout = (
+        Layout(**header["layout"])
+        if header["format"] > 1
+        else Layout(dim, taped=settings.splitting)
+    )
+    if layout.size != dim or min(astuple(layout)) < 0:
+        raise ValueError("the layout does not fit the proposal")
+    descent = Descent(spsa, sampler, rng)
+    return State(settings, policy, descent, progress, action_rng, layout, fingerprint)
 
 
 def _fingerprint(saved: Info, policy: Policy) -> Fingerprint:

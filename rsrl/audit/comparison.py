@@ -1,24 +1,29 @@
 """Two policies on the same episodes."""
 
+import math
+from contextlib import closing
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rsrl.audit.diagnostics import ENOUGH_FAILURES, few_failures, suspicions
-from rsrl.audit.searches import CHUNK, FEWEST_TO_ADAPT, LARGEST_WEIGHTED_RHO, Audit
-from rsrl.audit.summary import Interval, normal_interval, weighted_mean, weighted_rate
-from rsrl.core.checks import Array, Seed, check_count, check_rho, make_rng
+from rsrl.audit import diagnostics
+from rsrl.audit.course import LARGEST_ROUND, Audit, Wishes
+from rsrl.audit.estimates import Estimates, estimate
+from rsrl.audit.intervals import UNSEEN, Figure, Interval, binomial_interval, rare_rate, reach
+from rsrl.audit.runner import Runner
+from rsrl.audit.samplers.base import Draws, Mixture
+from rsrl.audit.tally import Tally
+from rsrl.core.checks import Array, Seed, check_rho, make_rng
 from rsrl.core.display import Displayed, Table, number, span
+from rsrl.core.limits import check_episodes
+from rsrl.core.results import Z95
 from rsrl.envs.backends.choice import EnvLike
-from rsrl.envs.backends.gymnasium_batch import Failure
-from rsrl.episodes.binding import BoundPolicy, bind
-from rsrl.episodes.records import Episode
-from rsrl.episodes.replaying import repeat_warnings
-from rsrl.episodes.rollout import Episodes, at_worst
-from rsrl.episodes.simulator import SEEDS, Simulator
+from rsrl.envs.failure import Failure
+from rsrl.episodes.binding import bind
+from rsrl.episodes.outcomes import at_worst
+from rsrl.episodes.simulator import Simulator
 from rsrl.policies.base import PolicyLike
-from rsrl.risk.sample import effective_size, weighted_tail
-from rsrl.risk.sampling.proposal import Proposal
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Comparison(Displayed):
         mean, cvar: of the return; the lower tail has the mass ``rho``.
         calls: the episodes run, by both policies and in their searches.
         sampling: ``"importance"`` or ``"plain"``.
+        failure_rule: what completes "A failure is counted when ...".
     """
 
     mean: Difference
@@ -48,6 +54,7 @@ class Comparison(Displayed):
     calls: int
     sampling: str
     warnings: tuple[str, ...] = ()
+    failure_rule: str = ""
 
     def _tables(self) -> list[Table]:
         rows = [["", "First", "Second", "Second - first", "95% interval"]]
@@ -55,7 +62,8 @@ class Comparison(Displayed):
         for name, x in zip(names, (self.mean, self.cvar, self.failure_rate), strict=True):
             rows.append([name, *map(number, (x.first, x.second, x.difference)), span(x.interval)])
         title = f"Comparison: {self.calls:,} episodes, {self.sampling} sampling"
-        return [Table(title, rows, self.warnings)]
+        rule = [f"A failure is counted when {self.failure_rule}."] * bool(self.failure_rule)
+        return [Table(title, rows, self.warnings, rule)]
 
 
 def compare(
@@ -73,117 +81,115 @@ def compare(
 ) -> Comparison:
     """Run two policies on the same scenarios and the same noise, so that shared luck cancels.
 
-    The arguments are those of ``evaluate``. Each policy runs ``episodes`` episodes. Under
-    importance sampling, searches of half as many first find each policy's own ways to fail, and
-    the shared episodes are then drawn afresh towards all of them.
+    The arguments are those of ``evaluate``, and each policy has the budget ``episodes``. Searches
+    first find each one's own ways to fail, and the shared episodes are then drawn afresh towards
+    all of them. Episodes are never split, since clones cannot be paired.
+
+    Returns:
+        Each figure of both, with a paired interval for its difference.
+
+    Raises:
+        InputError: as for ``evaluate``.
     """
-    warnings = check_rho(rho)
-    count, rng = check_count("episodes", episodes, 2), make_rng(seed)
-    simulator = Simulator(env, workers, failure)
-    policies = [bind(policy, simulator, deterministic) for policy in (first, second)]
-    proposal, calls = Proposal.nominal(simulator.dim), 2 * count
-    found: list[Proposal] = []
-    try:
-        if importance_sampling and simulator.dim and count >= FEWEST_TO_ADAPT:
-            for bound in policies:
-                audit = Audit(simulator, *bound, rng)
-                found += _searches(audit, rho, count, simulator.can_fail)
-                calls += audit.calls
-        for i, other in enumerate(found):
-            proposal = proposal.blend(other, 1 / (i + 1)) if i else other
-        both, weights, unrepeated = _run_both(simulator, policies, proposal, count, rng)
-    finally:
-        simulator.close()
+    warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
+    with closing(Simulator(env, workers, failure, measuring=True)) as simulator:
+        bound = [bind(policy, simulator, deterministic) for policy in (first, second)]
+        wishes = Wishes(rho, importance_sampling)
+        audits = [Audit(Runner(simulator, each, rng, count), wishes) for each in bound]
+        mixture = audits[0].freeze().mixture.beside(audits[1].freeze(like=audits[0]).mixture)
+        tallies = [Tally(mixture.heaviest, rng.spawn(1)[0]) for _ in audits]
+        pairs = _run_both(audits, mixture, tallies)
+        both = [estimate(tally, None, rho, None) for tally in tallies]
+        warnings += audits[0].warnings + simulator.warnings
+        cautions = zip(("first", "second"), map(_cautions, audits, tallies, both), strict=True)
+        warnings += tuple(f"{name} policy: {text}" for name, own in cautions for text in own)
 
-    normalised = not found or rho > LARGEST_WEIGHTED_RHO
-    cvar, of_tails = _cvars(both, weights, rho, normalised)
-    rates = _failure_rates(both[0].failed, both[1].failed, weights)
-    for name, done, rate, of_tail, of_repeat in zip(
-        ("first", "second"), both, (rates.first, rates.second), of_tails, unrepeated, strict=True
-    ):
-        cautions = few_failures(rate, effective_size(weights * done.failed), bool(found))
-        cautions = of_repeat + of_tail + cautions + suspicions(done, weights)
-        warnings += tuple(f"{name} policy: {text}" for text in cautions if text not in warnings)
-    means = [weighted_mean(done.returns, weights)[0] for done in both]
-    gain, error = weighted_mean(both[1].returns - both[0].returns, weights)
-    mean = Difference(means[0], means[1], gain, normal_interval(gain, error))
-    sampling = "importance" if found else "plain"
-    return Comparison(mean, cvar, rates, float(rho), calls, sampling, warnings)
-
-
-def _searches(audit: Audit, rho: float, count: int, can_fail: bool) -> list[Proposal]:
-    """Proposals for one policy's tail, and for its failures if they are too rare to count."""
-    budget = max(count // 2, FEWEST_TO_ADAPT)
-    weighted = rho <= LARGEST_WEIGHTED_RHO
-    _, draws = (audit.towards_tail if weighted else audit.plainly)(rho, budget)
-    found, done = [audit.proposal] * weighted, draws.episodes
-    seen = effective_size(draws.weights * (done.failed & draws.settled))
-    if can_fail and seen < ENOUGH_FAILURES and not np.isnan(done.margin).any():
-        audit.towards_failure(budget)
-        found.append(audit.proposal)
-    return found
-
-
-def _run_both(
-    simulator: Simulator,
-    policies: list[BoundPolicy],
-    proposal: Proposal,
-    count: int,
-    rng: np.random.Generator,
-) -> tuple[list[Episodes], Array, list[tuple[str, ...]]]:
-    """Each policy's episodes, their shared weights, and each one's warnings from a repeat."""
-    parts, weights = [], []
-    for first in range(0, count, CHUNK):
-        z, ratios = proposal.draw(min(CHUNK, count - first), rng)
-        seeds = SEEDS + rng.integers(SEEDS, size=len(z))
-        parts.append([bound.run(simulator, z, seeds) for bound in policies])
-        weights.append(ratios)
-    unrepeated = []
-    for bound, done in zip(policies, parts[-1], strict=True):
-        i = int(done.returns.argmin())
-        row = done.returns[i], done.failed[i], seeds[i], z[i]
-        episode = Episode.of(simulator.batch.scenario, *row, bound.rules.deterministic)
-        unrepeated.append(repeat_warnings(bound, simulator, episode))
-    both = [Episodes.join(own) for own in zip(*parts, strict=True)]
-    worst = at_worst(*(np.stack([getattr(x, k) for x in both]) for k in ("returns", "diverged")))
-    both[0].returns, both[1].returns = worst
-    return both, np.concatenate(weights), unrepeated
-
-
-def _cvars(
-    both: list[Episodes], weights: Array, rho: float, normalised: bool
-) -> tuple[Difference, list[tuple[str, ...]]]:
-    """To first order a CVaR is a mean of ``w (VaR - return)+ / rho``, so the terms pair up."""
-    weights = weights / weights.mean() if normalised else weights
-    tails = [weighted_tail(-x.returns, weights, rho, self_normalised=normalised) for x in both]
-    one, two = (
-        weights * np.maximum(-done.returns - tail.value_at_risk, 0) / rho
-        for done, tail in zip(both, tails, strict=True)
+    heaviest = mixture.heaviest / tallies[0].effort
+    mean = _paired(pairs.returns, pairs.weights, [x.mean for x in both], heaviest, centred=True)
+    cvar = mean
+    if rho < 1:  # to first order a CVaR is a mean of -(VaR - return)+ / rho, so the terms pair up
+        terms = np.minimum(pairs.returns - [[x.value_at_risk] for x in both], 0) / rho
+        cvar = _paired(terms, pairs.weights, [x.cvar for x in both], heaviest, mixture.plain)
+    rates = _failure_rates(pairs, [x.rate for x in both], heaviest, mixture.plain)
+    calls, sampling = (
+        sum(x.runner.calls for x in audits),
+        "plain" if mixture.plain else "importance",
     )
-    residuals = two - one - np.mean(two - one) * (weights if normalised else 1)
-    error = float(np.linalg.norm(residuals) / np.sqrt(len(one) * (len(one) - 1)))
-    first, second = (0.0 - tail.cvar for tail in tails)
-    difference = Difference(first, second, second - first, normal_interval(second - first, error))
-    return difference, [tail.warnings for tail in tails]
+    rule = simulator.rule.description
+    return Comparison(mean, cvar, rates, float(rho), calls, sampling, warnings, rule)
 
 
-def _failure_rates(first: Array, second: Array, weights: Array) -> Difference:
+class _Pairs(NamedTuple):
+    """A row for each policy, and the probability of each column."""
+
+    returns: Array
+    failed: Array
+    weights: Array
+
+
+def _run_both(audits: list[Audit], mixture: Mixture, tallies: list[Tally]) -> _Pairs:
+    runners, parts = [audit.runner for audit in audits], list[tuple[Array, Array, Array]]()
+    while (room := min(x.room for x in audits)) > audits[0].least_round or not parts:
+        # Steered episodes may last longer than plain ones, so the budget is neared by degrees.
+        size = (
+            room if mixture.plain and not runners[0].strict else max(room // (3 if parts else 8), 2)
+        )
+        tapes, _, effort = mixture.draw(min(size, LARGEST_ROUND), runners[0].rng)
+        both = [runner.run(tapes) for runner in runners]
+        returns = at_worst(*(np.stack([vars(x)[k] for x in both]) for k in ("returns", "diverged")))
+        weights = 1 / (mixture.ratios(tapes, np.maximum(*(x.steps for x in both))) @ mixture.shares)
+        for done, own, tally in zip(both, returns, tallies, strict=True):
+            done.returns = own
+            tally.add(Draws(tapes, done, weights, effort))
+        parts.append((returns, np.stack([done.failed for done in both]), weights))
+    returns, failed, weights = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+    return _Pairs(returns, failed, weights / tallies[0].effort)
+
+
+def _cautions(audit: Audit, tally: Tally, figures: Estimates) -> tuple[str, ...]:
+    plain = (tally if tally.plain else audit.plain).sorted()[0]
+    return (
+        audit.repeat(tally.worst)
+        + diagnostics.thin_tail(figures.cvar, audit.wishes.rho)
+        + diagnostics.few_failures(figures.rate)
+        + diagnostics.divergence(tally.diverged)
+        + diagnostics.misjudged(audit.runner.simulator.rule, plain)
+    )
+
+
+def _paired(
+    terms: Array, weights: Array, both: list[Figure], heaviest: float, centred: bool
+) -> Difference:
+    """The difference of two means of these terms. Pairs that agree may have an exception."""
+    gaps = terms[1] - terms[0]
+    gaps = gaps - centred * np.average(gaps, weights=weights)
+    half = Z95 * float(np.linalg.norm(weights * gaps)) * math.sqrt(len(gaps) / (len(gaps) - 1))
+    half = half or UNSEEN * heaviest * reach(terms.ravel())
+    change = both[1].value - both[0].value
+    return Difference(both[0].value, both[1].value, change, (change - half, change + half))
+
+
+def _failure_rates(pairs: _Pairs, both: list[Figure], heaviest: float, plain: bool) -> Difference:
     """Only episodes that one policy fails and the other does not count towards the difference.
 
     Their two rates' intervals combine by Newcombe's square-and-add, which holds up at few or none.
     """
-    (up, (up_low, up_high)), (down, (down_low, down_high)) = (
-        weighted_rate(events, weights) for events in (second & ~first, first & ~second)
-    )
-    opposed = np.sqrt(up * down / ((1 - up) * (1 - down))) if up * down else 0.0
 
-    def reach(a: float, b: float) -> float:
-        return float(np.sqrt(a * a + b * b + 2 * opposed * a * b))
+    def rate(events: Array) -> Figure:
+        if plain:
+            return Figure(mean := events.mean(), binomial_interval(mean, len(events)), events.sum())
+        hits = pairs.weights[events]
+        return rare_rate(hits.sum(), float(hits @ hits), hits.max(initial=0), heaviest)
 
-    change = up - down
-    interval = (
-        change - reach(up - up_low, down_high - down),
-        change + reach(up_high - up, down - down_low),
+    first, second = pairs.failed
+    (up, (up_low, up_high), _), (down, (down_low, down_high), _) = map(
+        rate, (second & ~first, first & ~second)
     )
-    one, two = (float(np.average(failed, weights=weights)) for failed in (first, second))
-    return Difference(one, two, change, interval)
+    opposed = min(math.sqrt(up * down / max((1 - up) * (1 - down), 1e-300)), 1)
+
+    def spread(a: float, b: float) -> float:
+        return math.sqrt(a * a + b * b + 2 * opposed * a * b)
+
+    change = both[1].value - both[0].value
+    low, high = spread(up - up_low, down_high - down), spread(up_high - up, down - down_low)
+    return Difference(both[0].value, both[1].value, change, (change - low, change + high))

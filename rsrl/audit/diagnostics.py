@@ -1,41 +1,75 @@
-"""Reasons not to trust the figures from a policy's episodes."""
+"""Reasons not to trust an audit's figures. Each says what to do."""
 
 import numpy as np
 
+from rsrl.audit.intervals import Figure, gamma_interval
+from rsrl.audit.tally import Rows
 from rsrl.core.checks import Array
-from rsrl.episodes.rollout import Episodes
+from rsrl.envs.failure import FailureRule
+from rsrl.episodes.outcomes import Episodes
 
-# Effective ones. Fewer get a search of their own, and a warning if it finds no more: a robot has
-# many ways to fall, and a search that misses some looks more precise than it is.
-ENOUGH_FAILURES = 100
-FEWEST_FAILURES = 10  # in a plain sample; fewer get a warning
+FEWEST = 10  # effective episodes: with fewer, a figure is off by two in one run of twenty
+FALSE_ALARM = 1e-3  # the chance that a sound rate lies under what another view of it allows
 
 
-def few_failures(rate: float, seen: float, weighted: bool) -> tuple[str, ...]:
-    """Warn of a rate that rests on too few failures; ``seen`` is their effective number."""
-    if not 0 < seen < (ENOUGH_FAILURES if weighted else FEWEST_FAILURES) or rate >= 0.5:
+def thin_tail(cvar: Figure, rho: float) -> tuple[str, ...]:
+    if cvar.ess >= FEWEST or rho == 1:
         return ()
     return (
-        f"the failure rate rests on about {seen:.0f} failure{'s' * (round(seen) != 1)}, "
-        "and may be too low; run more episodes",
+        f"the sample is too small for rho={rho:g}: the tail rests on about {cvar.ess:.2g} "
+        f"episodes, and {FEWEST} are needed; run more episodes, or raise rho",
     )
 
 
-def suspicions(done: Episodes, weights: Array) -> tuple[str, ...]:
-    found = []
-    if done.diverged.any():
-        found.append(
-            f"the simulation diverged in {done.diverged.sum():,} episodes; each counts as a "
-            "failure, with the worst return of its batch"
-        )
-    if min(done.fatal.sum(), (~done.fatal).sum()) >= 5:
-        failed, sound = (
-            np.average(done.returns[rows], weights=weights[rows] + 1e-300)
-            for rows in (done.fatal, ~done.fatal)
-        )
-        if failed > sound:
-            found.append(
-                "the episodes counted as failures return more than the others; if termination "
-                "is success here, pass failure='never' or your own test"
-            )
-    return tuple(found)
+def few_failures(rate: Figure) -> tuple[str, ...]:
+    if not 0 < rate.ess < FEWEST or rate.value >= 0.5:
+        return ()
+    return (
+        f"the failure rate rests on about {rate.ess:.0f} failure{'s' * (round(rate.ess) != 1)}, "
+        "so go by its interval alone; run more episodes",
+    )
+
+
+def contradicted(rate: Figure, hits: Array, effort: float) -> tuple[str, ...]:
+    """Warn if other episodes, whose failures have these weights, show a higher rate."""
+    total, squares = hits[0] / effort, hits[1] / effort**2
+    if gamma_interval(total, squares, 0.0, FALSE_ALARM)[0] <= rate.interval[1]:
+        return ()
+    return (
+        f"other episodes of this audit put the failure rate at {total:.2g}, so the sampler may "
+        "miss a way to fail; run more episodes, or pass importance_sampling=False",
+    )
+
+
+def unrepeated(returns: Array, again: Episodes) -> tuple[str, ...]:
+    """Episodes that differ when run again expose a hidden state."""
+    differ = ~np.isclose(again.returns, returns, rtol=1e-6, atol=0) & ~again.diverged
+    if not differ.any():
+        return ()
+    return (
+        f"an episode returned {returns[differ][0]:.6g}, and {again.returns[differ][0]:.6g} when it "
+        "was run again: the policy or the environment has noise that the seed does not fix, or "
+        "carries memory between episodes, which spoils every figure; draw from the env's "
+        "np_random, and keep a policy's memory in the state of predict",
+    )
+
+
+def divergence(count: int) -> tuple[str, ...]:
+    text = (
+        f"the simulation diverged in {count:,} episodes; each counts as a failure, with the worst "
+        "return of its batch; if that is a fault of the simulator, shorten its time step"
+    )
+    return (text,) if count else ()
+
+
+def misjudged(rule: FailureRule, plain: Rows) -> tuple[str, ...]:
+    """Doubts that the failures among these plainly drawn episodes are failures at all."""
+    fatal = plain.fatal
+    if not rule.custom or min(fatal.sum(), (~fatal).sum()) < 5:
+        return rule.warnings(plain.returns, plain.failed)
+    if plain.returns[fatal].mean() <= plain.returns[~fatal].mean():
+        return ()
+    return (
+        "the episodes counted as failures return more than the others; if termination is success "
+        "here, pass failure='never' or another test",
+    )

@@ -1,23 +1,31 @@
-"""Measure the tail of any policy's return."""
+"""Measure the tail of any policy's return, and how often it fails."""
+
+from contextlib import ExitStack, closing
 
 import numpy as np
 
-from rsrl.audit.diagnostics import ENOUGH_FAILURES, few_failures, suspicions
-from rsrl.audit.searches import FEWEST_TO_ADAPT, LARGEST_WEIGHTED_RHO, Audit
-from rsrl.audit.summary import (
-    Evaluation,
-    normal_interval,
-    weighted_mean,
-    weighted_rate,
-)
-from rsrl.core.checks import Info, InputError, Seed, check_count, check_rho, make_rng
+from rsrl.audit import diagnostics
+from rsrl.audit.course import FEWEST_TO_ADAPT, Audit, Wishes, relative_width
+from rsrl.audit.drivers import Driver, find_drivers
+from rsrl.audit.estimates import Estimates, estimate
+from rsrl.audit.explanation import Band, explain, find_band, shared_draws
+from rsrl.audit.progress import progress_display
+from rsrl.audit.runner import Runner
+from rsrl.audit.samplers.base import PLAIN
+from rsrl.audit.summary import Evaluation, Sample
+from rsrl.audit.tally import RECORDS, Kept, lowest
+from rsrl.core.checks import InputError, Seed, check_number, check_rho, make_rng
+from rsrl.core.limits import check_episodes
+from rsrl.envs.backends import codec
 from rsrl.envs.backends.choice import EnvLike
-from rsrl.envs.backends.gymnasium_batch import Failure
+from rsrl.envs.backends.gymnasium_batch import Margin
+from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import bind
-from rsrl.episodes.replaying import repeat_warnings
+from rsrl.episodes.records import Episode, episode_of
 from rsrl.episodes.simulator import Simulator
 from rsrl.policies.base import PolicyLike
-from rsrl.risk.sample import effective_size, mirrored, weighted_tail
+
+TRACED_VALUES = 10**7  # the most that replayed failures may hold
 
 
 def evaluate(
@@ -32,92 +40,192 @@ def evaluate(
     deterministic: bool = True,
     workers: int | None = None,
     failure: Failure | str | None = None,
+    margin: Margin | None = None,
+    precision: float | None = None,
+    seconds: float | None = None,
+    progress: bool = False,
 ) -> Evaluation:
     """The mean, the lower tail and the failure rate of a policy's undiscounted return.
 
-    Where the environment has a scenario, ``rho`` is at most 0.1 and there are 1,000 episodes or
-    more, episodes are drawn towards the tail and every figure is weighted. On a batched back end,
-    failures too rare to count get a search of their own, with as many episodes again.
+    From 1,000 episodes on, it steers whatever the environment draws from ``np_random``. A short
+    search looks for failures and for the tail, the best samplers are frozen, and the rest of the
+    budget gives weighted figures. Ctrl-C gives the result so far.
 
     Args:
         policy: an rsrl agent, anything with ``predict`` (such as a Stable-Baselines3 model), a
             torch module, a function of one observation, or a ``PolicyAdapter``.
         env, workers, failure: as for ``CVaRSPSA``.
-        episodes: how many to run. Their seeds are ones that training never uses.
-        importance_sampling: False draws every episode plainly.
-        splitting: True looks for failures that white noise causes, by cloning episodes part-way,
-            for as many steps again. By default a MuJoCo robot gets this where the search over
-            scenarios finds too few.
+        episodes: the budget: all work takes at most the steps of so many plain episodes. A plain
+            audit runs just so many, and then its worst again. Seeds are never training's.
+        importance_sampling: False draws every episode plainly, from ``reset(seed=...)``.
+        splitting: whether failures are found by cloning episodes part-way. By default a trial
+            decides.
         deterministic: False lets a stochastic policy draw its actions.
+        margin: a function of ``(observation, info)`` after a step: the distance from failure,
+            positive when safe. It guides the search, and does not say what a failure is.
+        precision: stop once the failure rate's interval is within this share of it, such as 0.2.
+        seconds: stop after about this long. The result then depends on the machine's speed.
+        progress: show progress on stderr.
+
+    Returns:
+        The figures with their 95% intervals, why it fails, and any reasons not to trust them.
+
+    Raises:
+        InputError: an argument is out of range or cannot apply, or the policy does not fit.
     """
-    check_rho(rho)
-    count, rng = check_count("episodes", episodes, 2), make_rng(seed)
-    simulator = Simulator(env, workers, failure)
-    adaptive = importance_sampling and simulator.dim > 0 and count >= FEWEST_TO_ADAPT
-    weighted = adaptive and rho <= LARGEST_WEIGHTED_RHO
-    bound = bind(policy, simulator, deterministic)
-    if splitting not in (None, True, False):
-        raise InputError(f"splitting must be True, False or None, got {splitting!r}")
-    if splitting:
-        if not simulator.can_fail:
-            raise InputError("splitting looks for failures, and failure is 'never'; leave one out")
-        simulator.check_splitting(bound.policy)
-    audit = Audit(simulator, *bound, rng)
-    try:
-        tail, draws = (audit.towards_tail if weighted else audit.plainly)(rho, count)
-        done, weights, late = draws.episodes, draws.weights, draws.settled
-        seen = effective_size(weights * (done.failed & late))
-        guided = adaptive and simulator.can_fail and not np.isnan(done.margin).any()
-        searched = guided and seen < ENOUGH_FAILURES and not splitting
-        rare = audit.towards_failure(count) if searched else None
-        if splitting is None and rare and max(seen, rare[0].ess) < ENOUGH_FAILURES:
-            splitting = simulator.batch.branches and not bound.policy.remembers()
-        search = "importance"
-        if splitting:
-            split = audit.by_splitting(int(done.steps.sum()))
-            # Only a clear lead counts, since a search that missed a way to fail looks precise.
-            if not rare or split[0].ess > 2 * rare[0].ess:
-                rare, search = split, "splitting"
-        unrepeated = repeat_warnings(bound, simulator, audit.worst[0])
-    finally:
-        simulator.close()
+    warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
+    wishes = Wishes(rho, importance_sampling, splitting, precision)
+    _check_options(wishes, count, failure, margin, seconds)
+    simulator = Simulator(env, workers, failure, margin, measuring=True)
+    with closing(simulator), ExitStack() as stack:
+        runner = Runner(simulator, bind(policy, simulator, deterministic), rng, count, seconds)
+        audit = Audit(runner, wishes)
+        if progress:
+            show = stack.enter_context(progress_display())
+            runner.on_piece = lambda: show(*audit.status())
+        audit.run()
+        return _result(audit, warnings)
 
-    sampling = "importance" if weighted else "plain"
-    parts = [(draws, weights * late / late.sum())]
-    if rare and (rare[0].ess > seen or not (seen or rare[0].interval[1] == 1)):
-        found, falls = rare
-        rate, interval = found.probability, found.interval
-        cautions = tuple(f"failure rate: {warning}" for warning in found.warnings)
-        cautions = cautions or few_failures(rate, found.ess, weighted=True)
-        fatal = falls.episodes.fatal
-        if weighted and fatal.any() and np.array_equal(fatal, falls.episodes.failed):
-            # The return gives no hint of a fall until it happens, so the search for the tail
-            # meets few. The falls come from their own search, and the rest from that one.
-            mass = falls.weights * (fatal & falls.settled) / falls.settled.sum()
-            parts = [(draws, parts[0][1] * ~done.failed), (falls, mass)]
-    else:
-        falls, (rate, interval) = draws, weighted_rate(done.failed[late], weights[late])
-        cautions, search = few_failures(rate, seen, weighted), sampling
-    sample = audit.sample(*parts)
-    if len(parts) > 1:
-        tail = weighted_tail(-sample.returns, sample.weights, rho)
 
-    mean, error = weighted_mean(done.returns, weights)
-    figures: Info = vars(mirrored(tail)) | {"calls": audit.calls}
-    figures["warnings"] = unrepeated + tail.warnings + cautions + suspicions(done, weights)
-    return Evaluation(
-        **figures,
-        mean=mean,
-        mean_interval=normal_interval(mean, error),
-        failure_rate=rate,
-        failure_interval=interval,
-        steps=audit.steps,
-        sampling=sampling,
-        failure_sampling=search,
-        metrics={name: weighted_mean(v, weights)[0] for name, v in done.metrics.items()},
-        worst=audit.worst,
-        failures=audit.failures,
-        drivers=audit.tail_drivers(sample, figures["value_at_risk"]),
-        failure_drivers=audit.failure_drivers(falls),
-        sample=sample,
+def _check_options(
+    wishes: Wishes, episodes: int, failure: object, margin: object, seconds: float | None
+) -> None:
+    if wishes.splitting not in (None, True, False):
+        raise InputError(f"splitting must be True, False or None, got {wishes.splitting!r}")
+    if wishes.precision is not None:
+        check_number("precision", wishes.precision, high=1.0, above=True)
+    if seconds is not None:
+        check_number("seconds", seconds, above=True)
+    if margin is not None and not callable(margin):
+        raise InputError(f"margin must be a function of (observation, info), got {margin!r}")
+    given = {"splitting": wishes.splitting, "precision": wishes.precision, "margin": margin}
+    for name, value in given.items():
+        if value and failure == "never":
+            raise InputError(f"{name} concerns failures, and failure is 'never'; leave one out")
+    if margin and not wishes.adaptive(episodes):
+        raise InputError(
+            f"margin guides the search, which needs importance_sampling and {FEWEST_TO_ADAPT:,} "
+            "episodes or more; run that many, or leave margin out"
+        )
+
+
+def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
+    runner, rho, (whole, split) = audit.runner, audit.wishes.rho, audit.tallies
+    simulator, layout = runner.simulator, audit.search.layout
+    figures = estimate(whole, split, rho, audit.search.usual_fall())
+    rows, sizes = figures.rows, layout.parts(simulator.batch.scenario)
+    failures, worst = (split or whole).failures(), whole.worst
+    assert worst
+    if split and split.worst:
+        worst = lowest(worst, split.worst, RECORDS)
+    band, unrepeated = (
+        (None, ()) if audit.stopped == "interrupt" else _replay(audit, worst, failures)
     )
+    drivers = find_drivers(sizes, failures.tapes.scenarios, failures.weights) if failures else ()
+    draws = shared_draws(failures, layout, simulator.env, runner.draws) if failures else []
+
+    def records(kept: Kept | None) -> tuple[Episode, ...]:
+        mode = runner.bound.rules.deterministic
+        return (
+            tuple(episode_of(sizes, *kept[:2], i, mode) for i in range(len(kept.keys)))
+            if kept
+            else ()
+        )
+
+    sampling = "plain" if whole.plain else "importance"
+    weights = rows.weights * len(rows.weights)
+    return Evaluation(
+        value_at_risk=figures.value_at_risk,
+        cvar=figures.cvar.value,
+        cvar_interval=figures.cvar.interval,
+        rho=float(rho),
+        calls=runner.calls,
+        ess=figures.cvar.ess,
+        warnings=warnings + unrepeated + _warnings(audit, figures),
+        mean=figures.mean.value,
+        mean_interval=figures.mean.interval,
+        failure_rate=figures.rate.value,
+        failure_interval=figures.rate.interval,
+        steps=runner.steps,
+        sampling=sampling,
+        failure_sampling="splitting" if split else sampling,
+        sampler=audit.plan.name if audit.plan and (split or not whole.plain) else PLAIN,
+        failure_rule=simulator.rule.description,
+        stopped=audit.stopped,
+        notes=_notes(audit, figures),
+        metrics=whole.metrics,
+        worst=records(worst),
+        failures=records((split or whole).worst_failures),
+        drivers=_tail_drivers(sizes, figures),
+        failure_drivers=drivers,
+        explanation=explain(drivers, draws, band),
+        sample=Sample(
+            rows.returns,
+            np.rint(weights) if np.allclose(weights, 1, rtol=1e-12) else weights,
+            rows.failed,
+            rows.seeds,
+            figures.scenarios,
+        ),
+    )
+
+
+def _replay(
+    audit: Audit, worst: Kept, failures: Kept | None
+) -> tuple[Band | None, tuple[str, ...]]:
+    """Run the worst episode again, alone, and then some failures, to see where they go."""
+    runner, band = audit.runner, None
+    simulator, unrepeated = runner.simulator, audit.repeat(worst)
+    width = codec.width(simulator.env.observation_space)
+    count = int(min(audit.shown, runner.speed * runner.seconds / 20))
+    if failures and count and count * runner.longest * width <= TRACED_VALUES:
+        rows = np.argsort(failures.keys)[:count]  # by priority, which is by weight
+        again = runner.bound.run(simulator, failures.tapes[rows], watch=1)
+        runner.count(again)
+        unrepeated = unrepeated or diagnostics.unrepeated(failures.episodes.returns[rows], again)
+        band = find_band(audit.search.pilot.episodes, again, width)
+    return band, unrepeated
+
+
+def _warnings(audit: Audit, figures: Estimates) -> tuple[str, ...]:
+    simulator, (whole, split), rate = audit.runner.simulator, audit.tallies, figures.rate
+    found = (
+        audit.warnings + simulator.warnings + diagnostics.thin_tail(figures.cvar, audit.wishes.rho)
+    )
+    found += diagnostics.few_failures(rate)
+    others = [(x.hits, x.effort) for x in (audit.plain, whole) if x is not (split or whole)]
+    for hits, effort in others + audit.search.trials():
+        if contradiction := diagnostics.contradicted(rate, hits, effort):
+            found += contradiction
+            break
+    precision = audit.wishes.precision
+    if precision and (width := relative_width(rate)) > precision:
+        reached = f"only within {width:.0%}" if rate.value else "only from above"
+        found += (
+            f"the failure rate is known {reached}, short of precision={precision:g}; allow more "
+            + ("seconds" if audit.stopped == "seconds" else "episodes"),
+        )
+    found += diagnostics.divergence((split or whole).diverged)
+    return found + diagnostics.misjudged(simulator.rule, audit.plain.sorted()[0])
+
+
+def _notes(audit: Audit, figures: Estimates) -> tuple[str, ...]:
+    runner, search = audit.runner, audit.search
+    notes = [*runner.simulator.notes, *search.notes]
+    if audit.stopped in ("seconds", "interrupt"):
+        why = "at the time limit" if audit.stopped == "seconds" else "by Ctrl-C"
+        notes.append(f"stopped {why}, after {runner.calls:,} of {runner.episodes:,} episodes")
+    if search.rounds and audit.plan and audit.plan.mixture.plain and not audit.plan.splitting:
+        notes.append("no sampler promised to do better, so sampling was plain")
+    if not figures.rate.value and runner.simulator.rule.can_fail:
+        scales = [each.scale for each in search.rounds if each.failures]
+        louder = f"; the search met some at {min(scales):.2g} times the noise" if scales else ""
+        notes.append(f"no failure was counted, so only the rate's upper bound tells{louder}")
+    return tuple(notes)
+
+
+def _tail_drivers(sizes: dict[str, int], figures: Estimates) -> tuple[Driver, ...]:
+    """Of the episodes below the value at risk; if there are none, of those at it."""
+    rows = figures.rows.take(slice(len(figures.scenarios)))
+    inside = rows.returns < figures.value_at_risk
+    inside = inside if inside.any() else rows.returns == figures.value_at_risk
+    return find_drivers(sizes, figures.scenarios[inside], rows.weights[inside])

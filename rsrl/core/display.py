@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 
 class Table(NamedTuple):
-    """A title, rows of text of which the first is the header, and warnings."""
+    """A title, rows of text of which the first is the header, warnings, and other sentences."""
 
     title: str
     rows: Sequence[Sequence[str]]
     warnings: Sequence[str] = ()
+    sentences: Sequence[str] = ()
 
 
 class Displayed(ABC):
@@ -38,7 +39,8 @@ def span(interval: tuple[float, float]) -> str:
 def _text(table: Table) -> str:
     widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
     lines = ["  ".join(["", *map(str.ljust, row, widths)]).rstrip() for row in table.rows]
-    return "\n".join([table.title, *lines, *(f"Warning: {text}" for text in table.warnings)])
+    warnings = (f"Warning: {text}" for text in table.warnings)
+    return "\n".join([table.title, *lines, *table.sentences, *warnings])
 
 
 def _html(table: Table) -> str:
@@ -48,8 +50,9 @@ def _html(table: Table) -> str:
 
     header, *rows = table.rows
     body = "".join(line("td", row) for row in rows)
-    warnings = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in table.warnings)
+    words = "".join(f"<p>{escape(text)}</p>" for text in table.sentences)
+    words += "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in table.warnings)
     return (
         f"<p><b>{escape(table.title)}</b></p>"
-        f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>{warnings}"
+        f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>{words}"
     )

@@ -33,8 +33,9 @@ def draw_scenario(
     >>> draw_scenario({"wind": 2}, {"scenario": {"wind": [3, 0]}}, np.random.default_rng())
     {'wind': array([3., 0.])}
     """
-    parts = {name: rng.standard_normal(size) for name, size in sizes.items()}
     given = (options or {}).get("scenario", {})
+    spared = given if hasattr(rng, "cue") else ()  # on a tape, a wasted draw would be steered
+    parts = {x: rng.standard_normal(0 if x in spared else size) for x, size in sizes.items()}
     if unknown := [name for name in given if name not in sizes]:
         _check_declared(unknown, sizes)
     for name in parts:
@@ -58,6 +59,8 @@ def _check_declared(names: list[str], sizes: Mapping[str, int]) -> None:
         caller = frame.f_locals.get("self") if frame.f_code.co_name == "reset" else None
         if isinstance(caller, gym.Env):
             known |= declared_scenario(caller)
+            if hasattr(caller.unwrapped, "init_qpos"):  # the parts of a batched robot's records
+                known |= dict.fromkeys(("initial_position", "initial_velocity"), 0)
             if all(name in known for name in names):
                 return
     for name in names:

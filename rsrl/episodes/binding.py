@@ -6,7 +6,9 @@ import numpy as np
 
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends.normalizers import statistics
-from rsrl.episodes.rollout import Episodes, Rules
+from rsrl.envs.tape import Tapes
+from rsrl.episodes.outcomes import Episodes
+from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import Simulator
 from rsrl.policies.base import BatchPolicy, PolicyLike
 from rsrl.policies.external import ExternalPolicy
@@ -19,9 +21,8 @@ class BoundPolicy(NamedTuple):
     parameters: Array
     rules: Rules
 
-    def run(self, simulator: Simulator, scenarios: Array, seeds: Array) -> Episodes:
-        parameters = np.tile(self.parameters, (len(seeds), 1))
-        return simulator.run(self.policy, parameters, scenarios, seeds, self.rules)
+    def run(self, simulator: Simulator, tapes: Tapes, watch: int = 0) -> Episodes:
+        return simulator.run(self.policy, self.parameters, tapes, self.rules._replace(watch=watch))
 
 
 def bind(policy: PolicyLike, simulator: Simulator, deterministic: bool) -> BoundPolicy:

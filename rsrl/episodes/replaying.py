@@ -1,17 +1,16 @@
 """Run a recorded episode again."""
 
-import math
-
 import numpy as np
 
-from rsrl.core.checks import Array, InputError, check_count
+from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends import codec
 from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.backends.choice import EnvLike
-from rsrl.envs.backends.gymnasium_batch import Failure
-from rsrl.episodes.binding import BoundPolicy, bind
-from rsrl.episodes.records import Episode, Trajectory
-from rsrl.episodes.rollout import Episodes
+from rsrl.envs.failure import Failure
+from rsrl.envs.tape import Reader
+from rsrl.episodes.binding import bind
+from rsrl.episodes.outcomes import Episodes
+from rsrl.episodes.records import Episode, Trajectory, tape_of
 from rsrl.episodes.simulator import Simulator
 from rsrl.policies.base import PolicyLike
 
@@ -28,50 +27,31 @@ def replay(
         raise InputError(
             f"episode must be an Episode, got {type(episode).__name__}; pass result.worst[0]"
         )
-    done, tape = record(policy, env, episode, failure)
+    done, seen = record(policy, env, episode, failure)
     return Trajectory(
         float(done.returns[0]),
         bool(done.failed[0]),
         int(done.steps[0]),
-        np.array(tape.observations),
-        codec.stacked(tape.actions),
-        np.array(tape.rewards),
+        np.array(seen.observations),
+        codec.stacked(seen.actions),
+        np.array(seen.rewards),
         {name: float(values[0]) for name, values in done.metrics.items()},
     )
 
 
 def record(
     policy: PolicyLike, env: EnvLike, episode: Episode, failure: Failure | str | None
-) -> tuple[Episodes, "Tape"]:
-    simulator = Simulator(env, 1, failure)
+) -> tuple[Episodes, "Recorder"]:
+    simulator = Simulator(env, 1, failure, measuring=True)
     bound = bind(policy, simulator, episode.deterministic)
-    simulator.batch = tape = Tape(simulator.batch)
+    simulator.batch = recorder = Recorder(simulator.batch)
     try:
-        return bound.run(simulator, *_start(episode, simulator)), tape
+        return bound.run(simulator, tape_of(episode, recorder.scenario)), recorder
     finally:
         simulator.close()
 
 
-def repeat_warnings(bound: BoundPolicy, simulator: Simulator, episode: Episode) -> tuple[str, ...]:
-    """Run an episode again, alone. This exposes a policy or an environment with a hidden state."""
-    done = bound.run(simulator, *_start(episode, simulator))
-    again = float(done.returns[0])
-    if done.diverged[0] or math.isclose(again, episode.episode_return, rel_tol=1e-6):
-        return ()
-    return (
-        f"an episode returned {episode.episode_return:.6g}, and {again:.6g} when it was run again: "
-        "the policy or the environment has noise that the seed does not fix, or carries memory "
-        "between episodes, which spoils every figure; draw from the env's np_random, and keep a "
-        "policy's memory in the state of predict",
-    )
-
-
-def _start(episode: Episode, simulator: Simulator) -> tuple[Array, Array]:
-    seed = check_count("the episode's seed", episode.seed, 0)
-    return episode.row(simulator.batch.scenario)[None], np.array([seed])
-
-
-class Tape(BatchEnv):
+class Recorder(BatchEnv):
     """Passes one episode through, and writes down its steps."""
 
     capacity = 1
@@ -82,6 +62,9 @@ class Tape(BatchEnv):
         self.actions: list[Array] = []
         self.rewards: list[float] = []
         self.positions: list[Array] = []  # a batched robot's
+
+    def use_tape(self, tape: Reader | None) -> None:
+        self._inner.use_tape(tape)
 
     def reset(self, scenarios: Array, seeds: Array) -> Array:
         observations = self._inner.reset(scenarios, seeds)

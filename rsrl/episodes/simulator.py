@@ -2,8 +2,8 @@
 
 import signal
 from collections.abc import Callable
-from functools import cache, partial
-from itertools import repeat
+from functools import cache, cached_property, partial
+from typing import TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -13,97 +13,110 @@ from rsrl.core.executor import Executor, LocalExecutor, count_workers
 from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.choice import EnvLike, fast_batch, make_env, time_limit
 from rsrl.envs.backends.cloning import CloningBatch
-from rsrl.envs.backends.gymnasium_batch import Failure, GymnasiumBatch
+from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch, Margin
 from rsrl.envs.backends.vectors import is_vector, singles
-from rsrl.episodes.rollout import Episodes, Rules, rollout
+from rsrl.envs.failure import Failure, failure_rule
+from rsrl.envs.tape import Tapes
+from rsrl.envs.training_wrappers import TrueEpisodes, see_through, true_episodes
+from rsrl.episodes.blocks import Block, run_block, split_block
+from rsrl.episodes.outcomes import Episodes
+from rsrl.episodes.rollout import Rules
+from rsrl.episodes.splitting import Split, Splitter
 from rsrl.policies.base import BatchPolicy
 
 SEEDS = 2**30  # training draws episode seeds below this, and evaluation from here to its double
+SPLIT_BLOCKS = 4  # the parts that workers can share; a tree's growth depends on its block
+T = TypeVar("T")
 
 
 class Simulator:
-    """``(policy, parameters, scenario, seed) -> episode``, whatever the number of workers.
+    """``(policy, parameters, tapes) -> episodes``, whatever the number of workers.
+
+    Args:
+        measuring: leave out the wrappers that were added for training.
 
     Attributes:
         env: the user's instance, or one made from the id or the function.
-        dim: the size of a scenario.
-        can_fail: False if the user has said that nothing is a failure.
+        dim: the size of the scenario that it declares.
+        rule: what counts as a failure.
         normalizer: the outermost vector wrapper that changes observations; the policy applies it.
+        copies: whether splitting copies a plain environment. Else it replays each clone's tape.
     """
 
-    def __init__(self, env: EnvLike, workers: int | None, failure: Failure | str | None) -> None:
-        if not (failure is None or failure == "never" or callable(failure)):
-            raise InputError(
-                "failure must be None, 'never', or a function of (observation, terminated, info), "
-                f"got {failure!r}"
-            )
+    def __init__(
+        self,
+        env: EnvLike,
+        workers: int | None,
+        failure: Failure | str | None,
+        margin: Margin | None = None,
+        *,
+        measuring: bool = False,
+    ) -> None:
         cores = count_workers(workers)
-        self._failure = failure if callable(failure) else None
         self._pool: Executor | None = None
-        self._clones: CloningBatch | None = None
-        self.can_fail = failure != "never"
+        self.copies = False
         others: list[gym.Env] = []
         self.normalizer = None
         if is_vector(env):
             envs, make, self.normalizer = singles(env)
             env, others = make or envs[0], envs[1:]
-        self.env = make_env(env)
-        self._make: Callable[[], gym.Env] | None = None
+        first = make_env(env)
+        self.env, self.notes, self.warnings = (see_through if measuring else TrueEpisodes)(first)
+        make = None
         if isinstance(env, str):  # a spec travels to workers that never saw the registration
-            self._make = partial(gym.make, self.env.spec or env)
+            make = partial(gym.make, first.spec or env)
         elif callable(env) and not isinstance(env, gym.Env):
-            self._make = env
-        fast = None if self._failure else fast_batch(self.env, cores)
-        self.batch: BatchEnv = fast or GymnasiumBatch(self.env, self._make, self._failure, others)
+            make = env
+        if measuring:
+            make, others = make and partial(_true, make), list(map(true_episodes, others))
+        self._recipe = make and partial(_Backends.made, make, failure, margin)
+        self._own = _Backends(self.env, make, failure, margin, others)
+        self.rule = self._own.rule
+        fast = None if self.rule.custom or margin else fast_batch(self.env, cores)
+        self.batch: BatchEnv = fast or self._own.plain
+        self.fast = fast is not None
         self._processes = 1 if fast or workers is None else cores
-        if self._processes > 1 and not self._make:
+        if self._processes > 1 and not make:
             raise InputError(
                 f"workers={workers} needs an environment for each process; "
                 "pass its id or a function that makes it, not an instance"
             )
         self.dim = sum(self.batch.scenario.values())
 
-    def run(
-        self, policy: BatchPolicy, parameters: Array, scenarios: Array, seeds: Array, rules: Rules
+    def run(self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules) -> Episodes:
+        """An episode for each tape. ``parameters`` has a row for each, or is one for all."""
+        block = self._block(policy, parameters, tapes, rules)
+        if self._processes == 1:
+            return self._judged(run_block(self.batch, block))
+        parts = self._map(partial(_in_worker, run_block, False), block, self._workers().window)
+        return self._judged(Episodes.join(parts))
+
+    def run_here(
+        self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules
     ) -> Episodes:
-        limits = [limit for limit in (rules.horizon, time_limit(self.env)) if limit]
-        rules = rules._replace(horizon=min(limits, default=None))
-        if rules.splitter:  # in this process and in one batch, since the splitter learns from all
-            actor = policy.start(parameters, seeds, rules.deterministic)
-            episodes = rollout(self._branching(), actor, scenarios, seeds, rules)
-        elif self._processes == 1 or not self._make:
-            episodes = _run(self.batch, policy, parameters, scenarios, seeds, rules)
+        """As ``run``, on ``batch`` itself."""
+        return self._judged(run_block(self.batch, self._block(policy, parameters, tapes, rules)))
+
+    def split(
+        self,
+        policy: BatchPolicy,
+        parameters: Array,
+        tapes: Tapes,
+        rules: Rules,
+        splitter: Splitter,
+        allowance: float = np.inf,
+    ) -> Split:
+        """As ``run``, but episodes are cloned and thinned, within about ``allowance`` steps."""
+        block = self._block(policy, parameters, tapes, rules)
+        pieces = 1 if self.fast else min(SPLIT_BLOCKS, len(tapes))
+        work = partial(split_block, splitter=splitter, allowance=allowance / pieces)
+        if self._processes == 1:
+            batch = self._own.cloning if self.copies else self.batch
+            parts = [work(batch, part) for part in _divided(block, pieces)]
         else:
-            setup = partial(_start_worker, self._make, self._failure)
-            self._pool = self._pool or LocalExecutor(self._processes, setup=setup)
-            pieces = min(len(seeds), self._pool.window)
-            shares = (np.array_split(array, pieces) for array in (parameters, scenarios, seeds))
-            try:
-                done = self._pool.map(_run_in_worker, repeat(policy), *shares, repeat(rules))
-                episodes = Episodes.join(list(done))
-            except BaseException:  # another worker's environment may hang
-                self._pool.shutdown(cancel_futures=True)
-                self._pool = None
-                raise
-        if not self.can_fail:
-            episodes.failed = episodes.fatal = episodes.diverged
-        return episodes
-
-    def check_splitting(self, policy: BatchPolicy) -> None:
-        """Refuse an environment or a policy whose episodes cannot be cloned."""
-        if policy.remembers():
-            raise InputError("splitting cannot apply to a policy with a state; leave it off")
-        self._branching()
-
-    def _branching(self) -> BatchEnv:
-        if self.batch.branches:
-            return self.batch
-        if not isinstance(self.batch, GymnasiumBatch):
-            raise InputError(
-                "splitting cannot apply: this environment's episodes cannot be cloned; leave it off"
-            )
-        self._clones = self._clones or CloningBatch(self.env, self._failure)
-        return self._clones
+            parts = self._map(partial(_in_worker, work, self.copies), block, pieces)
+        episodes, steps, visits = zip(*parts, strict=True)
+        return Split(self._judged(Episodes.join(episodes)), sum(steps), np.sum(visits, axis=0))
 
     def refuse_normalizer(self) -> None:
         if self.normalizer is not None:
@@ -120,34 +133,82 @@ class Simulator:
             self._pool = None
         self.batch.close()
 
+    def _block(self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules) -> Block:
+        limits = [limit for limit in (rules.horizon, time_limit(self.env)) if limit]
+        rules = rules._replace(horizon=min(limits, default=None))
+        parameters = np.broadcast_to(parameters, (len(tapes), parameters.shape[-1]))
+        return Block(policy, np.ascontiguousarray(parameters), tapes, rules)
 
-def _run(
-    batch: BatchEnv,
-    policy: BatchPolicy,
-    parameters: Array,
-    scenarios: Array,
-    seeds: Array,
-    rules: Rules,
-) -> Episodes:
-    parts = []
-    for first in range(0, len(seeds), batch.capacity):
-        rows = slice(first, first + batch.capacity)
-        actor = policy.start(parameters[rows], seeds[rows], rules.deterministic)
-        parts.append(rollout(batch, actor, scenarios[rows], seeds[rows], rules))
-    return Episodes.join(parts)
+    def _judged(self, episodes: Episodes) -> Episodes:
+        if not self.rule.can_fail:  # a fast back end has not heard
+            episodes.fatal = episodes.diverged
+            episodes.failed_at = np.where(episodes.diverged, episodes.steps, 0)
+        return episodes
+
+    def _workers(self) -> Executor:
+        assert self._recipe
+        setup = partial(_start_worker, self._recipe)
+        self._pool = self._pool or LocalExecutor(self._processes, setup=setup)
+        return self._pool
+
+    def _map(self, work: Callable[[Block], T], block: Block, pieces: int) -> list[T]:
+        pool = self._workers()
+        try:
+            return list(pool.map(work, _divided(block, pieces)))
+        except BaseException:  # another worker's environment may hang
+            pool.shutdown(cancel_futures=True)
+            self._pool = None
+            raise
 
 
-_worker: dict[str, Callable[[], BatchEnv]] = {}  # filled in worker processes only
+class _Backends:
+    """One process's back ends for a plain Gymnasium environment."""
+
+    def __init__(
+        self,
+        env: gym.Env,
+        make: Callable[[], gym.Env] | None,
+        failure: Failure | str | None,
+        margin: Margin | None,
+        others: list[gym.Env],
+    ) -> None:
+        self._env, self._make, self._margin, self._others = env, make, margin, others
+        self.rule = failure_rule(env, failure)
+
+    @classmethod
+    def made(
+        cls, make: Callable[[], gym.Env], failure: Failure | str | None, margin: Margin | None
+    ) -> "_Backends":
+        return cls(make(), make, failure, margin, [])
+
+    @cached_property
+    def plain(self) -> GymnasiumBatch:
+        return GymnasiumBatch(self._env, self._make, self.rule, self._margin, self._others)
+
+    @cached_property
+    def cloning(self) -> CloningBatch:
+        return CloningBatch(self._env, self.rule, self._margin)
 
 
-def _start_worker(make: Callable[[], gym.Env], failure: Failure | None) -> None:
+def _true(make: Callable[[], gym.Env]) -> gym.Env:
+    return true_episodes(make())
+
+
+def _divided(block: Block, pieces: int) -> list[Block]:
+    count = len(block.tapes)
+    return [block.take(rows) for rows in np.array_split(np.arange(count), min(pieces, count))]
+
+
+_worker: dict[str, Callable[[], _Backends]] = {}  # filled in worker processes only
+
+
+def _start_worker(recipe: Callable[[], _Backends]) -> None:
     # The signal may reach the whole process group, and the parent wants to finish its iteration.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     # Made at the first call, so that the user's error reaches the parent as it is.
-    _worker["batch"] = cache(lambda: GymnasiumBatch(make(), make, failure))
+    _worker["backends"] = cache(recipe)
 
 
-def _run_in_worker(
-    policy: BatchPolicy, parameters: Array, scenarios: Array, seeds: Array, rules: Rules
-) -> Episodes:
-    return _run(_worker["batch"](), policy, parameters, scenarios, seeds, rules)
+def _in_worker(work: Callable[[BatchEnv, Block], T], copies: bool, block: Block) -> T:
+    backends = _worker["backends"]()
+    return work(backends.cloning if copies else backends.plain, block)

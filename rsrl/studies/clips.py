@@ -13,7 +13,7 @@ from rsrl.core.checks import Info, InputError
 from rsrl.core.wording import number, percent
 from rsrl.envs.robots import RobotEnv
 from rsrl.episodes.records import Episode
-from rsrl.episodes.replaying import Tape, record
+from rsrl.episodes.replaying import Recorder, record
 from rsrl.studies.run import Run
 from rsrl.studies.task import Task, failure_rule
 
@@ -80,7 +80,7 @@ def worst_clips(run: Run, env: gym.Env, count: int, episodes: int, seed: int | N
     return clips
 
 
-def _poses(env: gym.Env, episode: Episode, tape: Tape) -> Iterator[int]:
+def _poses(env: gym.Env, episode: Episode, tape: Recorder) -> Iterator[int]:
     """Put the environment in each of the episode's states, and give the step's number."""
     if tape.positions:  # a robot on the batched path, whose initial state only that can set
         robot: RobotEnv = env.unwrapped

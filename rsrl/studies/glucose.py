@@ -13,6 +13,7 @@ from rsrl.envs.backends.choice import fast_batch
 from rsrl.envs.glucose.schedule import Conditions, Schedule
 from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS, START_MINUTE, STEP_MINUTES
 from rsrl.envs.scenario import split_scenario
+from rsrl.envs.tape import Tapes
 from rsrl.episodes.rollout import Rules, rollout
 from rsrl.risk.sampling.proposal import Proposal
 from rsrl.studies.task import Task
@@ -76,8 +77,9 @@ def review(task: Task, agent: CVaRSPSA, result: Evaluation) -> Review | None:
     sample, rho = result.sample, result.rho if result.rho <= 0.1 else 0.01
     days = ordinary_days(task, agent, sample.scenarios.shape[1])
     shares = np.cumsum(sample.weights) / len(sample.weights)
-    rows = np.searchsorted(shares, [rho / 100, rho / 10, rho])
-    rows = np.unique(np.minimum(np.maximum(rows, [0, 1, 2]), len(sample.scenarios) - 1))[::-1]
+    whole = np.flatnonzero(sample.seeds[: len(sample.scenarios)] >= 0)  # a seed replays these
+    rows = np.searchsorted(shares[whole], [rho / 100, rho / 10, rho])
+    rows = whole[np.unique(np.minimum(np.maximum(rows, [0, 1, 2]), len(whole) - 1))[::-1]]
     worst = replay(task, agent, sample.scenarios[rows], sample.seeds[rows])
     return Review(days, worst, shares[rows], rho, tail_in_words(task, result, rho))
 
@@ -94,8 +96,9 @@ def risk_indices(task: Task, result: Evaluation) -> dict[str, float]:
 def replay(task: Task, agent: CVaRSPSA, scenarios: Array, seeds: Array) -> Days:
     """Run the agent through these scenarios on the fast simulator, and keep the traces."""
     batch = cast(BatchEnv, fast_batch(task.make_env(), threads=1))
-    actor = design_of(agent)[1].start(np.tile(agent.parameters, (len(seeds), 1)), seeds, True)
-    rollout(batch, actor, scenarios, seeds, Rules(task.max_episode_steps))
+    tapes, parameters = Tapes.of(scenarios, seeds), np.tile(agent.parameters, (len(seeds), 1))
+    actor = design_of(agent)[1].start(parameters, tapes.policy_seeds, True)
+    rollout(batch, actor, tapes, Rules(task.max_episode_steps))
     while hasattr(batch, "inner"):
         batch = batch.inner
     body, steps = cast("GlucoseBatch", batch), slice(task.max_episode_steps)

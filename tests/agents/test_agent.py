@@ -20,7 +20,7 @@ def test_it_finds_the_known_best_stake(rho, declared, optimizer):
     agent = CVaRSPSA(lambda: Bet(declared), rho, optimizer, seed=0, mean_weight=0).learn(15_000)
     best = (1 - 0.2 * stats.norm.pdf(stats.norm.isf(rho)) / rho) / 2
     assert agent.predict(ONE)[0][0] == pytest.approx(best, abs=0.02)
-    assert agent.sampling == ("importance" if declared and rho < 1 else "plain")
+    assert agent.sampling == ("importance" if rho < 1 else "plain")
 
 
 def test_it_learns_to_balance_a_pole():

@@ -17,6 +17,7 @@ from toys import Bet, Dare, noisy
 
 from rsrl import envs
 from rsrl.agents import CVaRSPSA, evaluate, replay
+from rsrl.episodes.probes import PROBES
 from rsrl.risk import InputError
 
 modern = pytest.mark.skipif(not hasattr(gym.vector, "AutoresetMode"), reason="needs Gymnasium 1.1")
@@ -50,7 +51,7 @@ def test_no_autoreset_mode_adds_or_loses_a_step(mode):
     agent = CVaRSPSA(vector, seed=0).learn(1000)
     assert np.array_equal(agent.parameters, CVaRSPSA(Walk, seed=0).learn(1000).parameters)
     result = evaluate(agent, gym.wrappers.vector.RecordEpisodeStatistics(vector), 1, 3, seed=0)
-    assert (result.steps, result.failure_rate) == (15, 0)
+    assert (result.steps, result.failure_rate) == (20, 0)  # the worst episode runs twice
 
     observations, _ = vector.reset(seed=[episode.seed for episode in result.worst])
     totals = np.zeros(3)
@@ -140,9 +141,10 @@ def test_training_and_evaluation_meet_a_new_episode_every_time():
 
     starts = []
     agent = CVaRSPSA(Watched, seed=0).learn(320).learn(320)
-    assert len(set(starts)) == 64  # two iterations, whose two sides share each episode
+    probed = 2 * PROBES
+    assert len(set(starts)) == probed + 64  # two iterations, whose two sides share each episode
     evaluate(agent, Watched, 1, 50, seed=0)
-    assert len(set(starts)) == 64 + 50
+    assert len(set(starts)) == probed + 64 + 50
 
 
 def test_the_return_does_not_drop_on_resuming(tmp_path):

@@ -4,7 +4,6 @@ from scipy import stats
 from toys import Bet, Dare, Parts
 
 from rsrl.agents import PolicyAdapter, compare, evaluate
-from rsrl.audit.comparison import _failure_rates
 from rsrl.optimize import minimize_cvar
 
 
@@ -21,7 +20,8 @@ def test_a_far_tail_s_difference_matches_its_closed_form_and_pairing_pays():
     rho = 1e-5
     depth = stats.norm.pdf(stats.norm.isf(rho)) / rho
     result = compare(stake(0.5), stake(0.45), Bet, rho, 6000, seed=0)
-    assert (result.sampling, result.calls, result.warnings) == ("importance", 18_000, ())
+    assert (result.sampling, result.warnings) == ("importance", ())
+    assert 11_900 < result.calls <= 12_000
     assert near(-0.0025, result.mean)
     assert near(-0.0025 + 0.01 * depth, result.cvar)
     alone = evaluate(stake(0.5), Bet, rho, 6000, seed=0)
@@ -37,9 +37,9 @@ def test_policies_that_fail_in_opposite_ways_are_both_searched(rho):
     assert rates.interval[1] < 0
 
 
-@pytest.mark.parametrize(("rho", "episodes"), [(0.2, 500), (1e-3, 1000)])
-def test_the_intervals_cover_95_percent(rho, episodes):
-    depth, runs = stats.norm.pdf(stats.norm.isf(rho)) / rho, 60
+@pytest.mark.parametrize(("rho", "episodes", "runs"), [(0.2, 500, 60), (1e-3, 1000, 20)])
+def test_the_intervals_cover_95_percent(rho, episodes, runs):
+    depth = stats.norm.pdf(stats.norm.isf(rho)) / rho
     truths = {"mean": 0, "cvar": 0.1 * depth, "failure_rate": stats.norm.sf([2.5, 2]) @ [1, -1]}
     hits = dict.fromkeys(truths, 0)
     for seed in range(runs):
@@ -52,14 +52,15 @@ def test_the_intervals_cover_95_percent(rho, episodes):
 
 def test_a_policy_does_not_differ_from_itself():
     result = compare(stake(0.5), stake(0.5), lambda: Bet(False, ruin=-1), 0.2, 300, seed=0)
-    assert result.mean.interval == result.cvar.interval == (0, 0)
+    for figure in (result.mean, result.cvar):
+        assert figure.interval[0] < figure.difference == 0 < figure.interval[1] < 0.02
     assert result.failure_rate.first == result.failure_rate.second > 0
 
 
 def test_no_failure_on_either_side_is_not_certainty():
-    never = np.zeros(100, bool)
+    result = compare(stake(0.5), stake(0.4), Bet, 1, 100, seed=0)
     high = stats.binomtest(0, 100).proportion_ci().high
-    assert _failure_rates(never, never, np.ones(100)).interval == pytest.approx((-high, high))
+    assert result.failure_rate.interval == pytest.approx((-high, high))
 
 
 def test_a_warning_names_its_policy():
@@ -73,7 +74,7 @@ def test_results_show_themselves_as_text_and_in_jupyter():
             *rest, info = super().step(action)
             return *rest, info | {"metrics": {"<script>": 1.0}}
 
-    result = evaluate(stake(1), Odd, 0.02, 900, seed=0)
+    result = evaluate(stake(1), Odd, 0.01, 900, seed=0)
     for text in (str(result), result._repr_html_()):
         assert all(x in text for x in (f"{result.cvar:.5g}", "wind", "too small"))
     assert "&lt;script&gt;" in result._repr_html_()

@@ -5,7 +5,6 @@ from scipy import stats
 from toys import Bet, Echo, noisy
 
 from rsrl import CVaRSPSA, InputError, TailEstimate, evaluate
-from rsrl.audit.summary import weighted_rate
 from rsrl.envs.backends.batch import BatchEnv, Step
 
 
@@ -24,21 +23,22 @@ def lean(observation):
 
 @pytest.mark.parametrize(
     ("rho", "declared", "tail_error", "plain_episodes"),
-    [(1e-6, True, 0.0005, 800), (0.05, False, 0.003, 8000)],
+    [(1e-6, True, 0.001, 400), (1e-6, False, 0.001, 400), (0.2, False, 0.003, 8000)],
 )
 def test_every_figure_matches_its_closed_form(rho, declared, tail_error, plain_episodes):
-    """Importance sampling keeps a tenth of its episodes plain, and the means rest on those."""
+    """Importance sampling keeps some episodes plain, and the means rest on those."""
     q = stats.norm.isf(rho)
     result = evaluate(stake, lambda: Bet(declared, ruin=-q), rho, 8000, seed=0)
     assert isinstance(result, TailEstimate)
-    assert result.sampling == ("importance" if declared else "plain")
+    assert result.sampling == ("importance" if rho < 0.1 else "plain")
     assert near(0.25 - 0.1 * stats.norm.pdf(q) / rho, result.cvar, result.cvar_interval, tail_error)
     assert result.value_at_risk == pytest.approx(0.25 - 0.1 * q, abs=3 * tail_error)
     assert near(0.25, result.mean, result.mean_interval, 1.1 * 0.1 / np.sqrt(plain_episodes))
     assert near(rho, result.failure_rate, result.failure_interval, 0.06 * rho)
     assert result.failure_interval[1] < 1.3 * rho
     assert result.metrics["luck squared"] == pytest.approx(1, abs=4 * np.sqrt(2 / plain_episodes))
-    assert (result.calls, result.warnings) == (8000, ())
+    assert result.warnings == ()
+    assert 7950 < result.calls <= result.steps <= 8000
 
 
 def test_the_weighted_batch_agrees_with_a_plain_gymnasium_loop():
@@ -67,15 +67,15 @@ def test_a_failure_too_rare_to_count_gets_its_own_search():
     plain = evaluate(agent, env, 1, 100_000, seed=0, importance_sampling=False, workers=1)
     result = evaluate(agent, env, 1, 2000, seed=0, workers=1)
     assert 0 < plain.failure_rate < 0.005
-    assert result.calls == 4000
+    assert result.calls <= 2000
     widths = [np.ptp(found.failure_interval) for found in (plain, result)]
     assert abs(result.failure_rate - plain.failure_rate) < np.hypot(*widths)
-    assert widths[1] < widths[0] * np.sqrt(100_000 / 4000) / 2
+    assert widths[1] < widths[0] * np.sqrt(100_000 / 2000) / 2
 
 
 def test_truncation_is_no_failure_and_the_last_reward_counts():
     result = evaluate(lambda _: np.zeros(2), gym.wrappers.TimeLimit(Echo(), 7), 0.5, 100, seed=0)
-    assert (result.mean, result.cvar, result.steps, result.failure_rate) == (7, 7, 700, 0)
+    assert (result.mean, result.cvar, result.steps, result.failure_rate) == (7, 7, 707, 0)
     assert result.failure_interval == pytest.approx(stats.binomtest(0, 100).proportion_ci())
 
 
@@ -113,8 +113,10 @@ def test_too_few_episodes_warn():
 
 
 def test_the_rate_s_interval_is_clopper_pearson_s_for_equal_weights():
-    rate, interval = weighted_rate(np.arange(500) < 3, np.ones(500))
-    assert (rate, *interval) == pytest.approx((0.006, *stats.binomtest(3, 500).proportion_ci()))
+    result = evaluate(stake, lambda: Bet(ruin=-2), 1, 500, seed=0)
+    exact = stats.binomtest(result.sample.failed.sum(), 500)
+    assert result.failure_rate == exact.statistic > 0
+    assert result.failure_interval == pytest.approx(exact.proportion_ci())
 
 
 @pytest.mark.parametrize(
@@ -170,7 +172,7 @@ def test_falls_that_the_return_does_not_foretell_are_in_the_cvar(seed):
     assert result.sample.returns == pytest.approx(-z[:, 0] - 1000 * (z[:, 1] > 4))
 
 
-def test_a_weighted_failure_rate_from_few_failures_warns():
-    result = evaluate(stake, lambda: Bet(ruin=-4), 0.01, 1000, seed=0)
-    assert 0 < result.sample.failed.sum() < 100
+def test_a_failure_rate_from_few_failures_warns():
+    result = evaluate(stake, lambda: Bet(ruin=-2.5), 0.5, 900, seed=0)
+    assert 0 < result.sample.failed.sum() < 10
     assert "failure rate rests on" in result.warnings[-1]

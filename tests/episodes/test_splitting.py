@@ -1,103 +1,153 @@
+import json
 import threading
+from dataclasses import asdict
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy import stats
+from toys import Drift, still
 
 import rsrl
 from rsrl import InputError
+from rsrl.envs.tape import TAPED, Tapes
 from rsrl.episodes.binding import bind
+from rsrl.episodes.probes import alike, try_copies
 from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import Simulator
-from rsrl.episodes.splitting import Splitter, side_by_side
-
-STEPS, PULL = 25, 0.8
+from rsrl.episodes.splitting import LEVELS, Splitter, side_by_side
 
 
-class Drift(gym.Env):
-    """An autoregression that fails past a limit. It has white noise only, and no scenario."""
+def tapes(count, dim=0, seed=0):
+    rng = np.random.default_rng(seed)
+    return Tapes.of(rng.standard_normal((count, dim)), TAPED + rng.integers(2**30, size=count))
 
-    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), float)
-    action_space = gym.spaces.Box(-1, 1, (1,))
 
-    def __init__(self, limit=5.5):
-        self.limit = limit
+def by_distance(column, limit, first_share=0.5):
+    def score(states, scenarios, step):
+        return np.abs(states[:, column]) / limit
 
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.x = self.t = 0
-        return np.zeros(1), {}
+    return Splitter(score, np.geomspace(1, 0.02, LEVELS), 1, first_share)
+
+
+def pendulum():
+    env = gym.make("InvertedPendulum-v4", max_episode_steps=30)
+    return rsrl.envs.ObservationNoise(rsrl.envs.ActionNoise(env, sigma=0.5), sigma=0.01)
+
+
+def changed_pendulum():
+    """On MuJoCo itself, since the planar kernel takes only the stock model."""
+    env = pendulum()
+    env.unwrapped.model.opt.integrator = 3
+    return env
+
+
+lean = rsrl.PolicyAdapter(lambda seen: seen[..., 1:2] * 3 + seen[..., 3:] * 0.3, batched=True)
+
+
+class Recurrent:
+    """Pushes against a fading sum of what it has seen, with some noise of its own."""
+
+    def predict(self, observation, state=None):
+        state = 0.5 * (state or 0.0) + observation[0]
+        return np.array([np.random.normal(-0.02 * state, 0.1)]), state  # noqa: NPY002
+
+
+@pytest.mark.parametrize("copies", [True, False])
+def test_shares_add_up_to_the_exact_failure_rate(copies):
+    simulator, count = Simulator(lambda: Drift(5.5), 1, None), 1500
+    simulator.copies = copies
+    done = simulator.split(
+        *bind(still, simulator, True)[:2], tapes(count), Rules(), by_distance(0, 5.5)
+    ).episodes
+    for values, truth in ((1, 1), (done.failed, Drift(5.5).failure_rate())):
+        roots = np.bincount(done.roots, 2 * done.shares * values, count)
+        assert abs(roots.mean() - truth) < 4 * roots.std() / np.sqrt(count) < 0.5 * truth
+
+
+@pytest.mark.parametrize(
+    ("policy", "make", "splitter", "copies"),
+    [
+        (lean, pendulum, by_distance(1, 0.2), False),
+        (lean, changed_pendulum, by_distance(1, 0.2), False),
+        (lean, lambda: gym.Wrapper(pendulum()), by_distance(1, 0.2), True),
+        (Recurrent(), Drift, by_distance(0, 7), True),
+        (Recurrent(), Drift, by_distance(0, 7), False),
+    ],
+)
+def test_every_clone_replays_to_the_last_bit(policy, make, splitter, copies):
+    simulator = Simulator(make, 1, None)
+    simulator.copies, bound = copies, bind(policy, simulator, True)
+    roots = tapes(6, simulator.dim)
+    done = simulator.split(
+        *bound[:2], roots, bound.rules._replace(centre=np.zeros(1 + 3 * (policy is lean))), splitter
+    ).episodes
+    again = simulator.run(
+        *bound[:2], done.tapes(roots), bound.rules._replace(centre=np.zeros(done.totals.shape[1]))
+    )
+    assert sum(map(bool, done.branches)) >= 3
+    assert np.array_equal(done.totals, again.totals)
+    assert alike(done, again)
+
+
+def test_an_allowance_bounds_the_steps():
+    simulator = Simulator(Drift, 1, None)
+    bound, greedy = bind(still, simulator, True), by_distance(0, 1)
+    for simulator.copies in (True, False):
+        assert 2000 < simulator.split(*bound[:2], tapes(40), bound.rules, greedy, 4000).steps < 4400
+
+
+class Shared(Drift):
+    """Keeps its state where a copy shares it."""
+
+    def reset(self, **arguments):
+        self.__dict__.setdefault("get", lambda state=[0.0]: state)()[0] = 0.0
+        return super().reset(**arguments)
 
     def step(self, action):
-        self.x = PULL * self.x + action[0] + self.np_random.standard_normal()
-        self.t += 1
-        return np.array([self.x]), 1.0, abs(self.x) > self.limit, self.t == STEPS, {}
+        self.x = self.get()[0]
+        result = super().step(action)
+        self.get()[0] = self.x
+        return result
 
 
-def still(observation):
-    return np.zeros(1)
+class Locked(Drift):
+    def __init__(self, limit):
+        self.limit, self.lock = limit, threading.Lock()
 
 
-def exact_failure_rate(limit):
-    """By the chain's transition matrix on a fine grid."""
-    edges = np.linspace(-limit, limit, 802)
-    middles = (edges[1:] + edges[:-1]) / 2
-    matrix = np.diff(stats.norm.cdf(edges - PULL * middles[:, None]), axis=1)
-    return 1 - np.linalg.matrix_power(matrix, STEPS)[400].sum()
+@pytest.mark.parametrize(
+    ("kind", "reads", "copies"),
+    [
+        (Drift, "", True),
+        (Shared, "", False),
+        (Locked, "", False),
+        (Drift, "policy", False),
+        (Drift, "failure", False),
+    ],
+)
+def test_copies_are_used_only_where_they_are_true(kind, reads, copies):
+    env = kind(2)
+    env.reset(seed=0)
+    policy = (lambda _: [-0.1 * env.x]) if reads == "policy" else still
+    simulator = Simulator(env, 1, (lambda *_: abs(env.x) > 2) if reads == "failure" else None)
+    bound = bind(policy, simulator, True)
+    assert bound.run(simulator, tapes(2)).failed.all()
+    env.x = 0
+    try_copies(bound, simulator, tapes(2), 1)
+    assert simulator.copies == copies
 
 
-def pendulum(sigma=1.15):
-    env = gym.make("InvertedPendulum-v4", max_episode_steps=40)
-    return rsrl.envs.ActionNoise(env, sigma=sigma)
-
-
-@pytest.fixture(scope="module")
-def agent():
-    return rsrl.CVaRSPSA(pendulum(), rho=1, seed=0).learn(60_000)
-
-
-def test_an_environment_with_no_scenario_gets_its_exact_failure_rate():
-    truth = exact_failure_rate(7)
-    result = rsrl.evaluate(still, Drift(7), rho=0.1, episodes=1200, seed=0, splitting=True)
+@pytest.mark.parametrize("make", [Drift, lambda: Locked(7)])
+def test_split_failures_give_the_exact_rate_and_replay_from_json(make):
+    result = rsrl.evaluate(still, make, 0.5, 3000, seed=0, splitting=True)
     low, high = result.failure_interval
-    assert abs(result.failure_rate - truth) < high - low  # about 4 standard errors
-    assert high - low < 2 * 1.96 * np.sqrt(truth / (result.steps / STEPS))  # plain sampling's
-
-
-def test_shares_give_the_same_figures_as_plain_episodes(agent):
-    simulator, rng = Simulator(pendulum(), 1, None), np.random.default_rng(0)
-    bound = bind(agent, simulator, True)
-
-    def per_root(count, rules):
-        z, seeds = rng.standard_normal((count, simulator.dim)), rng.integers(2**30, size=count)
-        done = bound._replace(rules=rules).run(simulator, z, seeds)
-        figures = np.array([np.ones(len(done.roots)), done.failed, done.failed * done.returns])
-        if not rules.splitter:
-            return figures
-        return np.array([np.bincount(done.roots, done.shares * x, count) for x in figures])
-
-    plain, splitter = per_root(20_000, Rules()), Splitter(rng)
-    per_root(50, Rules(splitter=splitter))
-    splitter.fit()
-    split = 4 * per_root(20_000, Rules(splitter=splitter, first_share=0.25))
-    assert plain[1].sum() > 50
-    error = np.sqrt((plain.var(axis=1) + split.var(axis=1)) / 20_000)
-    assert np.all(np.abs(plain.mean(axis=1) - split.mean(axis=1)) < 4 * error)
-    assert np.all(error < 0.15 * plain.mean(axis=1))
-
-
-def test_a_robot_s_rare_failures_are_split_by_default(agent):
-    env = pendulum(0.9)
-    default, without = (
-        rsrl.evaluate(agent, env, 0.05, 1000, seed=0, splitting=x) for x in (None, False)
-    )
-    assert default.steps > without.steps
-    assert (default.failure_sampling, without.failure_sampling) == ("splitting", "importance")
-    assert "failures by splitting" in str(default)
-    assert np.ptp(default.failure_interval) < np.ptp(without.failure_interval)
-    assert default.sample.seeds[default.sample.failed].max() == -1
-    assert all(episode.seed > 0 for episode in default.worst)
+    assert (result.failure_sampling, result.sampler) == ("splitting", "splitting")
+    assert abs(result.failure_rate - Drift().failure_rate()) < high - low  # 4 standard errors
+    assert result.steps <= 3000 * Drift.STEPS
+    assert any("branches" in (episode.steering or {}) for episode in result.failures)
+    for episode in result.failures:
+        path = rsrl.replay(still, make, rsrl.Episode(**json.loads(json.dumps(asdict(episode)))))
+        assert (path.failed, path.episode_return) == (True, episode.episode_return)
 
 
 def test_training_with_splitting_learns_and_resumes_exactly(tmp_path):
@@ -107,7 +157,9 @@ def test_training_with_splitting_learns_and_resumes_exactly(tmp_path):
 
     whole = fresh().learn(12_000)
     assert whole.sampling == "splitting"
-    assert rsrl.evaluate(whole, Drift(4.5), 0.1, 400, 0).failure_rate < exact_failure_rate(4.5) / 3
+    assert (
+        rsrl.evaluate(whole, Drift(4.5), 0.1, 400, 0).failure_rate < Drift(4.5).failure_rate() / 3
+    )
     part = fresh().learn(12_000, lambda row: row.steps < 9000)
     part.save(tmp_path / "agent.npz")
     resumed = rsrl.CVaRSPSA.load(tmp_path / "agent.npz", Drift(4.5))
@@ -120,49 +172,21 @@ def test_values_are_laid_out_by_root():
     assert table.tolist() == [[1, 0, 4, 0], [2, 0, 0, 0], [3, 0, 0, 0]]
 
 
-class Shared(Drift):
-    """Keeps its state where a copy shares it."""
-
-    def reset(self, **arguments):
-        state = self.__dict__.setdefault("get", lambda state=[0.0]: state)()
-        state[0] = 0.0
-        return super().reset(**arguments)
-
-    def step(self, action):
-        self.x = self.get()[0]
-        result = super().step(action)
-        self.get()[0] = self.x
-        return result
-
-
-class Recurrent:
-    def predict(self, observation, state=None):
-        return np.zeros(1), 1
-
-
-def locked():
-    env = Drift()
-    env.lock = threading.Lock()
-    return env
-
-
 @pytest.mark.parametrize(
-    ("policy", "env", "options", "message"),
+    ("env", "options", "message"),
     [
-        (still, Shared, {}, "steps differently"),
-        (still, locked, {}, "cannot be copied"),
-        (still, lambda: gym.Wrapper(pendulum()), {}, "starts afresh"),
-        (still, "rsrl/Glucose-v0", {}, "cannot be cloned"),
-        (Recurrent(), Drift, {}, "with a state"),
-        (still, Drift, {"failure": "never"}, "leave one out"),
-        (still, Drift, {"splitting": "yes"}, "got 'yes'"),
+        ("rsrl/Glucose-v0", {}, "nothing is drawn after the reset"),
+        (Drift, {"failure": "never"}, "leave one out"),
+        (Drift, {"splitting": "yes"}, "got 'yes'"),
     ],
 )
-def test_what_cannot_be_split_is_refused(policy, env, options, message):
+def test_what_cannot_be_split_is_refused(env, options, message):
     with pytest.raises(InputError, match=message):
-        rsrl.evaluate(policy, env, episodes=10, **{"splitting": True} | options)
+        rsrl.evaluate(lambda _: [0.0], env, episodes=10, **{"splitting": True} | options)
 
 
 def test_an_agent_refuses_before_it_trains():
-    with pytest.raises(InputError, match="cannot be copied"):
-        rsrl.CVaRSPSA(locked, splitting=True)
+    agent = rsrl.CVaRSPSA("CartPole-v1", splitting=True)
+    with pytest.raises(InputError, match="nothing is drawn after the reset"):
+        agent.learn(1)
+    assert agent.num_timesteps == 0

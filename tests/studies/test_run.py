@@ -23,8 +23,8 @@ def test_an_unfinished_run_says_so(tmp_path):
 @pytest.mark.parametrize(("weighted", "sampling"), [(True, "importance"), (False, "plain")])
 def test_the_task_chooses_how_it_is_tested(weighted, sampling, tmp_path):
     changes = {"max_episode_steps": 2, "eval_importance_sampling": weighted}
-    run = Run.start(load_task("pendulum", changes), tmp_path)
-    assert run.evaluate(rho=0.1, episodes=1000).sampling == sampling
+    run = Run.start(load_task("Pendulum-v1", changes), tmp_path)
+    assert run.evaluate(rho=0.001, episodes=1000).sampling == sampling
 
 
 def test_resume_finds_the_latest_folder_of_its_task(tmp_path, monkeypatch):

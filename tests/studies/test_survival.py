@@ -14,6 +14,7 @@ import pytest
 from gymnasium.envs.classic_control import PendulumEnv
 
 from rsrl import InputError
+from rsrl.episodes.probes import PROBES
 from rsrl.reports.run import _thinned
 from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
@@ -72,7 +73,7 @@ def on_step(monkeypatch, number, act):
     step, calls = PendulumEnv.step, iter(range(10**9))
 
     def counted(self, action):
-        if next(calls) == number:
+        if next(calls) == number + 3 * PROBES * TASK.max_episode_steps:
             act()
         return step(self, action)
 

@@ -4,9 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from rsrl.core.checks import Array
+from rsrl.envs.tape import Reader
 
 
 class Step(NamedTuple):
@@ -28,12 +27,22 @@ class BatchEnv(ABC):
         capacity: the most episodes to run at once.
         survival_bonus: the part of each step's reward that is paid for not having failed.
         branches: whether it has ``branch``.
+        room: the most episodes that branching may make.
+        tape: where white noise comes from; with None, the seeds give it.
+        draws: how many of a tape's columns a step reads, as far as is known.
     """
 
     scenario: Mapping[str, int]
     capacity: int
     survival_bonus: float = 0.0
     branches: bool = False
+    room: int = 8192
+    tape: Reader | None = None
+    draws: int = 0
+
+    def use_tape(self, tape: Reader | None) -> None:
+        """Set ``tape`` for the next ``reset`` and its episodes."""
+        self.tape = tape
 
     @abstractmethod
     def reset(self, scenarios: Array, seeds: Array) -> Array:
@@ -43,11 +52,8 @@ class BatchEnv(ABC):
     def step(self, ids: Array, actions: Array) -> Step:
         """Step the episodes in rows ``ids``: those still running, in rising order."""
 
-    def branch(self, rows: Array, rng: np.random.Generator) -> None:
-        """Go on with these episodes only, as rows 0, 1, and so on. One named twice is cloned.
-
-        From here on all white noise comes from ``rng``, so that clones part ways.
-        """
+    def branch(self, rows: Array) -> None:
+        """Go on with these episodes only, as rows 0, 1, and so on. One named twice is cloned."""
         raise NotImplementedError
 
     def action_masks(self, ids: Array) -> Array | None:
@@ -57,6 +63,14 @@ class BatchEnv(ABC):
     def metrics(self) -> dict[str, Array]:
         """Further figures, one value per episode, once all have ended."""
         return {}
+
+    def noiseless(self, ids: Array) -> Array | None:
+        """These episodes' last observations before ``ObservationNoise``, if that changed them."""
+        return None
+
+    def margins(self, ids: Array) -> Array | None:
+        """These episodes' distance from failure now, if the user has said how to tell."""
+        return None
 
     def margin(self) -> Array | None:
         """Each episode's least distance from failure (negative: it failed), if that is known."""

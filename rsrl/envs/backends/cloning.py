@@ -1,71 +1,65 @@
 """The back end for splitting on a plain Gymnasium environment: deep copies of it."""
 
 import copy
+from collections.abc import Container
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.utils import EzPickle
 
-from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends.gymnasium_batch import Failure, GymnasiumBatch
+from rsrl.core.checks import Array
+from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch, Margin
+from rsrl.envs.failure import FailureRule
 from rsrl.envs.scenario import layers
+from rsrl.envs.wrappers.noise import Noise
 
-TRIAL_STEPS = 20
+ROOTS = 256  # at a time; most are soon thinned out, and few lanes make slow steps
+_CONSTANT = (int, float, str, type(None), np.number, gym.Space, gym.envs.registration.EnvSpec)
 
 
 class CloningBatch(GymnasiumBatch):
-    """Episodes that can be cloned part-way. Copies must be true ones, which it tests first."""
+    """Episodes that can be cloned part-way. The caller tests whether the copies are true."""
 
-    def __init__(self, env: gym.Env, failure: Failure | None) -> None:
-        super().__init__(env, lambda: _copy(env), failure)
-        self._original = env
-        if fault := self._fault():
-            raise InputError(
-                f"splitting needs copies of the environment, and {fault}; leave it off, or give "
-                "the environment a __deepcopy__ that keeps its whole state"
-            )
+    branches = True
+    room = 1024
+
+    def __init__(self, env: gym.Env, rule: FailureRule, margin: Margin | None) -> None:
+        super().__init__(_copy(env), lambda: _copy(env), rule, margin)
+        self.capacity = ROOTS
+        self._spare: list[gym.Env] = []
 
     def reset(self, scenarios: Array, seeds: Array) -> Array:
-        self._envs = [_copy(self._original)]
+        self._envs, self._spare = (self._envs + self._spare)[:ROOTS], []
         return super().reset(scenarios, seeds)
 
-    def branch(self, rows: Array, rng: np.random.Generator) -> None:
+    def branch(self, rows: Array) -> None:
         repeated = np.append(False, rows[1:] == rows[:-1])
+        if len(self._spare) < ROOTS:
+            self._spare += [self._envs[i] for i in set(range(len(self._envs))) - set(rows.tolist())]
         pairs = zip(rows.tolist(), repeated.tolist(), strict=True)
-        self._envs = [_copy(self._envs[i], rng) if again else self._envs[i] for i, again in pairs]
+        self._envs = [_copy(self._envs[i]) if again else self._envs[i] for i, again in pairs]
         self._last_infos = [{} for _ in rows]
+        self._margins, self._least = self._margins[rows], self._least[rows]
 
     def close(self) -> None:
-        self._envs = []  # closing a copy could close what it shares with the original
-
-    def _fault(self) -> str | None:
-        """Why a copy, made before each of some steps, does not take that step as the original."""
-        if isinstance(self._original.unwrapped, EzPickle):
-            return "a copy of this one starts afresh"
-        try:
-            env, actions = _copy(self._original), copy.deepcopy(self._actions)
-        except (TypeError, ValueError, RuntimeError, copy.Error) as error:
-            return f"this one cannot be copied ({error})"
-        actions.seed(0)
-        env.reset(seed=0)
-        for _ in range(TRIAL_STEPS):
-            action, twin = actions.sample(), _copy(env)
-            steps = (each.step(action) for each in (twin, env))
-            one, other = ([*self._flat(step[0]), *step[1:4]] for step in steps)
-            if one != other:
-                return "a copy of this one steps differently"
-            if any(one[-2:]):
-                env.reset()
-        return None
+        """Closing a copy could close what it shares with the original."""
 
 
-def _copy(env: gym.Env, rng: np.random.Generator | None = None) -> gym.Env:
-    """A deep copy. With ``rng``, that takes the place of each layer's own generators."""
-    memo = {}
-    for layer in layers(env):
-        for value in vars(layer).values():
-            if isinstance(value, gym.Space | gym.envs.registration.EnvSpec):
-                memo[id(value)] = value  # constant, and slow to copy
-            elif rng and isinstance(value, np.random.Generator):
-                memo[id(value)] = rng  # type: ignore[assignment]
+def _copy(env: gym.Env) -> gym.Env:
+    """A deep copy, layer by layer: that is several times quicker, and passes by ``EzPickle``."""
+    stack = [layer for layer in layers(env) if not hasattr(type(layer), "__deepcopy__")]
+    memo: dict[int, object] = {id(layer): object.__new__(type(layer)) for layer in stack}
+    for layer in stack:
+        own, constants = vars(memo[id(layer)]), _constants(layer)
+        for name, value in vars(layer).items():
+            shared = isinstance(value, _CONSTANT) or name in constants
+            own[name] = value if shared else copy.deepcopy(value, memo)
     return copy.deepcopy(env, memo)
+
+
+def _constants(layer: gym.Env) -> Container[str]:
+    """The names of what no step changes in place, and is slow to copy."""
+    if isinstance(layer, Noise):
+        return vars(layer).keys() - {"env"}
+    if type(layer).__module__.startswith("gymnasium.envs.toy_text"):
+        return "P", "desc", "initial_state_distrib"
+    return "_saved_kwargs", "metadata"

@@ -23,6 +23,9 @@ class Physics(Protocol):
     def step(self, ids: Array, controls: Array, steps: int) -> Array:
         """Step these rows, and return which of them broke down."""
 
+    def take(self, rows: Array) -> State:
+        """Go on with these rows only, to the last bit as they would have, and return the fields."""
+
     def close(self) -> None: ...
 
 
@@ -37,7 +40,7 @@ class MujocoPhysics:
         if n > self._size:
             self._size = max(n, 2 * self._size)
             self._batch = Batch(self._robot.env.model, self._size, self._threads)
-            self._ctrl = self._batch.bind("ctrl")
+            self._ctrl, self._guess = map(self._batch.bind, ("ctrl", "qacc_warmstart"))
             self._fields = {key: self._batch.bind(key) for key in self._robot.fields}
         self._batch.reset(np.arange(n))
         self._fields["qpos"][:n], self._fields["qvel"][:n] = qpos, qvel
@@ -53,6 +56,12 @@ class MujocoPhysics:
             diverged = np.isin(ids, error.ids)
         # MuJoCo silently restarts a simulation that blows up; only its counters tell.
         return diverged | self._batch.warning[:, BROKEN, 1][ids].any(axis=1)
+
+    def take(self, rows: Array) -> State:
+        guess = self._guess[rows]
+        self.start(self._fields["qpos"][rows], self._fields["qvel"][rows])
+        self._guess[: len(rows)] = guess
+        return self._fields
 
     def close(self) -> None:
         pass
@@ -102,9 +111,8 @@ class MujocoBatch(BatchEnv):
         never = np.zeros(len(ids), bool)
         return Step(self._robot.observe(state), rewards, fallen, never, fallen, diverged)
 
-    def branch(self, rows: Array, rng: np.random.Generator) -> None:
-        state = (self._fields[key].take(rows, axis=0) for key in ("qpos", "qvel"))
-        self._fields, self._margin = self._physics.start(*state), self._margin[rows]
+    def branch(self, rows: Array) -> None:
+        self._fields, self._margin = self._physics.take(rows), self._margin[rows]
 
     def margin(self) -> Array | None:
         return None if np.isposinf(self._margin).all() else self._margin

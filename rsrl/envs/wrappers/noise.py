@@ -1,7 +1,7 @@
 """Gymnasium wrappers that add observation and action noise."""
 
 from collections.abc import Mapping
-from typing import Any, SupportsFloat
+from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
@@ -9,8 +9,11 @@ from gymnasium.spaces import Box, Dict, Space
 from numpy.typing import ArrayLike
 
 from rsrl.core.checks import Array, Info, InputError, check_choice
-from rsrl.envs.scenario import draw_scenario, layers, split_scenario
+from rsrl.envs.scenario import draw_scenario, layers, split_scenario, without_parts
 from rsrl.envs.streams import ACTION, OBSERVATION, stream_rng
+
+if TYPE_CHECKING:  # it loads SciPy
+    from rsrl.envs.tape_generator import TapeGenerator
 
 Scale = ArrayLike | Mapping[str, "Scale"]
 Observation = Any  # whatever the environment's space holds
@@ -19,6 +22,9 @@ Transition = tuple[Observation, SupportsFloat, bool, bool, Info]
 
 class Noise(gym.Wrapper):
     """White noise of size ``sigma``, and an effect of size ``held`` that lasts the episode."""
+
+    tape: "tuple[TapeGenerator, slice] | None" = None  # if set, its white noise is these columns
+    last: Array | None = None  # on a tape, the latest values before the noise
 
     def __init__(self, env: gym.Env, kind: int, part: str, sigma: Array, held: Array) -> None:
         super().__init__(env)
@@ -33,27 +39,25 @@ class Noise(gym.Wrapper):
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[Observation, Info]:
-        result = self.env.reset(seed=seed, options=self._others(options))
+        result = self.env.reset(seed=seed, options=without_parts(options, self.scenario))
         if seed is not None:
-            self._rng = stream_rng(seed, self.stream)
+            self.reseed(seed)
         for z in draw_scenario(self.scenario, options, self._rng).values():
             self._z = z
         return result
+
+    def reseed(self, seed: int) -> None:
+        self._rng = stream_rng(seed, self.stream)
 
     def perturb(self, values: Array, z: Array, white: Array) -> Array:
         """The noisy values, for one episode or a row for each."""
         raise NotImplementedError
 
     def _noisy(self, values: Array) -> Array:
+        if self.tape:
+            (generator, columns), self.last = self.tape, values
+            return self.perturb(values, self._z, np.array(generator.row[columns]))
         return self.perturb(values, self._z, self._rng.standard_normal(len(self.sigma)))
-
-    def _others(self, options: Info | None) -> Info | None:
-        """The options without this wrapper's part, for environments that refuse unknown ones."""
-        if not options or "scenario" not in options:
-            return options
-        others = {key: value for key, value in options.items() if key != "scenario"}
-        parts = {key: z for key, z in options["scenario"].items() if key not in self.scenario}
-        return {**others, "scenario": parts} if parts else others or None
 
 
 class ObservationNoise(Noise, gym.utils.RecordConstructorArgs):

@@ -55,7 +55,7 @@ class ParameterNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple:
         # The values come first, since a reset builds on them, and it will seed np_random anew.
         rng = self.np_random
-        if seed is not None:
+        if seed is not None or self.scenario.keys() <= (options or {}).get("scenario", {}).keys():
             rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=self._stream))
         parts = draw_scenario(self.scenario, options, rng)
         self._set({x: np.exp(s * parts[x].reshape(s.shape)) for x, s in self._sigmas.items()})

@@ -123,7 +123,7 @@ def _components(z: Array, flat: Array, basis: Array, members: Array) -> Proposal
         variance, wide = _bulk(values, square - mean @ mean, dim, count)
         axes = (vectors[:, wide] * np.sqrt(values[wide] - variance)).T @ basis
         spreads.append((variance, axes))
-        flatter = _tempered(weights, 3 * dim)
+        flatter = tempered(weights, 3 * dim)
         shift = denoise(flatter @ z, effective_size(flatter) / variance)
         # Flatter weights find the direction, but overshoot along it.
         mean[:] = shift * np.clip(mean @ shift / (flatter @ z @ shift or 1.0), 0, 1)
@@ -132,7 +132,7 @@ def _components(z: Array, flat: Array, basis: Array, members: Array) -> Proposal
     return Proposal(means, shares, spread=stack_spreads(spreads))
 
 
-def _tempered(weights: Array, wanted: float) -> Array:
+def tempered(weights: Array, wanted: float) -> Array:
     """Flatten the weights towards an effective size: in many dimensions, noise beats bias."""
     for power in (1, 0.85, 0.7, 0.55, 0.4):
         flatter = weights**power

@@ -42,6 +42,10 @@ class PlanarPhysics:
         sound = np.abs(self._fields[1].take(ids, axis=0)) < BROKEN
         return np.zeros(len(ids), bool) if sound.all() else np.asarray(~sound.all(axis=1))
 
+    def take(self, rows: Array) -> dict[str, Array]:
+        self._fields = tuple(field.take(rows, axis=0) for field in self._fields)
+        return dict(zip(FIELDS, self._fields, strict=True))
+
     def close(self) -> None:
         self._threads.close()
 

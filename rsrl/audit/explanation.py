@@ -1,0 +1,191 @@
+"""Why a policy fails: the draws that its failures share, and where their observations go."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import gymnasium as gym
+import numpy as np
+from scipy.special import ndtr
+
+from rsrl.audit.drivers import FALSE_ALARM, FEWEST, Driver, departures, unusual_columns
+from rsrl.audit.samplers.shifts import LAGS, WIDEST, noise_before
+from rsrl.audit.tally import Kept
+from rsrl.core.checks import Array
+from rsrl.envs.backends.gymnasium_batch import noise_layers
+from rsrl.envs.tape import RESET_DRAWS
+from rsrl.envs.wrappers.noise import ActionNoise
+from rsrl.episodes.layout import Layout
+from rsrl.episodes.outcomes import Episodes
+from rsrl.episodes.rollout import MOST_FEATURES
+from rsrl.risk.sample import effective_size
+
+BAND = 0.01, 0.99  # the quantiles of normal running
+PATH_STEPS = 200
+NAMED = 3  # of each kind of finding, in the sentences
+ONE_SIDED = 0.5  # the mean's share in the squared distance, from which a draw has a side
+
+
+@dataclass(frozen=True)
+class SharedDraw:
+    """A draw that is unusual in the failures, as the standard normal behind it.
+
+    Attributes:
+        name: such as ``"draw 2 of the reset"`` or ``"the noise on action 0"``.
+        before: how many steps before the failure, from and to; 0 is the failing step. None for a
+            draw at the reset.
+        shift: its mean there. Low values of a law have a negative one.
+        distance: from its usual law, in standard deviations, over all those steps together. A
+            draw that harms in both directions has a distance, and little shift.
+    """
+
+    name: str
+    before: tuple[int, int] | None
+    shift: float
+    distance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Flat observations, without ``ObservationNoise``: in normal running, and before failures.
+
+    Attributes:
+        low, high: between these lie 98% of each value in episodes that do not fail.
+        paths: (failures, steps, values), up to the failing step; NaN before an episode began.
+            The failures are drawn by their weights.
+    """
+
+    low: Array
+    high: Array
+    paths: Array
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Why it fails. It is empty where failures are too few, or nothing was steered.
+
+    Attributes:
+        sentences: the findings in words, the scenario's first.
+        draws: those that the environment does not declare, strongest first.
+        band: how the observations leave their normal range.
+    """
+
+    sentences: tuple[str, ...] = ()
+    draws: tuple[SharedDraw, ...] = ()
+    band: Band | None = field(default=None, compare=False)
+
+
+def explain(
+    drivers: Sequence[Driver], draws: Sequence[SharedDraw], band: Band | None
+) -> Explanation:
+    declared = [x for x in drivers if x.name != RESET_DRAWS][:NAMED]
+    sentences = [*map(_of_driver, declared), *map(_of_draw, draws[:NAMED])]
+    return Explanation((*sentences, *(_of_band(band) if band else ())), tuple(draws), band)
+
+
+def shared_draws(failures: Kept, layout: Layout, env: gym.Env, width: int) -> list[SharedDraw]:
+    """The reset's draws and the steps' that differ in the failures by more than noise."""
+    tapes, done, weights, _ = failures
+    if effective_size(weights) < FEWEST or not tapes.taped:
+        return []
+    z = tapes.scenarios[:, layout.declared :]
+    found = [
+        _shared(f"draw {j + 1} of the reset", None, z[:, j], 1.0, weights)
+        for j in unusual_columns(z, weights, z.shape[1], FALSE_ALARM)
+    ]
+    names, last = _column_names(env, min(width, WIDEST)), done.failed_at
+    noise = noise_before(tapes, last, last, LAGS[-1], len(names))[:, ::-1]
+    for j, name in enumerate(names):
+        spans = [_span(noise[:, :, j], last, *edges) for edges in pairwise(LAGS)]
+        unusual = unusual_columns(np.column_stack([x for x, _ in spans]), weights, len(LAGS))
+        if len(unusual):
+            first, end = LAGS[unusual.min()], min(LAGS[unusual.max() + 1], int(last.max()))
+            values, roots = _span(noise[:, :, j], last, first, end)
+            found.append(_shared(name, (first, end - 1), values, roots, weights))
+    return sorted(found, key=lambda draw: -draw.distance)
+
+
+def find_band(normal: Episodes, failed: Episodes, width: int) -> Band | None:
+    """From traced plain episodes, and failures that were traced at every step."""
+    sound = ~normal.failed[normal.trace.roots]
+    states = normal.trace.states[sound if sound.any() else normal.trace.steps == 0, :width]
+    if width > MOST_FEATURES or not failed.failed_at.any():  # an image is not traced as it is
+        return None
+    paths = np.full((len(failed), min(failed.failed_at.max() + 1, PATH_STEPS), width), np.nan)
+    roots, steps, seen = failed.trace
+    before = failed.failed_at[roots] - steps
+    rows = (before >= 0) & (before < paths.shape[1])
+    paths[roots[rows], -1 - before[rows]] = seen[rows, :width]
+    low, high = np.quantile(states, BAND, axis=0)
+    return Band(low, high, paths[failed.failed_at > 0])
+
+
+def _span(noise: Array, steps: Array, first: int, end: int) -> tuple[Array, Array]:
+    """The sums over these lags as standard normals, and the roots of how many draws each has."""
+    roots = np.sqrt(np.clip(steps - first, 1, end - first))
+    return noise[:, first:end].sum(axis=1) / roots, roots
+
+
+def _shared(
+    name: str, before: tuple[int, int] | None, z: Array, roots: Array | float, weights: Array
+) -> SharedDraw:
+    shift = float(np.average(z / roots, weights=weights))
+    return SharedDraw(name, before, shift, float(departures(z[:, None], weights)[1][0] ** 0.5))
+
+
+def _column_names(env: gym.Env, width: int) -> list[str]:
+    names = [
+        f"the noise on {'action' if isinstance(layer, ActionNoise) else 'observation'} {i}"
+        for layer in noise_layers(env)
+        for i in range(len(layer.sigma))
+    ]
+    return (names + [f"draw {j + 1} of the step" for j in range(width)])[:width]
+
+
+def _side(shift: float, distance: float, count: int = 1) -> str:
+    """In words that hold for any law."""
+    if count * shift**2 < ONE_SIDED * distance**2:
+        return "is far from its middle, on either side"
+    share = f"{ndtr(-abs(shift)):.0%}" if abs(shift) < 2.3 else f"{100 * ndtr(-abs(shift)):.1g}%"
+    side, end = ("high", "top") if shift > 0 else ("low", "bottom")
+    return f"is {side}, typically at its {end} {share}"
+
+
+def _of_driver(driver: Driver) -> str:
+    if len(driver.shift) == 1:
+        return f"In the failures, {driver.name} {_side(driver.shift[0], driver.distance)}."
+    i = int(np.argmax(np.abs(driver.shift)))
+    most = f"; most of all, value {i} {_side(driver.shift[i], 0)}" * (abs(driver.shift[i]) > 0.5)
+    return f"In the failures, {driver.name} is {driver.distance:.1f} deviations off{most}."
+
+
+def _of_draw(draw: SharedDraw) -> str:
+    if draw.before is None:
+        return f"In the failures, {draw.name} {_side(draw.shift, draw.distance)}."
+    first, last = draw.before
+    when = f"From {last} to {first} steps before a failure"
+    if first in (0, last):
+        when = f"In the last {last + 1} steps up to a failure" if last else "At the failing step"
+        when = f"{_steps(last).capitalize()} before a failure" if first else when
+    return f"{when}, {draw.name} {_side(draw.shift, draw.distance, last - first + 1)}."
+
+
+def _of_band(band: Band) -> Iterator[str]:
+    """The values that are outside at most failures, the earliest to leave first."""
+    above, below = band.paths > band.high, band.paths < band.low
+    inside = np.concatenate([~(above | below)[:, ::-1], np.ones_like(above[:, :1])], axis=1)
+    stays = np.argmax(inside, axis=1)  # the steps outside, without a break, up to the failure
+    shares, usual = np.mean(stays > 0, axis=0), np.median(stays, axis=0)
+    for j in [j for j in np.argsort(-usual, kind="stable") if shares[j] > 0.5][:NAMED]:
+        ups = above[:, -1, j].sum() / (stays[:, j] > 0).sum()
+        way = "rises above" if ups > 0.9 else "falls below" if ups < 0.1 else "leaves"
+        lead = int(np.median(stays[stays[:, j] > 0, j])) - 1
+        when = f"about {_steps(lead)} before" if lead else "at the failing step"
+        yield (
+            f"Observation {j} {way} its normal band ({band.low[j]:.3g} to {band.high[j]:.3g}) "
+            f"{when}, in {(stays[:, j] > 0).sum()} of {len(stays)} failures replayed."
+        )
+
+
+def _steps(count: int) -> str:
+    return "1 step" if count == 1 else f"{count} steps"

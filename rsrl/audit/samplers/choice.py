@@ -1,0 +1,162 @@
+"""The one place that chooses how to sample: pilot, search, trial, and then freeze."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rsrl.audit.samplers.base import Draws, Mixture, Proposal
+from rsrl.audit.samplers.ladder import climb_ladder
+from rsrl.audit.samplers.search import Round, Search
+from rsrl.audit.samplers.shares import DEEP_RHO, TAIL_WEIGHT, Shared, share_out
+from rsrl.audit.samplers.splitting import Splitting, prepare_splitting
+from rsrl.core.checks import InputError
+from rsrl.episodes.probes import NOTHING_TO_SPLIT
+from rsrl.risk.sample import effective_size
+
+# The sizes of rounds, as shares of the budget.
+GLANCE, PILOT, TRIAL, TAIL_CLIMB, SPLIT_TRIAL = 0.01, 0.04, 0.04, 0.25, 0.015
+TRIALS, MOST_TRIALS, SPLIT_TRIALS = 2, 4, 4
+USUAL_BUDGET = 10_000
+# The budgets to plan for: at least; where the audit may stop early; and at most.
+SMALLEST_BUDGET, HURRIED_BUDGET, LARGEST_BUDGET = 1000, 20_000, 4_000_000
+
+COMMON_FAILURES = 0.03  # a rate that plain sampling measures about as well as any
+LARGEST_WEIGHTED_RHO = 0.1  # a wider tail is sampled plainly
+LUCK = 40  # a trial with only so many effective failures may show half of its variance
+SPLITTING_PAYS = 80.0  # the relative variance of an episode from which splitting is tried
+LEAD = 3.0  # by which a mixture must beat splitting, since a few failures hide its worst weights
+WHOLE_SHARES = 0.12, 0.6  # of the steps beside splitting, for the tail and the mean
+NOTABLE = 0.15  # a share that names a plan
+
+
+class Plan(NamedTuple):
+    """How to spend the rest of the budget.
+
+    Attributes:
+        splitting: if there is one, it finds the failures, on ``split_share`` of the steps.
+    """
+
+    mixture: Mixture
+    splitting: Splitting | None = None
+    split_share: float = 0.0
+
+    @property
+    def name(self) -> str:
+        """What most of the effort goes to."""
+        if self.splitting:
+            return "splitting"
+        pairs = zip(self.mixture.shares, self.mixture.proposals, strict=True)
+        return ", ".join(name for share, name in sorted(pairs, reverse=True) if share >= NOTABLE)
+
+
+def choose(
+    search: Search, rho: float, weighted: bool, splitting: bool | None, hurried: bool
+) -> Plan:
+    """Search, and return the samplers that did best in a trial, frozen.
+
+    Args:
+        weighted: whether importance sampling is allowed.
+        splitting: True insists on it, and False rules it out.
+        hurried: the audit may stop long before its budget.
+    """
+    runner, pilot = search.runner, _pilot(search, hurried)
+    noisy = runner.draws > 0 or not runner.bound.rules.deterministic
+    if splitting and not noisy:
+        raise InputError(f"splitting cannot apply: {NOTHING_TO_SPLIT}")
+    rare = runner.simulator.rule.can_fail and pilot.rate < COMMON_FAILURES
+    steerable = search.layout.size > 0 or runner.draws > 0
+    proposals = climb_ladder(search) if rare and steerable else {}
+    trial = _trials(search, proposals, rho, rare) if weighted else None
+    best = rest = Shared(search.plain, 1 / pilot.rate if pilot.rate else math.inf, 2 / rho)
+    doubt = 1.0
+    if trial:
+        best, rest = (
+            share_out(trial, proposals, rho, rare, failures) for failures in (True, False)
+        )
+        doubt += LUCK / max(_failures_seen(trial), 1) * (not best.mixture.plain)
+    promising = rare and noisy and doubt * best.failure_variance > SPLITTING_PAYS
+    if splitting or (splitting is None and promising and not search.spent):
+        return _split_trial(search, best.mixture, rest, bool(splitting)) or Plan(best.mixture)
+    return Plan(best.mixture)
+
+
+def _pilot(search: Search, hurried: bool) -> Round:
+    """Plain episodes, the first of which tell the length and the speed of the rest."""
+    runner, budget = search.runner, search.runner.episodes
+    budget = min(budget, HURRIED_BUDGET if hurried else LARGEST_BUDGET)
+    search.run(search.plain, max(math.ceil(GLANCE * _unit(budget, 1)), 2))
+    budget = int(min(budget, max(runner.speed * runner.seconds, SMALLEST_BUDGET)))
+    pilot = search.run(search.plain, max(math.ceil(PILOT * _unit(budget, 1)), 2))
+    search.unit = _unit(budget, 2.5)
+    search.layout = search.layout.covering(runner.longest, runner.draws)
+    return pilot
+
+
+def _unit(budget: int, most: float) -> int:
+    """What a search's rounds are shares of: it grows with the root of the budget."""
+    return int(min(math.isqrt(USUAL_BUDGET * budget), most * budget))
+
+
+def _trials(search: Search, proposals: dict[str, Proposal], rho: float, rare: bool) -> Round | None:
+    """Run the proposals side by side and refit them, a few times. Return the last round."""
+    tail = rho <= LARGEST_WEIGHTED_RHO and search.layout.size > 0
+    if proposals:
+        proposals |= search.failure_screen(search.pilot.rate)
+    if tail and rho < DEEP_RHO:
+        proposals |= search.climb_to_tail(
+            rho, max(int(TAIL_CLIMB * min(search.unit, search.runner.episodes)), 100)
+        )
+    elif tail:
+        proposals |= search.tail_proposals(rho)
+    if not proposals:
+        return None
+    best = 0.0
+    for turn in range(1, MOST_TRIALS + 1):
+        trial = search.run(search.mixture(proposals, plain=0.1), search.size(TRIAL))
+        if bad := rare and search.failures(1.0):
+            proposals |= search.failure_shifts(bad) | search.failure_screen(trial.rate)
+        if tail:
+            proposals |= search.tail_proposals(rho)
+        # Go on past the usual trials only while the search is still closing in on the failures.
+        seen = _failures_seen(trial)
+        closing = seen < len(trial.weights) / 40 and (seen > 3 * best or not seen)
+        if not bad or search.spent or (turn >= TRIALS and not closing):
+            break
+        best = max(best, seen)
+    return trial
+
+
+def _split_trial(search: Search, rival: Mixture, rest: Shared, insist: bool) -> Plan | None:
+    """A plan with splitting, unless the rival would weigh splitting's own failures better.
+
+    The rival's trial cannot settle that: one that misses a way to fail looks precise.
+    """
+    if (splitting := prepare_splitting(search, insist)) is None:
+        return None
+    runner, found, effort, spent = search.runner, list[Draws](), 0.0, 0
+    for turn in range(SPLIT_TRIALS):
+        if turn == 1:  # the first is too coarse to judge by
+            found, effort, spent = [], 0.0, splitting.spent
+        for draws in splitting.sample(runner, search.size(SPLIT_TRIAL)):
+            found += [draws] * bool(len(draws.weights))
+            effort += draws.effort
+        splitting.refit()
+    episodes, weights = (splitting.spent - spent) / runner.length, np.zeros(0)
+    if found:
+        weights = np.concatenate([x.weights for x in found]) / effort
+        ratios = np.vstack([rival.ratios(x.tapes, x.episodes.steps) for x in found])
+        if not insist and episodes * weights @ weights > LEAD * weights @ (
+            1 / (ratios @ rival.shares)
+        ):
+            return None
+    elif not insist and any(hits.any() for hits, _ in search.trials()):
+        return None
+    # Each part gets steps by the root of its relative variance, which is the best division.
+    own, tail = episodes / max(effective_size(weights), 1), TAIL_WEIGHT * rest.tail_variance
+    whole = np.clip(tail**0.5 / (tail**0.5 + own**0.5), *WHOLE_SHARES)
+    return Plan(rest.mixture, splitting, 1 - float(whole))
+
+
+def _failures_seen(trial: Round) -> float:
+    return effective_size(trial.weights * trial.episodes.failed)
