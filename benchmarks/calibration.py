@@ -109,6 +109,6 @@ if __name__ == "__main__":
     print(
         f"\nOf {len(runs)} runs, {runs.rate_covered.mean():.1%} cover the rate and "
         f"{runs.cvar_covered.mean():.1%} the CVaR; {runs.warned.sum()} warn. "
-        f"{runs.off_by_two.sum()} are off by a factor of two: {(runs.off_by_two & runs.warned).sum()} "
+        f"{runs.off_by_two.sum()} are off by two: {(runs.off_by_two & runs.warned).sum()} "
         f"of those warn, and {silent.sum()} neither warn nor cover."
     )

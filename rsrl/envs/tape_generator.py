@@ -7,6 +7,7 @@ unchanged, and a sampler that steers normals steers them all. A method that has 
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from rsrl.envs.tape import Reader
 
 BELOW_ONE = 1 - 2.0**-53
 FINEST = 2**32  # integers from a wider range are seeds, and a normal has too few bits for them
+TABLED = 256  # counts up to which a law is looked up, which is quicker than bisecting
 Draw = Any  # a number or an array, as NumPy's own method gives for the same arguments
 
 
@@ -154,17 +156,28 @@ def _triangular(z: Array, left: Array, mode: Array, right: Array) -> Array:
     return np.where(below < mode - left, rising, falling)
 
 
-def _count(z: Array, above: Callable[[Array], Array], mean: Array) -> Array:
-    """The least whole ``k`` at which ``above(k)``, the chance of more, is small enough."""
+def _count(z: Array, above: Callable[..., Array], *parameters: Array) -> Array:
+    """The least whole ``k`` at which ``above(k, *parameters)``, the chance of more, is small."""
     chance = ndtr(-z)
-    low, high = np.full(z.shape, -1), np.zeros(z.shape, int) + np.asarray(mean, int)
-    while (short := above(high) > chance).any():
+    if _numbers(parameters[0], parameters[-1]) and parameters[0] <= TABLED / 4:
+        return np.searchsorted(_table(above, *parameters), -chance)
+    low, high = np.full(z.shape, -1), np.zeros(z.shape, int) + np.asarray(parameters[0], int)
+    while (short := above(high, *parameters) > chance).any():
         low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
     while (high - low > 1).any():
         middle = (low + high + 1) // 2
-        short = above(middle) > chance
+        short = above(middle, *parameters) > chance
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     return high
+
+
+@lru_cache(maxsize=64)
+def _table(above: Callable[..., Array], *parameters: float) -> Array:
+    return -above(np.arange(TABLED), *parameters)
+
+
+def _binomial_above(k: Array, n: Array, p: Array) -> Array:
+    return special.bdtrc(np.minimum(k, n), n, p)
 
 
 # Each takes the normals, and then the arguments of NumPy's method of that name.
@@ -195,10 +208,8 @@ _LAWS: dict[str, Callable[..., Array]] = {
     "beta": lambda z, a, b, size=None: special.betaincinv(a, b, ndtr(z)),
     "triangular": lambda z, left, mode, right, size=None: _triangular(z, left, mode, right),
     "geometric": lambda z, p, size=None: np.maximum(np.ceil(log_ndtr(-z) / special.log1p(-p)), 1),
-    "poisson": lambda z, lam=1.0, size=None: _count(z, lambda k: special.pdtrc(k, lam), lam),
-    "binomial": lambda z, n, p, size=None: _count(
-        z, lambda k: special.bdtrc(np.minimum(k, n), n, p), n
-    ),
+    "poisson": lambda z, lam=1.0, size=None: _count(z, special.pdtrc, lam),
+    "binomial": lambda z, n, p, size=None: _count(z, _binomial_above, n, p),
 }
 
 

@@ -70,6 +70,8 @@ def test_a_draw_keeps_numpy_s_law_and_type_and_rises_with_its_normal(name):
 
 
 def test_numpy_s_other_forms_of_call_hold():
+    assert cued(row=[1.0, 1.0]).poisson([3, 900]).tolist() == [*stats.poisson.ppf(0.8413, [3, 900])]
+    assert cued(row=[1.0]).binomial(900, 0.5) == stats.binom.ppf(0.8413, 900, 0.5)
     assert cued(row=[9.0]).random(dtype=np.float32) < 1
     assert cued(row=[9.0]).integers(3, endpoint=True, dtype=np.uint8) == 3
     assert cued(row=[-9.0, 9.0]).uniform(low=[0, 10], high=[1, 20]) == pytest.approx([0, 20])
