@@ -160,7 +160,7 @@ def _count(z: Array, above: Callable[..., Array], *parameters: Array) -> Array:
     """The least whole ``k`` at which ``above(k, *parameters)``, the chance of more, is small."""
     chance = ndtr(-z)
     if _numbers(parameters[0], parameters[-1]) and parameters[0] <= TABLED / 4:
-        return np.searchsorted(_table(above, *parameters), -chance)
+        return np.asarray(np.searchsorted(_table(above, *map(float, parameters)), -chance))
     low, high = np.full(z.shape, -1), np.zeros(z.shape, int) + np.asarray(parameters[0], int)
     while (short := above(high, *parameters) > chance).any():
         low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
@@ -177,7 +177,7 @@ def _table(above: Callable[..., Array], *parameters: float) -> Array:
 
 
 def _binomial_above(k: Array, n: Array, p: Array) -> Array:
-    return special.bdtrc(np.minimum(k, n), n, p)
+    return special.bdtrc(np.minimum(k, n), np.asarray(n, int), p)
 
 
 # Each takes the normals, and then the arguments of NumPy's method of that name.
