@@ -42,6 +42,7 @@ class CVaRSPSA:
         seed: fixes the trained agent, whatever the number of workers.
         workers: threads of a batched back end (default: every core), or else processes
             (default: only this one).
+        cluster: the address of a Dask scheduler, whose workers then run the episodes.
         failure: ``"never"``, or a function of ``(observation, terminated, info)`` that is true
             on a step that fails the episode; it gets ``reward`` and ``truncated`` too if it names
             them. Default: what the environment reports, or is known to mean, or else termination.
@@ -63,6 +64,7 @@ class CVaRSPSA:
         workers: int | None = None,
         failure: Failure | str | None = None,
         base_policy: PolicyLike | None = None,
+        cluster: str | None = None,
         **settings: object,
     ) -> None:
         if base_policy is not None:
@@ -72,7 +74,7 @@ class CVaRSPSA:
             warnings.warn(message, stacklevel=2)
         # A stream of its own, so that an evaluation with the same seed meets other scenarios.
         rng = np.random.default_rng(make_rng(seed).integers(2**63, size=2))
-        simulator = Simulator(env, workers, failure)
+        simulator = Simulator(env, workers, failure, cluster=cluster)
         simulator.refuse_normalizer()
         made, family = simulator.env, POLICIES[chosen.policy]
         spaces.describe(made.observation_space)
@@ -86,14 +88,14 @@ class CVaRSPSA:
         base = self._residual.fingerprint if self._residual else None
         parts = descent, Progress(), rng.spawn(1)[0], Layout(simulator.dim), base
         self._state = checkpoint.State(chosen, policy, *parts)
-        self._given = env, workers, failure
+        self._given = env, workers, failure, cluster
         self._seen = vectors.snapshot(env, simulator.env)
 
     def _attach(
-        self, env: EnvLike, workers: int | None, failure: Failure | str | None
+        self, env: EnvLike, workers: int | None, failure: Failure | str | None, cluster: str | None
     ) -> Simulator:
         """Train on this environment from now on, if it is like the one so far."""
-        simulator = Simulator(env, workers, failure)
+        simulator = Simulator(env, workers, failure, cluster=cluster)
         simulator.refuse_normalizer()
         spaces.check_fit(self._state.policy, simulator.env)
         dim = self._state.layout.declared
@@ -102,7 +104,7 @@ class CVaRSPSA:
                 f"the agent trained on scenarios of {dim} values, and this environment's have "
                 f"{simulator.dim}; to train further, pass it with the same wrappers and callbacks"
             )
-        self._simulator, self._given = simulator, (env, workers, failure)
+        self._simulator, self._given = simulator, (env, workers, failure, cluster)
         self._seen = vectors.snapshot(env, simulator.env)
         return simulator
 
@@ -272,6 +274,7 @@ class CVaRSPSA:
         workers: int | None = None,
         failure: Failure | str | None = None,
         base_policy: PolicyLike | None = None,
+        cluster: str | None = None,
     ) -> Self:
         """Open a saved agent, or a run's folder. Only further training needs ``env``.
 
@@ -289,10 +292,12 @@ class CVaRSPSA:
         agent._simulator = None
         agent._residual = residual.restore(state.policy, base_policy, state.fingerprint)
         if env is None:
+            if cluster is not None:
+                raise InputError("cluster applies to training; pass env with it")
             if workers is not None or failure is not None:
                 raise InputError("workers and failure apply to training; pass env with them")
             return agent
-        agent._attach(env, workers, failure)
+        agent._attach(env, workers, failure, cluster)
         return agent
 
 

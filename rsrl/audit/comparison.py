@@ -78,6 +78,7 @@ def compare(
     deterministic: bool = True,
     workers: int | None = None,
     failure: Failure | str | None = None,
+    cluster: str | None = None,
 ) -> Comparison:
     """Run two policies on the same scenarios and the same noise, so that shared luck cancels.
 
@@ -92,7 +93,7 @@ def compare(
         InputError: as for ``evaluate``.
     """
     warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
-    with closing(Simulator(env, workers, failure, measuring=True)) as simulator:
+    with closing(Simulator(env, workers, failure, measuring=True, cluster=cluster)) as simulator:
         bound = [bind(policy, simulator, deterministic) for policy in (first, second)]
         wishes = Wishes(rho, importance_sampling)
         audits = [Audit(Runner(simulator, each, rng, count), wishes) for each in bound]

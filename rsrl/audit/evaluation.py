@@ -44,6 +44,7 @@ def evaluate(
     precision: float | None = None,
     seconds: float | None = None,
     progress: bool = False,
+    cluster: str | None = None,
 ) -> Evaluation:
     """The mean, the lower tail and the failure rate of a policy's undiscounted return.
 
@@ -54,7 +55,7 @@ def evaluate(
     Args:
         policy: an rsrl agent, anything with ``predict`` (such as a Stable-Baselines3 model), a
             torch module, a function of one observation, or a ``PolicyAdapter``.
-        env, workers, failure: as for ``CVaRSPSA``.
+        env, workers, cluster, failure: as for ``CVaRSPSA``.
         episodes: the budget: all work takes at most the steps of so many plain episodes. A plain
             audit runs just so many, and then its worst again. Seeds are never training's.
         importance_sampling: False draws every episode plainly, from ``reset(seed=...)``.
@@ -76,7 +77,7 @@ def evaluate(
     warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
     wishes = Wishes(rho, importance_sampling, splitting, precision)
     _check_options(wishes, count, failure, margin, seconds)
-    simulator = Simulator(env, workers, failure, margin, measuring=True)
+    simulator = Simulator(env, workers, failure, margin, measuring=True, cluster=cluster)
     with closing(simulator), ExitStack() as stack:
         runner = Runner(simulator, bind(policy, simulator, deterministic), rng, count, seconds)
         audit = Audit(runner, wishes)

@@ -7,6 +7,7 @@ import os
 import signal
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent import futures
 from contextlib import suppress
@@ -39,6 +40,10 @@ class Executor(futures.Executor):
 
     window, threads, shares_files = 1, 1, True
 
+    def shares(self) -> int:
+        """Into how many calls to divide a piece of work: two a worker, since some end early."""
+        return self.window
+
     def status(self) -> str:
         """Return why no call runs, if that is known; raise ConnectionError for a lost cluster."""
         return ""
@@ -55,9 +60,13 @@ def open_executor(workers: int | None, cluster: str | None, calls: int) -> Execu
     """
     if cluster is None:
         return LocalExecutor(min(count_workers(workers), calls), retry=True, environ=_ONE_THREAD)
+    refuse_workers(workers)
+    return DaskExecutor(cluster)
+
+
+def refuse_workers(workers: int | None) -> None:
     if workers is not None:
         raise InputError("--workers cannot apply to a cluster, which has its own; leave it out")
-    return DaskExecutor(cluster)
 
 
 def count_workers(workers: int | None, name: str = "workers") -> int:
@@ -161,13 +170,18 @@ class DaskExecutor(Executor):
 
     A call outlives the death of its worker, and a restart of the cluster or of its scheduler.
 
+    Args:
+        address: as ``dask scheduler`` prints it.
+        setup: called in each process before its first call. Calls then have the process to
+            themselves, one at a time, as they do with local workers.
+
     Raises:
         InputError: Dask is not installed, or no scheduler answers there.
     """
 
     window, shares_files = 1000, False  # enough for any cluster, and light on its scheduler
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, setup: Callable[[], object] | None = None) -> None:
         if not isinstance(address, str) or not address.strip():
             raise InputError(f"cluster must be an address like tcp://host:8786, got {address!r}")
         try:
@@ -184,16 +198,27 @@ class DaskExecutor(Executor):
                 f"cannot reach a Dask scheduler at {address}: {reason}; "
                 "start one with `dask scheduler`, and pass the address that it prints"
             ) from None
-        self._address = address
+        self._address, self._setup = address, setup
         self._pending: WeakSet[futures.Future] = WeakSet()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> futures.Future[T]:
         import cloudpickle
 
-        call = self._call(cloudpickle.dumps(partial(fn, *args, **kwargs)))
+        work = partial(fn, *args, **kwargs)
+        if self._setup:
+            work = partial(remote.after_setup, self._client.id, self._setup, work)
+        call = self._call(cloudpickle.dumps(work))
         loop = self._client.loop.asyncio_loop
         self._pending.add(future := asyncio.run_coroutine_threadsafe(call, loop))
         return cast(futures.Future[T], future)
+
+    def shares(self) -> int:
+        with suppress(OSError):
+            if self._client.status == "running" and (workers := len(self._client.nthreads())):
+                return 2 * workers
+        if status := self.status():
+            warnings.warn(f"{self._address}: {status}", stacklevel=2)
+        return 2
 
     def status(self) -> str:
         if self._client.status == "running":
@@ -221,7 +246,7 @@ class DaskExecutor(Executor):
             self._check_connected()
             if self._client.status == "running":
                 key = f"rsrl-{uuid.uuid4().hex}"
-                sent = self._client.submit(remote.run, call, mark, key=key)
+                sent = self._client.submit(remote.run, call, mark, bool(self._setup), key=key)
                 try:
                     return await sent
                 except (KilledWorker, remote.WorkerDied):

@@ -7,9 +7,10 @@ import site
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
+from typing import TypeVar
 
 _LIBRARIES = (
     os.path.dirname(os.__file__),
@@ -20,19 +21,21 @@ _LIBRARIES = (
 _turn = threading.Condition()
 _running: list[bool] = []  # for each call under way, whether it must be alone
 _imported: dict[str, tuple[str, int]] = {}  # users' modules that calls imported: file, its time
+_set_up_for: list[str] = []
+T = TypeVar("T")
 
 
 class WorkerDied(BrokenExecutor):
     """A call ended the process that ran it."""
 
 
-def run(call: bytes, mark: str | None) -> object:
+def run(call: bytes, mark: str | None, alone: bool) -> object:
     """Run a pickled function of no arguments.
 
-    With a ``mark`` it has the process to itself, and the scheduler holds the mark meanwhile. So a
-    mark that stays says that this call, and no other, was running when its worker died.
+    With ``alone`` or a ``mark`` it has the process to itself. The scheduler holds the mark
+    meanwhile, so one that stays says that this call, and no other, ran when its worker died.
     """
-    with _admitted(alone=mark is not None):
+    with _admitted(alone or mark is not None):
         if mark is None:
             return _run_afresh(call)
         from distributed import Event
@@ -44,6 +47,22 @@ def run(call: bytes, mark: str | None) -> object:
             return _run_afresh(call)
         finally:
             event.clear()
+
+
+def after_setup(caller: str, setup: Callable[[], object], call: Callable[[], T]) -> T:
+    """Make the call, after ``setup`` unless this caller's was the last to run here."""
+    if _set_up_for != [caller]:
+        _set_up_for.clear()
+        setup()
+        _set_up_for.append(caller)
+    return call()
+
+
+def threads() -> int:
+    """The cores that this worker was given."""
+    from distributed import get_worker
+
+    return int(get_worker().state.nthreads)
 
 
 @contextmanager

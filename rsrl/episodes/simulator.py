@@ -1,4 +1,4 @@
-"""Runs episodes on the fastest back end that is exact, in this process or in workers."""
+"""Runs episodes on the fastest back end that is exact, here, in workers or on a cluster."""
 
 import signal
 from collections.abc import Callable
@@ -7,11 +7,20 @@ from typing import TypeVar
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
+from rsrl.core import remote
 from rsrl.core.checks import Array, InputError
-from rsrl.core.executor import Executor, LocalExecutor, count_workers
+from rsrl.core.executor import DaskExecutor, Executor, LocalExecutor, count_workers, refuse_workers
 from rsrl.envs.backends.batch import BatchEnv
-from rsrl.envs.backends.choice import EnvLike, fast_batch, make_env, time_limit
+from rsrl.envs.backends.choice import (
+    EnvLike,
+    fast_batch,
+    make_env,
+    register_as,
+    registered,
+    time_limit,
+)
 from rsrl.envs.backends.cloning import CloningBatch
 from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch, Margin
 from rsrl.envs.backends.vectors import is_vector, singles
@@ -34,6 +43,7 @@ class Simulator:
 
     Args:
         measuring: leave out the wrappers that were added for training.
+        cluster: the address of a Dask scheduler, whose workers then run the blocks.
 
     Attributes:
         env: the user's instance, or one made from the id or the function.
@@ -51,7 +61,11 @@ class Simulator:
         margin: Margin | None = None,
         *,
         measuring: bool = False,
+        cluster: str | None = None,
     ) -> None:
+        if cluster is not None:
+            refuse_workers(workers)
+            DaskExecutor(cluster).shutdown()  # a wrong address is refused before any work
         cores = count_workers(workers)
         self._pool: Executor | None = None
         self.copies = False
@@ -76,9 +90,11 @@ class Simulator:
         self.batch: BatchEnv = fast or self._own.plain
         self.fast = fast is not None
         self._processes = 1 if fast or workers is None else cores
-        if self._processes > 1 and not make:
+        self._cluster, self._here = cluster, self._processes == 1 and cluster is None
+        if not (self._here or make):
+            asked = "a cluster" if cluster else f"workers={workers}"
             raise InputError(
-                f"workers={workers} needs an environment for each process; "
+                f"{asked} needs an environment for each process; "
                 "pass its id or a function that makes it, not an instance"
             )
         self.dim = sum(self.batch.scenario.values())
@@ -86,9 +102,9 @@ class Simulator:
     def run(self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules) -> Episodes:
         """An episode for each tape. ``parameters`` has a row for each, or is one for all."""
         block = self._block(policy, parameters, tapes, rules)
-        if self._processes == 1:
+        if self._here:
             return self._judged(run_block(self.batch, block))
-        parts = self._map(partial(_in_worker, run_block, False), block, self._workers().window)
+        parts = self._map(run_block, False, block, self._workers().shares())
         return self._judged(Episodes.join(parts))
 
     def run_here(
@@ -110,11 +126,11 @@ class Simulator:
         block = self._block(policy, parameters, tapes, rules)
         pieces = 1 if self.fast else min(SPLIT_BLOCKS, len(tapes))
         work = partial(split_block, splitter=splitter, allowance=allowance / pieces)
-        if self._processes == 1:
+        if self._here:
             batch = self._own.cloning if self.copies else self.batch
             parts = [work(batch, part) for part in _divided(block, pieces)]
         else:
-            parts = self._map(partial(_in_worker, work, self.copies), block, pieces)
+            parts = self._map(work, self.copies, block, pieces)
         episodes, steps, visits = zip(*parts, strict=True)
         return Split(self._judged(Episodes.join(episodes)), sum(steps), np.sum(visits, axis=0))
 
@@ -147,14 +163,20 @@ class Simulator:
 
     def _workers(self) -> Executor:
         assert self._recipe
+        if not self._pool and self._cluster:
+            name = spec.id if (spec := self.env.unwrapped.spec) else ""
+            setup = partial(_join_cluster, self._recipe, name, registered(name))
+            self._pool = DaskExecutor(self._cluster, setup)
         setup = partial(_start_worker, self._recipe)
         self._pool = self._pool or LocalExecutor(self._processes, setup=setup)
         return self._pool
 
-    def _map(self, work: Callable[[Block], T], block: Block, pieces: int) -> list[T]:
-        pool = self._workers()
+    def _map(
+        self, work: Callable[[BatchEnv, Block], T], copies: bool, block: Block, pieces: int
+    ) -> list[T]:
+        pool, backend = self._workers(), "cloning" if copies else "fast" if self.fast else "plain"
         try:
-            return list(pool.map(work, _divided(block, pieces)))
+            return list(pool.map(partial(_in_worker, work, backend), _divided(block, pieces)))
         except BaseException:  # another worker's environment may hang
             pool.shutdown(cancel_futures=True)
             self._pool = None
@@ -162,7 +184,7 @@ class Simulator:
 
 
 class _Backends:
-    """One process's back ends for a plain Gymnasium environment."""
+    """One process's back ends for an environment."""
 
     def __init__(
         self,
@@ -189,6 +211,17 @@ class _Backends:
     def cloning(self) -> CloningBatch:
         return CloningBatch(self._env, self.rule, self._margin)
 
+    @cached_property
+    def fast(self) -> BatchEnv:
+        if not (batch := fast_batch(self._env, remote.threads())):
+            raise InputError("a worker makes another environment; install the same packages on it")
+        return batch
+
+    def close(self) -> None:
+        for name in {"plain", "fast"} & vars(self).keys():
+            getattr(self, name).close()
+        self._env.close()
+
 
 def _true(make: Callable[[], gym.Env]) -> gym.Env:
     return true_episodes(make())
@@ -209,6 +242,14 @@ def _start_worker(recipe: Callable[[], _Backends]) -> None:
     _worker["backends"] = cache(recipe)
 
 
-def _in_worker(work: Callable[[BatchEnv, Block], T], copies: bool, block: Block) -> T:
-    backends = _worker["backends"]()
-    return work(backends.cloning if copies else backends.plain, block)
+def _join_cluster(recipe: Callable[[], _Backends], name: str, specs: list[EnvSpec]) -> None:
+    """Such a worker outlives its callers, and holds the last one's environments."""
+    if last := _worker.pop("backends", None):
+        last().close()
+    register_as(name, specs)
+    backends = recipe()
+    _worker["backends"] = lambda: backends
+
+
+def _in_worker(work: Callable[[BatchEnv, Block], T], backend: str, block: Block) -> T:
+    return work(getattr(_worker["backends"](), backend), block)

@@ -1,26 +1,17 @@
 """The executor on a Dask cluster whose workers die, restart and outlive their callers."""
 
-import logging
 import os
 import sys
 import time
-from contextlib import contextmanager
 
 import pytest
+from clusters import local_cluster
 from sweeping import PATIENCE, until
 
 from rsrl.core.executor import DaskExecutor
 from rsrl.core.remote import WorkerDied
 
 distributed = pytest.importorskip("distributed")
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.FATAL}
-
-
-@contextmanager
-def local_cluster(**options):
-    options |= {"scheduler_kwargs": {"dashboard": False, "allowed_failures": 0}}
-    with distributed.LocalCluster(threads_per_worker=2, **LOOPBACK, **options) as cluster:
-        yield cluster
 
 
 @pytest.fixture(scope="module")
