@@ -51,7 +51,8 @@ def small_tasks(monkeypatch):
         object.__setattr__(task, "eval_episodes", 20)
 
     monkeypatch.setattr(Task, "__post_init__", shrink)
-    monkeypatch.setattr("rsrl.reports.run.write_report", lambda *_: None)  # slow, and tested apart
+    for page in ("run.write_report", "audit.write_report", "evaluation.write_page"):
+        monkeypatch.setattr(f"rsrl.reports.{page}", lambda *_: None)  # slow, and tested apart
 
 
 @pytest.mark.usefixtures("small_tasks")
@@ -59,12 +60,15 @@ def small_tasks(monkeypatch):
 def test_a_newcomer_s_commands_and_code_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [shlex.split(line.partition(" # ")[0]) for line in commands(page)]
-    lines = [words for words in lines if words[1] in ("tasks", "train", "evaluate")]
+    lines = [words for words in lines if words[1] in ("tasks", "train", "evaluate", "audit")]
+    lines = [words for words in lines if "ppo.zip" not in words]  # the reader's own
     assert lines
-    for text in blocks(page, "toml"):  # each begins with a comment that names its file
+    monkeypatch.syspath_prepend(tmp_path)
+    for text in blocks(page, "toml") + blocks(page, "py"):  # a comment names each one's file
         Path(text.split()[1]).write_text(text, "utf-8")
     for words in lines:
-        assert status_of(words, monkeypatch) == 0, words
+        allowed = (0, 3) if "--max-failure-rate" in words else (0,)  # so few episodes show little
+        assert status_of(words, monkeypatch) in allowed, words
     exec("\n".join(blocks(page, "python")), {})
 
 

@@ -1,7 +1,9 @@
 """What an evaluation returns."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from rsrl.audit.drivers import Driver
@@ -70,6 +72,19 @@ class Evaluation(TailEstimate):
     stopped: str = "budget"
     notes: tuple[str, ...] = ()
     explanation: Explanation = field(default=Explanation(), repr=False)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one self-contained HTML page: the verdict, why it fails, and the worst episodes.
+
+        Returns:
+            The page's path.
+
+        Raises:
+            InputError: ``path`` does not name an ``.html`` file.
+        """
+        from rsrl.reports.evaluation import write_page  # the one import against the layers
+
+        return write_page(self, path)
 
     def _tables(self) -> list[Table]:
         rows = [

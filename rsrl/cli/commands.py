@@ -35,7 +35,7 @@ class _Explaining(TyperGroup):
 
 app = typer.Typer(
     cls=_Explaining,
-    help="Risk-sensitive RL: measure the tail of the return, and train it away.",
+    help="Risk-sensitive RL: learn how often a policy fails and why, and train that away.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -45,7 +45,15 @@ Rho = Annotated[float | None, Option(help="Tail mass: 0.01 is the worst 1%, and 
 Seed = Annotated[int | None, Option(help="Fixes every random draw.")]
 Workers = Annotated[int | None, Option(help="Threads or processes. Default: every core.")]
 AllowImport = Annotated[
-    bool, Option("--allow-import", help="Import the module that the run's environment names.")
+    bool,
+    Option("--allow-import", help="Import the modules that a run's or an audit's folder names."),
+]
+AllowPickle = Annotated[
+    bool,
+    Option("--allow-pickle", help="Run code that a policy's file holds. Only if you trust it."),
+]
+Changes = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the task.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 
@@ -92,9 +100,16 @@ def train(
     rho: Rho = None,
     seed: Seed = None,
     out: Annotated[Path | None, Option(help="The run's folder. Default: one under runs/.")] = None,
-    changes: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the task.")
+    changes: Changes = None,
+    base: Annotated[
+        str | None,
+        Option(
+            metavar="POLICY",
+            help="Harden this policy, named as for `rsrl audit`: learn a correction to it.",
+        ),
     ] = None,
+    allow_pickle: AllowPickle = False,
+    allow_import: AllowImport = False,
     resume: Annotated[
         bool, Option("--resume", help="Continue from the last checkpoint, if there is one.")
     ] = False,
@@ -102,19 +117,27 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train an agent, test it, and write a run folder with a report."""
-    from rsrl.cli.printing import only_results_on_stdout, show_result
+    from rsrl.cli.printing import only_results_on_stdout, permissions, show_result
     from rsrl.cli.progress import train_and_report
     from rsrl.studies.run import Run
+    from rsrl.studies.sources import Trust
     from rsrl.studies.task import load_task
 
-    chosen = load_task(task, _changes(changes or [], rho=rho, seed=seed))
+    chosen = load_task(task, _changes(changes or [], rho=rho, seed=seed, base=base))
+    if (allow_pickle or allow_import) and not chosen.base:
+        flag = "--allow-pickle" if allow_pickle else "--allow-import"
+        raise rsrl.InputError(f"{flag} applies only to a --base policy; leave it out")
     with only_results_on_stdout():
-        run = (Run.resume if resume else Run.start)(chosen, out, _cores(workers))
+        run = (Run.resume if resume else Run.start)(
+            chosen, out, _cores(workers), allow_import=allow_import, allow_pickle=allow_pickle
+        )
         if resume:
             steps = run.agent.num_timesteps
             where = f"Resuming at {steps:,} steps" if steps else "Nothing to resume: starting"
             print(f"{where} in {run.folder}", file=sys.stderr)
-        result = train_and_report(run)
+        result = train_and_report(
+            run, permissions(Trust(allow_import, allow_pickle), chosen, chosen.base)
+        )
     show_result(run, result, as_json, report=run.folder / "report.html")
 
 
@@ -125,6 +148,7 @@ def evaluate(
     episodes: Annotated[int | None, Option(help="How many test episodes.")] = None,
     seed: Seed = None,
     allow_import: AllowImport = False,
+    allow_pickle: AllowPickle = False,
     workers: Workers = None,
     as_json: Json = False,
 ) -> None:
@@ -133,7 +157,7 @@ def evaluate(
     from rsrl.cli.progress import testing
     from rsrl.studies.run import Run
 
-    run = Run.open(folder, _cores(workers), allow_import)
+    run = Run.open(folder, _cores(workers), allow_import, allow_pickle=allow_pickle)
     with only_results_on_stdout(), testing():
         result = run.evaluate(rho, episodes, seed)
     show_result(run, result, as_json)

@@ -12,9 +12,12 @@ from rich.console import Console
 from rich.table import Table
 
 from rsrl.agents import Evaluation
+from rsrl.studies import verdict
+from rsrl.studies.audits import Audit, Findings
 from rsrl.studies.run import Run
-from rsrl.studies.task import Task
-from rsrl.studies.wording import method, notices, parameter_rows, result_rows
+from rsrl.studies.sources import Trust
+from rsrl.studies.task import Task, names_code
+from rsrl.studies.wording import notices, parameter_rows, result_rows, task_rows, training
 
 
 @contextmanager
@@ -48,11 +51,41 @@ def show_result(run: Run, result: Evaluation, as_json: bool, report: Path | None
     if rows := parameter_rows(run):
         show_table(rows)
     console = _console()
-    console.print(method(run, result), *notices(run))
-    for warning in summary["warnings"]:
-        console.print(f"warning: {warning}", style="yellow")
+    console.print(f"A failure is counted when {result.failure_rule}.")
+    console.print(training(run), verdict.effort(result), *notices(run.task))
+    _warn(summary["warnings"])
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
+
+
+def show_audit(audit: Audit, found: Findings, report: Path) -> None:
+    console, result = _console(), found.result
+    console.print(f"Policy: {audit.policy.description}\n")
+    console.print(verdict.verdict(result), style="bold")
+    show_table([(audit.task.name, "value", "95% interval"), *task_rows(audit.task, result)])
+    if found.comparison and audit.against:
+        console.print(f"Against {audit.against.description}, on the same episodes:")
+        show_table(verdict.difference_rows(found.comparison))
+    for text in (*result.explanation.sentences, verdict.effort(result), *notices(audit.task)):
+        console.print(text)
+    for note in result.notes:
+        console.print(f"note: {note}")
+    _warn(result.warnings)
+    _warn(verdict.pairing_warnings(found.comparison) if found.comparison else ())
+    if found.limit is not None:
+        console.print(verdict.gate(result, found.limit), style="green" if found.passed else "red")
+    console.print(f"Report: {report}", soft_wrap=True)
+
+
+def permissions(trust: Trust, task: Task, policy: str | None) -> list[str]:
+    """The flags that a later command needs, to open this task and this policy from a folder."""
+    imports = trust.imports or any(names_code(x) for x in (task.env, task.failure, policy or ""))
+    return ["--allow-import"] * imports + ["--allow-pickle"] * trust.pickles
+
+
+def _warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        _console().print(f"warning: {warning}", style="yellow")
 
 
 def show_table(rows: Sequence[Sequence[str]]) -> None:

@@ -1,6 +1,7 @@
 """Progress, on stderr."""
 
 import shlex
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 
 from rich.console import Console
@@ -10,11 +11,15 @@ from rsrl.agents import Evaluation, Iteration
 from rsrl.core.checks import InputError
 from rsrl.core.wording import number, percent
 from rsrl.studies.glucose import review
-from rsrl.studies.run import Run
+from rsrl.studies.replays import keep_in_run
+from rsrl.studies.run import Run, baseline
 
 
-def train_and_report(run: Run) -> Evaluation:
-    """Finish a run's training under a progress bar, test it, and write its report."""
+def train_and_report(run: Run, flags: Sequence[str] = ()) -> Evaluation:
+    """Finish a run's training under a progress bar, test it, and write its report.
+
+    ``flags`` are the permissions that a replay of its episodes needs.
+    """
     from rsrl.reports.run import write_report
 
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
@@ -24,7 +29,10 @@ def train_and_report(run: Run) -> Evaluation:
             with testing():
                 result = run.evaluate()
             run.save(result)
-            write_report(run, result, review(run.task, run.agent, result))
+            keep_in_run(run.folder, result)
+            with console.status("Testing the baseline"):
+                before = baseline(run)
+            write_report(run, result, review(run.task, run.agent, result), before, flags)
         except BaseException as error:
             if run.iterations or not isinstance(error, InputError):
                 error.add_note(

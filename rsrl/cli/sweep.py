@@ -109,7 +109,7 @@ def _show(result: "Sweep", as_json: bool) -> None:
         if len(settings) > MOST_SHOWN:
             console.print(f"These are the first {MOST_SHOWN} of {len(settings):,} settings.")
         console.print("Interquartile means over seeds, with 95% intervals.")
-        console.print(wording.shared_test(result))
+        console.print(*wording.failure_rules(result), wording.shared_test(result))
     for warning in wording.cautions(result):
         console.print(f"warning: {warning}", style="yellow")
     console.print(f"Results: {result.folder / 'results.csv'}", soft_wrap=True)

@@ -19,6 +19,7 @@ CRASH_REWARD = -1.0
 CLIFF_REWARD = -100.0
 # If termination is a fall, few of the fallen return more than the middle one of the others.
 MOST_WELL_PAID = 0.25
+ONLY_DIVERGENCE = "the simulation diverges, and never otherwise"
 _LIBRARIES = ("gymnasium.", "rsrl.", "stable_baselines3.", "sb3_contrib.", "rl_zoo3.")
 _WAY_OUT = "pass failure='never', or a function of (observation, terminated, info)"
 
@@ -55,7 +56,7 @@ class FailureRule:
     @property
     def description(self) -> str:
         """What completes "A failure is counted when ..."."""
-        return "the simulation diverges, and never otherwise (failure='never')"
+        return f"{ONLY_DIVERGENCE} (failure='never')"
 
     @property
     def doubt(self) -> str | None:
@@ -238,10 +239,8 @@ def _home(layer: gym.Env) -> str:
 
 
 _FALLS = _Ending("the robot falls, which terminates the episode")
-_GOAL = _Ending(
-    "the simulation diverges, and never otherwise (termination is success here)", -np.inf
-)
-_ENDLESS = _Ending("the simulation diverges, and never otherwise (this task never terminates)")
+_GOAL = _Ending(f"{ONLY_DIVERGENCE} (termination is success here)", -np.inf)
+_ENDLESS = _Ending(f"{ONLY_DIVERGENCE} (this task never terminates)")
 _ENDINGS = {
     "acrobot": _GOAL,
     "continuous_mountain_car": _GOAL,

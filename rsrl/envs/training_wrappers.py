@@ -11,6 +11,7 @@ import gymnasium as gym
 from rsrl.core.checks import Info
 from rsrl.envs.failure import steps_its_own_way
 from rsrl.envs.scenario import layers
+from rsrl.envs.wrappers.worlds import repeatable
 
 # By name, since their libraries may be absent, and scripts carry copies of them.
 _RECORDERS = {"Monitor", "RecordEpisodeStatistics"}
@@ -30,6 +31,7 @@ def true_episodes(env: gym.Env) -> gym.Env:
     """``env`` without what training added to its rewards and endings; itself, if that is nothing.
 
     The original keeps its wrappers. Those outside one that is left out are shallow copies.
+    It is also made `repeatable`.
     """
     return see_through(env).env
 
@@ -72,7 +74,7 @@ def see_through(env: gym.Env) -> TrueEpisodes:
         "training, leave it off, and if it is part of the task, put RecordEpisodeStatistics "
         "around it"
     ] * bool(unsure)
-    return TrueEpisodes(built, tuple(notes), tuple(warnings))
+    return TrueEpisodes(repeatable(built), tuple(notes), tuple(warnings))
 
 
 def _named(wrapper: gym.Env, names: set[str]) -> bool:

@@ -8,7 +8,7 @@ from rsrl.agents import Evaluation
 from rsrl.core.wording import percent
 from rsrl.reports.figures import BLUE, GREEN, RED, panels, plot_cumulative
 from rsrl.reports.glucose import plot_bands
-from rsrl.studies.glucose import FAST, ordinary_days, risk_indices
+from rsrl.studies.glucose import is_batched, ordinary_days, risk_indices
 from rsrl.studies.run import Run
 from rsrl.studies.wording import result_rows
 
@@ -37,7 +37,7 @@ def comparison_figure(results: Results) -> Figure:
     Returns:
         The figure. For glucose runs, each agent is first run on about 10,000 ordinary days.
     """
-    if all(run.task.env == FAST for run, _ in results.values()):
+    if all(is_batched(run.task) for run, _ in results.values()):
         return _glucose_bands(results)
     figure, (ax,) = panels(1, 1, 3.6)
     for (label, (_, result)), colour in zip(results.items(), (RED, BLUE, GREEN), strict=False):

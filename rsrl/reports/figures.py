@@ -8,15 +8,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from rsrl.agents import Evaluation, Iteration
+from rsrl.audit.explanation import Band
 from rsrl.core.checks import Array, Info
 from rsrl.core.wording import number, percent
 
 BLUE, RED, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#6b7280"
 
 
-def panels(rows: int, columns: int, height: float, **sharing: object) -> tuple[Figure, Array]:
-    """A figure of the page's width, and its axes in a flat array."""
-    figure = Figure(figsize=(9.5, height), layout="constrained")
+MOST_PANELS, FEWEST_STEPS = 3, 20  # of the ways to failure
+PHONE = 5.2  # inches: at this width, a figure's text can be read on a phone
+
+
+def panels(
+    rows: int, columns: int, height: float, width: float = 9.5, **sharing: object
+) -> tuple[Figure, Array]:
+    """A figure, by default of the page's width, and its axes in a flat array."""
+    figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **Info(sharing)).ravel()
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
@@ -26,13 +33,12 @@ def panels(rows: int, columns: int, height: float, **sharing: object) -> tuple[F
 
 
 def learning_curves(history: Sequence[Iteration]) -> Figure:
-    figure, (returns, rates) = panels(1, 2, 3.4)
+    figure, (returns, rates) = panels(2, 1, 4, PHONE, sharex=True, height_ratios=[2, 1])
     steps = [row.steps for row in history]
     for ax, name, label, colour in (
         (returns, "mean", "mean", BLUE),
-        (returns, "cvar", "CVaR at the working rho", RED),
-        (rates, "rho", "working rho", GREY),
-        (rates, "failure_rate", "failure rate", RED),
+        (returns, "cvar", "mean of the tail", RED),
+        (rates, "rho", "the tail trained on", GREY),
     ):
         values = np.array([getattr(row, name) for row in history], float)
         if name == "rho":
@@ -43,8 +49,8 @@ def learning_curves(history: Sequence[Iteration]) -> Figure:
     returns.set_ylabel("return of a training episode")
     rates.set_ylabel("share of episodes")
     rates.set_yscale("log", nonpositive="mask")
+    rates.set_xlabel("environment steps")
     for ax in (returns, rates):
-        ax.set_xlabel("environment steps")
         ax.xaxis.set_major_formatter(EngFormatter(sep=""))
         if ax.lines:
             ax.legend(frameon=False)
@@ -53,11 +59,12 @@ def learning_curves(history: Sequence[Iteration]) -> Figure:
 
 def return_distribution(result: Evaluation) -> Figure:
     """A histogram with the tail in red, and the share of episodes below each return."""
-    figure, (histogram, cumulative) = panels(1, 2, 3.4, sharex=True)
+    figure, (histogram, cumulative) = panels(2, 1, 4.8, PHONE, sharex=True)
     returns, shares = result.sample.returns, result.sample.weights / len(result.sample.weights)
     inside = (returns < result.value_at_risk) & (result.rho < 1)
-    reach = max(1e-6 * float(np.abs(returns).max()), 1e-12)
+    reach = max(1e-3 * float(np.abs(returns).max()), 1e-12)
     floor = max(min(float(shares[0]), result.rho / 10), result.rho / 1e3)  # the rarest share drawn
+    floor = min(floor, result.failure_rate / 3 or floor)
     lowest = min(returns[np.searchsorted(np.cumsum(shares), floor)], result.cvar)
     edges = np.linspace(lowest - reach, returns[-1] + reach, 61)
     parts = [returns[inside], returns[~inside]], [shares[inside], shares[~inside]]
@@ -74,10 +81,31 @@ def return_distribution(result: Evaluation) -> Figure:
     margin = 0.03 * (edges[-1] - edges[0])
     cumulative.set_xlim(edges[0] - margin, edges[-1] + margin)
     cumulative.locator_params("x", nbins=6)
+    cumulative.ticklabel_format(axis="x", useOffset=False)
     cumulative.set_ylim(floor / 2, 1.5)
     histogram.set_ylim(floor / 2, 1.5)
-    histogram.set_xlabel("return")
-    figure.legend(loc="outside upper right", ncols=4, frameon=False)
+    cumulative.set_ylabel("share at or below")
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    return figure
+
+
+def ways_to_failure(band: Band) -> Figure | None:
+    """The observations that leave their normal band first, on the way to most failures."""
+    outside = ((band.paths < band.low) | (band.paths > band.high))[:, ::-1]
+    stays = np.cumprod(outside, axis=1).sum(axis=1)  # steps outside, up to the failure
+    order = np.argsort(-np.median(stays, axis=0), kind="stable")
+    if not (shown := [j for j in order if np.mean(stays[:, j] > 0) > 0.5][:MOST_PANELS]):
+        return None
+    steps = min(band.paths.shape[1], max(3 * int(np.median(stays[:, shown[0]])), FEWEST_STEPS))
+    figure, axes = panels(len(shown), 1, 0.8 + 1.4 * len(shown), PHONE, sharex=True)
+    for ax, j in zip(axes, shown, strict=True):
+        ax.axhspan(band.low[j], band.high[j], color=BLUE, alpha=0.2, lw=0)
+        paths, before = band.paths[:, -steps:, j].T, np.arange(steps)[::-1]
+        ax.plot(before, paths, color=RED, lw=0.9, alpha=0.6, marker=".", markevery=[-1])
+        ax.set_ylabel(f"observation {j}")
+    axes[-1].invert_xaxis()
+    axes[-1].locator_params("x", integer=True)
+    axes[-1].set_xlabel("steps before the failure")
     return figure
 
 

@@ -11,6 +11,17 @@ from matplotlib.figure import Figure
 __all__ = ["Section", "render"]
 
 
+NARROW = 6.0  # inches: a figure up to this wide can still be read when it fits a phone
+
+
+class Code(str):
+    """A cell of a table that is a command."""
+
+
+class Verdict(str):
+    """A paragraph that stands out."""
+
+
 class Section(NamedTuple):
     """A part of a page.
 
@@ -37,12 +48,15 @@ def render(title: str, sections: Sequence[Section]) -> str:
         loader=jinja2.PackageLoader("rsrl.reports"), autoescape=True, trim_blocks=True
     )
     templates.filters["embedded"] = _embedded
+    templates.tests["code"] = lambda text: isinstance(text, Code)
+    templates.tests["verdict"] = lambda text: isinstance(text, Verdict)
+    templates.tests["narrow"] = lambda x: isinstance(x, Figure) and x.get_figwidth() <= NARROW
     return templates.get_template("page.html").render(title=title, sections=sections)
 
 
 def picture(figure: Figure, kind: str = "png") -> bytes:
     content = io.BytesIO()
-    figure.savefig(content, format=kind, dpi=130)
+    figure.savefig(content, format=kind, dpi=200 if figure.get_figwidth() <= NARROW else 130)
     return content.getvalue()
 
 

@@ -1,6 +1,6 @@
 """A run's ``report.html``."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple
 from itertools import islice
 from pathlib import Path
@@ -9,54 +9,86 @@ import numpy as np
 
 from rsrl.agents import Evaluation, Iteration
 from rsrl.core.files import write_atomically
-from rsrl.reports.figures import learning_curves, return_distribution
+from rsrl.reports import evaluation as parts
+from rsrl.reports.figures import learning_curves
 from rsrl.reports.glucose import glucose_sections
 from rsrl.reports.page import Section, render
 from rsrl.studies.glucose import Review
-from rsrl.studies.run import Run
+from rsrl.studies.run import Run, base_of
 from rsrl.studies.task import flat
-from rsrl.studies.wording import method, notices, parameter_rows, result_rows
+from rsrl.studies.verdict import origin
+from rsrl.studies.wording import glossary, notices, parameter_rows, task_rows, training
 
 POINTS = 1000  # at most, on a learning curve
 
 
-def write_report(run: Run, result: Evaluation, review: Review | None) -> Path:
-    """Write the page and return its path. ``review`` is the clinical part of a glucose run."""
+Baseline = tuple[str, Evaluation]  # what it is, and how it did
+
+
+def write_report(
+    run: Run,
+    result: Evaluation,
+    review: Review | None,
+    baseline: Baseline | None = None,
+    flags: Sequence[str] = (),
+) -> Path:
+    """Write the page and return its path.
+
+    ``review`` is the clinical part of a glucose run, and ``flags`` are the permissions that a
+    replay needs.
+    """
     path, patient = run.folder / "report.html", run.task.env_args.get("patient")
-    title = f"{run.task.name}: {patient}" if patient else run.task.name
-    write_atomically(path, render(title, list(_sections(run, result, review))))
+    names = ", ".join(patient) if isinstance(patient, list | tuple) else patient
+    title = f"{run.task.name}: {names}" if names else run.task.name
+    write_atomically(path, render(title, list(_sections(run, result, review, baseline, flags))))
     return path
 
 
-def _sections(run: Run, result: Evaluation, review: Review | None) -> Iterator[Section]:
-    yield Section(
-        "",
-        [run.task.description, method(run, result)],
-        [*notices(run), *run.summary(result)["warnings"]],
-        [("", "value", "95% interval"), *result_rows(run, result)],
-    )
+def _sections(
+    run: Run,
+    result: Evaluation,
+    review: Review | None,
+    baseline: Baseline | None,
+    flags: Sequence[str],
+) -> Iterator[Section]:
+    task = run.task
+    about = [task.description] * bool(task.description)
+    yield parts.opening(result, run.summary(result)["warnings"], task_rows(task, result), about)
+    yield Section("", glossary(task), notices(task))
+    if baseline:
+        yield _against(run, result, *baseline)
+    yield from parts.causes(result)
     if review:
         yield from glucose_sections(review, result.metrics)
+    yield parts.worst(result, parts.replay_commands(result, run.folder, flags))
     if rows := parameter_rows(run):
         yield Section("Controller", table=rows)
-    weighted = " Each episode counts by its importance weight." * (result.sampling == "importance")
-    yield Section(
-        "Returns",
-        [f"The test episodes, on a log scale so that the tail shows.{weighted}"],
-        figure=return_distribution(result),
-    )
+    yield parts.returns(result)
     if run.iterations:
         yield Section(
             "Learning",
             [
                 "Smoothed, for the perturbed policies that training runs; they do worse than the "
-                "agent itself. The working rho is the tail mass trained on at each moment."
+                "agent itself. Beneath is the share of episodes that made up the tail at each time."
             ],
             figure=learning_curves(list(_thinned(run))),
         )
-    values = flat(run.task)
+    base = [("Base policy", loaded.description)] if (loaded := base_of(run)) else []
+    yield parts.origin(result, origin(), base, [training(run)])
+    values = flat(task)
     del values["name"], values["description"]
     yield Section("Task", table=[("key", "value"), *((k, str(v)) for k, v in values.items())])
+
+
+def _against(run: Run, result: Evaluation, name: str, other: Evaluation) -> Section:
+    ours = {row[0]: row[1] for row in task_rows(run.task, result)}
+    rows = [(x, ours[x], *rest) for x, *rest in task_rows(run.task, other) if x in ours]
+    return Section(
+        "Against the baseline",
+        [f"The baseline is {name}, given the same test."],
+        [parts.sentence(f"for the baseline, {text}") for text in other.warnings],
+        [("", "this agent", "baseline", "its 95% interval"), *rows],
+    )
 
 
 def _thinned(run: Run) -> Iterator[Iteration]:

@@ -52,7 +52,12 @@ def _results(sweep: Sweep, plan: Plan) -> Iterator[Section]:
         "Its 95% interval joins a bootstrap over the seeds with the error of the test."
     )
     table = wording.settings_table(settings[:MOST_ROWS], rho)
-    paragraphs = [wording.shared_test(sweep), method, *_cut(len(settings), "settings")]
+    paragraphs = [
+        *wording.failure_rules(sweep),
+        wording.shared_test(sweep),
+        method,
+        *_cut(len(settings), "settings"),
+    ]
     yield Section("", paragraphs, notes, table, wide=True)
 
     layout, sound = lay_out(settings), sum(bool(setting.rows) for setting in settings)

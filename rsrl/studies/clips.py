@@ -1,7 +1,7 @@
-"""A run's worst episodes as frames, from its environment's own renderer."""
+"""Episodes as frames, from their environment's own renderer."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,12 +9,15 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
-from rsrl.core.checks import Info, InputError
+from rsrl.core.checks import Array, Info, InputError
 from rsrl.core.wording import number, percent
 from rsrl.envs.robots import RobotEnv
 from rsrl.episodes.records import Episode
-from rsrl.episodes.replaying import Recorder, record
-from rsrl.studies.run import Run
+from rsrl.episodes.replaying import record
+from rsrl.policies.loading import Loaded
+from rsrl.policies.loading.wrapping import Wrap
+from rsrl.studies.run import Run, base_of
+from rsrl.studies.sources import env_maker
 from rsrl.studies.task import Task, failure_rule
 
 SIZE = 240  # pixels
@@ -36,7 +39,7 @@ def camera(task: Task, missing_opengl: str | None) -> gym.Env:
     if "rgb_array" not in core.metadata.get("render_modes", ()):
         raise InputError(
             f"{task.env} cannot draw itself: it has no render mode 'rgb_array'; "
-            "rsrl.replay gives a worst episode's numbers"
+            "--episode 1 --out steps.csv gives the worst episode's numbers"
         )
     robot = type(getattr(core, "model", None)).__name__ == "MjModel"
     if robot and missing_opengl:
@@ -57,43 +60,79 @@ def worst_clips(run: Run, env: gym.Env, count: int, episodes: int, seed: int | N
     """The worst of some plain episodes. A seed gives every agent of a task the same ones."""
     run = replace(run, task=replace(run.task, eval_importance_sampling=False))
     worst = run.evaluate(1, episodes, seed).worst[:count]
-    failure = failure_rule(run.task)
-    tapes = [record(run.agent, run.task.make_env, episode, failure)[1] for episode in worst]
+    rho, base = run.task.settings.rho, base_of(run)
+    title = "Trained on the " + ("mean" if rho == 1 else f"worst {percent(rho)}")
+    return clips(run.task, Loaded(run.agent, base.wrap if base else Wrap(), ""), env, worst, title)
+
+
+def clips(
+    task: Task, loaded: Loaded, env: gym.Env, episodes: Sequence[Episode], title: str
+) -> list[Clip]:
+    """These episodes as ``env``, the task's `camera`, shows them. That is closed afterwards."""
+    make, failure = env_maker(task, loaded), failure_rule(task)
+    tapes = [record(loaded.policy, make, episode, failure)[1] for episode in episodes]
     longest = (env.spec and env.spec.max_episode_steps) or max(len(x.actions) for x in tapes)
     life = env.metadata.get("render_fps") or FRAME_RATE
     every = max(round(life / FRAME_RATE), math.ceil(longest / MOST_FRAMES), 1)
-    rho = run.task.settings.rho
-    title = "Trained on the " + ("mean" if rho == 1 else f"worst {percent(rho)}")
-    clips = []
+    made = []
     try:
-        for episode, tape in zip(worst, tapes, strict=True):
+        for episode, tape in zip(episodes, tapes, strict=True):
             steps = len(tape.actions)
-            poses = _poses(env, episode, tape)
-            frames = [_picture(env) for t in poses if t % every == 0 or t == steps]
-            ending = f"failed, {steps:,} steps" if episode.failed else f"{steps:,} steps"
-            outcome = f"return {number(episode.episode_return)}; {ending}"
-            clips.append(Clip(frames, title, outcome, episode.failed))
+            if tape.positions:  # a batched robot, whose initial state only that path can set
+                frames = [_posed(env, tape.positions[t]) for t in (*range(0, steps, every), steps)]
+            else:
+                film = _Film(env, every)
+                filmed = record(loaded.policy, loaded.wrap(film), episode, failure)[1]
+                if len(filmed.rewards) != steps or not np.allclose(filmed.rewards, tape.rewards):
+                    raise InputError(
+                        f"{task.env} takes another course while it draws, so the picture would not "
+                        "be of this episode; --episode 1 --out steps.csv gives the numbers"
+                    )
+                frames = film.frames
+            made.append(
+                Clip(
+                    frames,
+                    title,
+                    outcome(episode.episode_return, episode.failed, steps),
+                    episode.failed,
+                )
+            )
     except gym.error.DependencyNotInstalled as error:
-        raise InputError(f"{run.task.env} cannot draw itself: {error}") from None
+        raise InputError(f"{task.env} cannot draw itself: {error}") from None
     finally:
         env.close()
-    return clips
+    return made
 
 
-def _poses(env: gym.Env, episode: Episode, tape: Recorder) -> Iterator[int]:
-    """Put the environment in each of the episode's states, and give the step's number."""
-    if tape.positions:  # a robot on the batched path, whose initial state only that can set
-        robot: RobotEnv = env.unwrapped
-        for t, qpos in enumerate(tape.positions):
-            robot.set_state(qpos, np.zeros(robot.model.nv))
-            yield t
-        return
-    options = {"scenario": episode.scenario} if episode.scenario else None
-    env.reset(seed=episode.seed, options=options)
-    yield 0
-    for t, action in enumerate(tape.actions, start=1):
-        env.step(np.reshape(action, env.action_space.shape or ())[()])
-        yield t
+def outcome(episode_return: float, failed: bool, steps: int) -> str:
+    return f"return {number(episode_return)}; {'failed, ' * failed}{steps:,} steps"
+
+
+class _Film(gym.Wrapper):
+    """Keeps a picture of every few steps of the last episode, and of its end."""
+
+    def __init__(self, env: gym.Env, every: int) -> None:
+        super().__init__(env)
+        self.frames: list[Image.Image] = []
+        self._every, self._steps = every, 0
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple:
+        result = self.env.reset(seed=seed, options=options)
+        self.frames, self._steps = [_picture(self)], 0
+        return result
+
+    def step(self, action: object) -> tuple:
+        result = self.env.step(action)
+        self._steps += 1
+        if self._steps % self._every == 0 or result[2] or result[3]:
+            self.frames.append(_picture(self))
+        return result
+
+
+def _posed(env: gym.Env, qpos: Array) -> Image.Image:
+    robot: RobotEnv = env.unwrapped
+    robot.set_state(qpos, np.zeros(robot.model.nv))
+    return _picture(env)
 
 
 def _picture(env: gym.Env) -> Image.Image:

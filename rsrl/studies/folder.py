@@ -28,8 +28,11 @@ def default_folder(task: Task) -> Path:
 
 
 def new_folder(task: Task) -> Path:
-    """Make the default folder, or the first of its numbered namesakes that is free."""
-    first = default_folder(task)
+    return free_folder(default_folder(task))
+
+
+def free_folder(first: Path) -> Path:
+    """Make this folder, or the first of its numbered namesakes that is free."""
     with usable(first):
         first.parent.mkdir(exist_ok=True)
         for number in count(1):
@@ -91,11 +94,18 @@ def write_record(folder: Path, seconds: float, result: Info | None) -> None:
     record = {
         "kind": "rsrl run",
         "format": FORMAT,
-        "versions": _versions(),
+        "versions": versions(),
         "seconds": seconds,
         "result": result,
     }
-    write_atomically(folder / RECORD, json.dumps(record, indent=2) + "\n")
+    write_atomically(folder / RECORD, as_json(record))
+
+
+def as_json(record: Info) -> str:
+    """Indented, except for the thousands of numbers that the ``worst`` episodes may hold."""
+    text = json.dumps({key: value for key, value in record.items() if key != "worst"}, indent=2)
+    worst = f',\n  "worst": {json.dumps(record["worst"])}' if "worst" in record else ""
+    return text.removesuffix("\n}") + worst + "\n}\n"
 
 
 def read_record(folder: Path) -> float:
@@ -123,8 +133,16 @@ def read_record(folder: Path) -> float:
     raise newer_format(path, record["format"], FORMAT)
 
 
+def recorded_rule(folder: Path) -> str | None:
+    """The rule of failure in the run's closing test, if its record has one."""
+    try:
+        return str(load_limited(folder / RECORD, json.loads)["result"]["failure_rule"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
 
 

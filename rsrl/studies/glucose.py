@@ -10,6 +10,7 @@ from rsrl.agents.agent import design_of
 from rsrl.core.checks import Array
 from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.choice import fast_batch
+from rsrl.envs.glucose.metrics import summarize
 from rsrl.envs.glucose.schedule import Conditions, Schedule
 from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS, START_MINUTE, STEP_MINUTES
 from rsrl.envs.scenario import split_scenario
@@ -35,7 +36,7 @@ class Target(NamedTuple):
     limit: float
     at_least: bool = False
 
-    def met(self, value: float) -> bool:
+    def met(self, value: Array | float) -> Array | bool:
         return value > self.limit if self.at_least else value < self.limit
 
 
@@ -60,7 +61,8 @@ class Days(NamedTuple):
 class Review(NamedTuple):
     """A tested controller's ordinary days, and three of its worst with the share that is as bad.
 
-    ``kinds`` is what `tail_in_words` says of the worst ``rho``.
+    ``kinds`` is what `tail_in_words` says of the worst ``rho``, and ``missed`` is the share of
+    the ordinary episodes that miss each target.
     """
 
     ordinary: Days
@@ -68,11 +70,12 @@ class Review(NamedTuple):
     shares: Array
     rho: float
     kinds: list[tuple[float, str]]
+    missed: dict[str, float]
 
 
 def review(task: Task, agent: CVaRSPSA, result: Evaluation) -> Review | None:
     """Run the days that a report pictures. None, unless the task is on the fast simulator."""
-    if task.env != FAST:
+    if not is_batched(task):
         return None
     sample, rho = result.sample, result.rho if result.rho <= 0.1 else 0.01
     days = ordinary_days(task, agent, sample.scenarios.shape[1])
@@ -81,12 +84,24 @@ def review(task: Task, agent: CVaRSPSA, result: Evaluation) -> Review | None:
     rows = np.searchsorted(shares[whole], [rho / 100, rho / 10, rho])
     rows = whole[np.unique(np.minimum(np.maximum(rows, [0, 1, 2]), len(whole) - 1))[::-1]]
     worst = replay(task, agent, sample.scenarios[rows], sample.seeds[rows])
-    return Review(days, worst, shares[rows], rho, tail_in_words(task, result, rho))
+    figures = summarize(days.bg)
+    missed = {key: 1 - float(np.mean(target.met(figures[key]))) for key, target in TARGETS.items()}
+    return Review(days, worst, shares[rows], rho, tail_in_words(task, result, rho), missed)
+
+
+def is_batched(task: Task) -> bool:
+    """Whether an agent's days can be run in bulk, as they were tested."""
+    plain = task.env == FAST and not task.base and ":" not in task.failure
+    return plain and fast_batch(task.make_env(), threads=1) is not None
+
+
+def has_risk_index(task: Task) -> bool:
+    return task.env in (FAST, REAL) and task.env_args.get("reward", "risk") == "risk"
 
 
 def risk_indices(task: Task, result: Evaluation) -> dict[str, float]:
     """The mean and the CVaR of an episode's mean risk index, where the return is its sum."""
-    if task.env not in (FAST, REAL) or task.env_args.get("reward", "risk") != "risk":
+    if not has_risk_index(task):
         return {}
     steps = DAY_STEPS * task.env_args.get("days", 1)
     steps = min(steps, task.max_episode_steps or steps)

@@ -4,20 +4,24 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-from rsrl.agents import CVaRSPSA, Evaluation, Iteration, evaluate
+import gymnasium as gym
+
+from rsrl.agents import CVaRSPSA, Evaluation, Iteration, checkpoint, evaluate
 from rsrl.agents.agent import design_of, planned_steps, replan
 from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.core.checks import Info, InputError
 from rsrl.core.files import PARTIAL, write_atomically
 from rsrl.core.interrupts import Interrupts
+from rsrl.policies.loading import Loaded
 from rsrl.studies import folder as folders
-from rsrl.studies.glucose import risk_indices
+from rsrl.studies import sources
+from rsrl.studies.glucose import FAST, REAL, risk_indices
 from rsrl.studies.history import History
-from rsrl.studies.task import Task, failure_rule, load_task
+from rsrl.studies.task import Task, failure_rule
 
 SAVE_EVERY = 10.0  # seconds: little to lose, and little time spent writing
 
@@ -34,6 +38,7 @@ class Run:
     task: Task
     agent: CVaRSPSA
     workers: int | None = None
+    _base: Loaded | None = field(default=None, repr=False, kw_only=True)
     iterations: int = field(default=0, init=False)
     seconds: float = field(default=0.0, init=False)
 
@@ -43,8 +48,19 @@ class Run:
         self._lock = folders.new_lock(self.folder)
 
     @classmethod
-    def start(cls, task: Task, folder: Path | None = None, workers: int | None = None) -> Self:
+    def start(
+        cls,
+        task: Task,
+        folder: Path | None = None,
+        workers: int | None = None,
+        *,
+        allow_import: bool = False,
+        allow_pickle: bool = False,
+    ) -> Self:
         """Claim an empty folder; by default a new one under ``runs``.
+
+        The task's ``base`` needs ``allow_pickle`` if its file holds code that must run, and
+        ``allow_import`` if it is a run that names a module.
 
         Returns:
             The run, saved before any training.
@@ -52,8 +68,9 @@ class Run:
         Raises:
             InputError: the folder is not empty or is in use, or the task cannot be made.
         """
-        agent, text = _new_agent(task, workers), task.to_toml()
-        run = cls(folder or folders.new_folder(task), task, agent, workers)
+        base = _open_base(task, sources.Trust(allow_import, allow_pickle))
+        agent, text = _new_agent(task, workers, base), task.to_toml()
+        run = cls(folder or folders.new_folder(task), task, agent, workers, _base=base)
         folders.check_unused(run.folder)
         with run.locked():
             folders.check_unused(run.folder)  # another process may have been quicker
@@ -62,8 +79,15 @@ class Run:
         return run
 
     @classmethod
-    def open(cls, folder: Path, workers: int | None = None, allow_import: bool = False) -> Self:
-        """Read a run. One whose environment is ``module:Id`` needs ``allow_import``.
+    def open(
+        cls,
+        folder: Path,
+        workers: int | None = None,
+        allow_import: bool = False,
+        *,
+        allow_pickle: bool = False,
+    ) -> Self:
+        """Read a run. One whose task names a module needs ``allow_import``.
 
         Returns:
             The run at its last checkpoint.
@@ -71,19 +95,24 @@ class Run:
         Raises:
             InputError: its files are missing, damaged or newer, or the import is not allowed.
         """
-        folders.read_record(folder := Path(folder))
-        task = load_task(folder / folders.TASK)
-        if ":" in task.env and not allow_import:
-            raise InputError(
-                f"this run's environment, {task.env!r}, imports and runs a module; "
-                "if you trust it, add --allow-import"
-            )
-        run = cls(folder, task, CVaRSPSA.load(folder), workers)
+        task = sources.task_of_run(folder := Path(folder))
+        trust = sources.Trust(allow_import, allow_pickle)
+        trust.check_task("run", task)
+        base = sources.open_base(folder, task.base, task, trust)
+        run = cls(folder, task, _saved_agent(folder, base), workers, _base=base)
         run._recall()
         return run
 
     @classmethod
-    def resume(cls, task: Task, folder: Path | None = None, workers: int | None = None) -> Self:
+    def resume(
+        cls,
+        task: Task,
+        folder: Path | None = None,
+        workers: int | None = None,
+        *,
+        allow_import: bool = False,
+        allow_pickle: bool = False,
+    ) -> Self:
         """Open a run of this very task at its last checkpoint, or start it if it has none.
 
         Returns:
@@ -94,14 +123,17 @@ class Run:
         """
         folder = Path(folder or folders.latest_folder(task))
         if not (folder / folders.TASK).exists():
-            return cls.start(task, folder, workers)
+            return cls.start(
+                task, folder, workers, allow_import=allow_import, allow_pickle=allow_pickle
+            )
         if (folder / folders.RECORD).exists():
             folders.read_record(folder)  # a newer format explains a task that cannot be read
         folders.check_same_task(folder, task)
         with folders.holding(folders.new_lock(folder), folder):
             if not (folder / folders.RECORD).exists() and not _saved_steps(folder):
-                cls(folder, task, _new_agent(task, workers))._begin()
-            return cls.open(folder, workers, allow_import=True)
+                base = _open_base(task, sources.Trust(allow_import, allow_pickle))
+                cls(folder, task, _new_agent(task, workers, base))._begin()
+            return cls.open(folder, workers, allow_import=True, allow_pickle=allow_pickle)
 
     @property
     def share_done(self) -> float:
@@ -142,13 +174,13 @@ class Run:
             for leftover in self.folder.glob(PARTIAL):
                 leftover.unlink()
             options: Info = {"workers": self.workers, "failure": failure_rule(self.task)}
-            self.agent = CVaRSPSA.load(self.folder, self.task.make_env, **options)
+            self.agent = _saved_agent(self.folder, self._base, env=env_of(self), **options)
             self._recall()
             self._history.rewind(self.agent.num_timesteps)
             try:
                 self._learn(callback)
             except BaseException:  # the agent may be half way through an iteration
-                self.agent = CVaRSPSA.load(self.folder)
+                self.agent = _saved_agent(self.folder, self._base)
                 self._recall()
                 raise
 
@@ -163,7 +195,7 @@ class Run:
         task = self.task
         return evaluate(
             self.agent,
-            task.make_env,
+            env_of(self),
             (task.eval_rho or task.settings.rho) if rho is None else rho,
             task.eval_episodes if episodes is None else episodes,
             task.eval_seed if seed is None else seed,
@@ -176,8 +208,10 @@ class Run:
         """The run's figures as JSON data. ``steps`` and ``seconds`` are those of training."""
         names = "rho mean value_at_risk cvar cvar_interval failure_rate failure_interval sampling"
         warnings = [*self.agent.warnings, *evaluation.warnings]
+        warnings += self._base.warnings if self._base else ()
         warnings += ["training has not finished; continue it with --resume"] * (not self.finished)
         own = {
+            "failure_rule": evaluation.failure_rule,
             "run": str(self.folder),
             **{name: getattr(evaluation, name) for name in names.split()},
             **risk_indices(self.task, evaluation),
@@ -247,10 +281,42 @@ class Run:
         self.seconds = folders.read_record(self.folder)
 
 
-def _new_agent(task: Task, workers: int | None) -> CVaRSPSA:
+def base_of(run: Run) -> Loaded | None:
+    """The policy that the run's agent corrects, if any."""
+    return run._base
+
+
+def env_of(run: Run) -> Callable[[], gym.Env]:
+    """A function that makes the environment that the run's agent acts in."""
+    return sources.env_maker(run.task, run._base)
+
+
+def baseline(run: Run) -> tuple[str, Evaluation] | None:
+    """What the agent is to beat, in words, and how that does in the run's own test."""
+    if not run.iterations:
+        return None
+    name, task = "the untrained policy", run.task
+    if run._base:
+        name = "the base policy"
+    elif task.env in (FAST, REAL):
+        name = "the usual basal-bolus controller, untuned"
+        task = replace(task, settings=replace(task.settings, policy="basal-bolus"))
+    return name, replace(run, agent=_new_agent(task, 1, run._base)).evaluate()
+
+
+def _open_base(task: Task, trust: sources.Trust) -> Loaded | None:
+    return sources.open_policy(task.base, task, trust) if task.base else None
+
+
+def _saved_agent(folder: Path, base: Loaded | None, **options: object) -> CVaRSPSA:
+    return CVaRSPSA.load(folder, base_policy=base.policy if base else None, **Info(options))
+
+
+def _new_agent(task: Task, workers: int | None, base: Loaded | None) -> CVaRSPSA:
     options = {"workers": workers, "failure": failure_rule(task), **asdict(task.settings)}
-    return CVaRSPSA(task.make_env, seed=task.seed, **options)
+    options["base_policy"] = base.policy if base else None
+    return CVaRSPSA(sources.env_maker(task, base), seed=task.seed, **options)
 
 
 def _saved_steps(folder: Path) -> int:
-    return CVaRSPSA.load(folder).num_timesteps if (folder / FILE_NAME).exists() else 0
+    return checkpoint.read(folder).progress.steps if (folder / FILE_NAME).exists() else 0

@@ -3,6 +3,7 @@
 import difflib
 import math
 import os
+import pkgutil
 import sys
 import tomllib
 from dataclasses import asdict, dataclass, field, fields
@@ -25,11 +26,13 @@ from rsrl.envs import (
 )
 from rsrl.envs.backends.choice import make_env
 from rsrl.envs.contract import checked
+from rsrl.envs.failure import Failure
 from rsrl.envs.wrappers.noise import Scale
 
 BUILT_IN = Path(__file__).with_name("tasks")
 _SETTINGS = [setting.name for setting in fields(Settings)]
 _BUDGETS = {"steps", "iterations"}
+TRAINING_KEYS = {*_SETTINGS, *_BUDGETS, "seed", "base"}
 TABLES = ("env_args", "parameter_sigma")  # keys whose entries are changed as TABLE.NAME
 _LIMITS = dict.fromkeys([*_BUDGETS, "max_episode_steps"], limits.MAX_STEPS)
 _LIMITS["eval_episodes"] = limits.MAX_EPISODES
@@ -58,7 +61,8 @@ class Task:
         dropout_steps: its ``steps``: how long a reading is out.
         dropout_mode: its ``mode``: ``"stuck"`` or ``"zero"``.
         max_episode_steps: the length of an episode; by default the environment's.
-        failure: ``"default"``, or ``"never"`` where termination is no failure.
+        failure: ``"default"``, ``"never"``, or ``module:function`` for a rule of your own.
+        base: a policy to harden, named as for ``rsrl audit``. ``warmup`` is then 0 unless given.
         steps: the budget of training; 0 tests the untrained policy.
         iterations: a budget in place of ``steps``; the schedules are then shares of it.
         seed: of training.
@@ -98,6 +102,7 @@ class Task:
     dropout_rate: float | None = None
     dropout_steps: int | None = None
     dropout_mode: str | None = None
+    base: str | None = None
 
     def __post_init__(self) -> None:
         for key in ("env", "name", "description"):
@@ -109,7 +114,8 @@ class Task:
         for key, least in counts.items():
             most = _LIMITS.get(key, math.inf)
             object.__setattr__(self, key, check_count(key, getattr(self, key), least, most))
-        check_choice("failure", self.failure, ("default", "never"))
+        if not isinstance(self.failure, str) or ":" not in self.failure:
+            check_choice("failure", self.failure, ("default", "never", "module:function"))
         if not isinstance(weighted := self.eval_importance_sampling, bool):
             raise InputError(f"eval_importance_sampling must be true or false, got {weighted!r}")
         if self.eval_rho is not None:
@@ -120,8 +126,8 @@ class Task:
 
     def make_env(self) -> gym.Env:
         """Return a new environment with its disturbances, or raise InputError if that fails."""
-        if ":" in self.env and os.getcwd() not in sys.path:  # to find a module beside the user
-            sys.path.append(os.getcwd())
+        if ":" in self.env:
+            _look_beside_the_user()
         limit = {"max_episode_steps": self.max_episode_steps} if self.max_episode_steps else {}
         env = checked(self.env, lambda: make_env(self.env, **{**self.env_args, **limit}))
         if self.parameter_sigma:
@@ -180,9 +186,32 @@ def _flatten(values: Info) -> Info:
     return values | {f"{x}.{key}": value for x in TABLES for key, value in tables[x].items()}
 
 
-def failure_rule(task: Task) -> str | None:
+def failure_rule(task: Task) -> Failure | str | None:
     """The task's ``failure``, as agents and audits take it."""
-    return None if task.failure == "default" else task.failure
+    if ":" not in task.failure:
+        return None if task.failure == "default" else task.failure
+    _look_beside_the_user()
+    try:
+        return pkgutil.resolve_name(task.failure)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"cannot find the failure rule {task.failure!r}: {error}") from None
+
+
+def _look_beside_the_user() -> None:
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+
+
+def names_code(source: str) -> bool:
+    """Whether it is ``module:object``, and so is imported."""
+    return ":" in os.path.splitdrive(source)[1]
+
+
+def pinned(source: str, folder: Path = Path()) -> str:
+    """A policy's name that holds from any folder: a path becomes a whole one."""
+    is_module = names_code(source) and not source.rpartition(":")[0].endswith(".py")
+    is_module &= not (folder / source).exists()
+    return source if is_module else os.path.abspath(folder / Path(source).expanduser())
 
 
 def built_in_names() -> list[str]:
@@ -200,13 +229,21 @@ def load_task(source: str | Path, changes: Info | None = None) -> Task:
     Raises:
         InputError: the source is unknown or unreadable, or a key is unknown or out of range.
     """
-    values = _find(str(source))
+    return _build(_find(str(source)), changes or {}, Path(source))
+
+
+def task_from_toml(text: str, source: Path) -> Task:
+    """The task that ``to_toml`` wrote into another file."""
+    return _build(limits.parse_limited(str(source), tomllib.loads, text), {}, source)
+
+
+def _build(values: Info, changes: Info, source: Path) -> Task:
     arguments = _table(values, "env_args")
     keys = [key.name for key in fields(Task) if key.name not in ("settings", "env_args")]
     keys += _SETTINGS
     for key in values.keys() - {"env_args"}:
         check_choice("key", key, keys)
-    limits.check_depth("a change", changes := changes or {})
+    limits.check_depth("a change", changes)
     if values.keys() >= _BUDGETS or changes.keys() >= _BUDGETS:
         raise InputError("steps and iterations are both budgets of training; give only one")
     if _BUDGETS & changes.keys():
@@ -223,6 +260,12 @@ def load_task(source: str | Path, changes: Info | None = None) -> Task:
     if "env" not in values:
         raise InputError(f'{source} names no environment; add a line like env = "Hopper-v5"')
     _table(values, "parameter_sigma")
+    if "base" in values:
+        if not isinstance(base := values["base"], str) or not base:
+            raise InputError(f"base must name a policy, such as model.zip, got {base!r}")
+        values["base"] = pinned(base, Path() if "base" in changes else source.parent)
+        # A base needs no time on the mean; a task's own warm-up is for a start from nothing.
+        values["warmup"] = (changes if "base" in changes else values).get("warmup", 0.0)
     settings = Settings(**{key: values.pop(key) for key in _SETTINGS if key in values})
     return Task(**values, settings=settings)
 

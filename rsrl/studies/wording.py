@@ -1,29 +1,35 @@
-"""A run's figures in words, the same in the terminal and on the page."""
+"""A task's figures and a run's in words, the same in the terminal and on the page."""
+
+import json
 
 from rsrl.agents import Evaluation
 from rsrl.core.wording import number, percent
-from rsrl.studies.glucose import FAST, NOTICE, REAL, TARGETS, risk_indices
+from rsrl.studies.glucose import FAST, NOTICE, REAL, TARGETS, has_risk_index, risk_indices
 from rsrl.studies.run import Run
+from rsrl.studies.task import TRAINING_KEYS, Task, flat
+from rsrl.studies.verdict import Row, figure_rows, metric_rows
+
+RISK_INDEX = (
+    "The risk index (Kovatchev's) scores glucose: 0 at 112.5 mg/dL, about 8 at 70 and at 180, and "
+    "100 at 20 and at 600. Lower is better. Here it is averaged over an episode, whose return is "
+    "minus its sum over the five-minute steps."
+)
 
 
-def result_rows(run: Run, result: Evaluation) -> list[tuple[str, str, str]]:
+def task_rows(task: Task, result: Evaluation) -> list[Row]:
     """Each figure's name, its value, and its 95% interval where it has one."""
-    rows = [("Mean return", number(result.mean), " to ".join(map(number, result.mean_interval)))]
-    if result.rho < 1:
-        worst, interval = percent(result.rho), " to ".join(map(number, result.cvar_interval))
-        rows += [
-            (f"VaR: the worst {worst} lie below", number(result.value_at_risk), ""),
-            (f"CVaR: the worst {worst} average", number(result.cvar), interval),
-        ]
-    interval = " to ".join(map(percent, result.failure_interval))
-    rows.append(("Failure rate", percent(result.failure_rate), interval))
-    if run.task.env not in (FAST, REAL):
-        return rows + [(name, number(value), "") for name, value in result.metrics.items()]
+    rows = figure_rows(result)
+    if task.env not in (FAST, REAL):
+        return rows + metric_rows(result)
     names = ["Risk index, mean", f"Risk index, worst {percent(result.rho)} of episodes"]
-    indices = list(risk_indices(run.task, result).values())[: 1 + (result.rho < 1)]
+    indices = list(risk_indices(task, result).values())[: 1 + (result.rho < 1)]
     rows += [(name, number(value), "") for name, value in zip(names, indices, strict=False)]
-    times = list(TARGETS.items())[:3]
+    times = [(key, target) for key, target in TARGETS.items() if key in result.metrics][:3]
     return rows + [(target.label, percent(result.metrics[key]), "") for key, target in times]
+
+
+def result_rows(run: Run, result: Evaluation) -> list[Row]:
+    return task_rows(run.task, result)
 
 
 def parameter_rows(run: Run) -> list[tuple[str, str]]:
@@ -32,16 +38,28 @@ def parameter_rows(run: Run) -> list[tuple[str, str]]:
     return [("Controller setting", "value"), *rows] if rows else []
 
 
-def notices(run: Run) -> list[str]:
-    return [NOTICE] if run.task.env in (FAST, REAL) else []
+def environment_rows(task: Task) -> list[tuple[str, str]]:
+    """The environment with whatever the task changes in it, and the test's seed."""
+    plain = flat(Task(task.env, task.name, task.description))
+    changed = [
+        f"{key}={json.dumps(value, default=str, ensure_ascii=False)}"
+        for key, value in flat(task).items()
+        if key not in TRAINING_KEYS and not key.startswith("eval_") and value != plain.get(key)
+    ]
+    return [("Environment", ", ".join([task.env, *changed])), ("Seed", str(task.eval_seed))]
 
 
-def method(run: Run, result: Evaluation) -> str:
-    """How the agent was trained and tested."""
+def notices(task: Task) -> list[str]:
+    return [NOTICE] if task.env in (FAST, REAL) else []
+
+
+def glossary(task: Task) -> list[str]:
+    return [RISK_INDEX] if has_risk_index(task) else []
+
+
+def training(run: Run) -> str:
+    """How the agent was trained."""
     rho, steps = run.task.settings.rho, run.agent.num_timesteps
     tail = f"the worst {percent(rho)}, with {run.agent.sampling} sampling"
     effort = f"{steps:,} steps in {run.seconds:.0f} s"
-    trained = f"Trained on {'the mean' if rho == 1 else tail}: {effort}" if steps else "Not trained"
-    tested = f"Tested on {result.calls:,} new episodes, with {result.sampling} sampling"
-    split = "; failures were found by splitting" * (result.failure_sampling == "splitting")
-    return f"{trained}. {tested}{split}."
+    return f"Trained on {'the mean' if rho == 1 else tail}: {effort}." if steps else "Not trained."

@@ -113,7 +113,7 @@ def test_a_breach_of_the_interface_gets_one_line(train, where, code, message):
 
 
 def test_a_fault_of_ours_is_not_blamed_on_them(train, monkeypatch):
-    monkeypatch.setattr("rsrl.studies.run._failure", None)
+    monkeypatch.setattr("rsrl.studies.run.failure_rule", None)
     with pytest.raises(TypeError, match="not callable"):
         train()
 

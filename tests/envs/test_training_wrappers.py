@@ -72,3 +72,16 @@ def test_a_lost_life_ends_no_episode():
     atari = pytest.importorskip("stable_baselines3.common.atari_wrappers")
     env = atari.ClipRewardEnv(atari.EpisodicLifeEnv(Wage()))
     assert (total(env), total(true_episodes(env))) == (3, 50)
+
+
+def test_the_walker_s_episode_does_not_depend_on_those_before_it():
+    pytest.importorskip("Box2D")
+
+    def course(env, seed):
+        env.reset(seed=seed)
+        return [env.step(np.sin(t / 3 + np.arange(4)))[0].tolist() for t in range(150)]
+
+    env = true_episodes(gym.make("BipedalWalker-v3"))
+    assert true_episodes(env) is env
+    for seed in range(4):
+        assert course(env, seed) == course(gym.make("BipedalWalker-v3"), seed)

@@ -1,13 +1,11 @@
 import html
-import json
 import re
-import shutil
-import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
-from sweeping import ENV, PATIENCE, SMALL, no_report, started  # noqa: F401
+from browser import views
+from sweeping import ENV, SMALL, no_report, started  # noqa: F401
 
 import rsrl
 from rsrl.reports import sweep_figures
@@ -16,17 +14,7 @@ from rsrl.studies.sweeps.summary import Setting, settings_of
 from rsrl.studies.sweeps.wording import run_cells
 
 pytestmark = pytest.mark.usefixtures("started")
-BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
-BROWSER = BROWSER or shutil.which("google-chrome")
 NAMES = ["<script>document.title='ran'</script>", r"$\bad{$ 漢" + "\x07"]
-# A window has a least width, so the page goes in frames of a phone's width and of a desk's.
-PROBE = """<meta charset="utf-8"><pre></pre><script>
-onload = () => document.querySelector("pre").textContent = JSON.stringify(
-  [...document.querySelectorAll("iframe")].map(({contentDocument: page}) => ({
-    title: page.title, scripts: page.scripts.length, text: page.body.innerText,
-    spill: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-    pictures: [...page.images].map(image => image.naturalWidth > 0),
-  })))</script>"""
 
 
 def test_the_page_and_its_figures(tmp_path):
@@ -38,24 +26,14 @@ def test_the_page_and_its_figures(tmp_path):
         assert Path(f"s/figures/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert ElementTree.parse(f"s/figures/{name}.svg").getroot().tag.endswith("svg")
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+    assert "A failure is counted when" in page
     assert not re.search("<script|<b>", page)
     assert (len(done.rows), len(done.failed)) == (16, 8)
     for row in done.rows:
         words = [row["error"]] if row["error"] else [*run_cells(row), *row["warnings"]]
         assert all(text in html.unescape(page) for text in words)
 
-    if not BROWSER:
-        pytest.skip("there is no Chromium to load the page in")
-    frames = [f'<iframe width={x} srcdoc="{html.escape(page)}"></iframe>' for x in (360, 1200)]
-    (probe := tmp_path / "probe.html").write_text(PROBE + "".join(frames), "utf-8")
-    flags = "--headless --no-sandbox --disable-gpu --no-first-run --disable-sync --dump-dom"
-    flags += " --disable-background-networking --disable-component-update --disable-quic"
-    offline = "--host-resolver-rules=MAP * ~NOTFOUND"
-    command = [BROWSER, *flags.split(), offline, f"--user-data-dir={tmp_path}/b", probe.as_uri()]
-    loaded = subprocess.run(command, capture_output=True, timeout=PATIENCE, check=True).stdout
-    views = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", loaded.decode(), re.S)[1]))
-    assert len(views) == 2
-    for view in views:
+    for view in views(tmp_path, page):
         assert (view["scripts"], view["spill"], view["pictures"]) == (0, 0, [True] * len(names))
         assert "a sweep over lr" in view["title"]
         assert NAMES[0] in view["text"]

@@ -47,6 +47,6 @@ def test_the_pictured_days_are_the_tested_ones_and_the_report_is_whole(changes, 
     assert -risk_index(days.bg).sum(axis=1) == pytest.approx(sample.returns[20:23])
     assert run.summary(result)["mean_risk_index"] == pytest.approx(-result.mean / days.bg.shape[1])
     page = write_report(run, result, review(run.task, run.agent, result)).read_text()
-    assert page.count("<img") == 4
+    assert page.count("<img") == 4 + ("Each orange line is a failing episode" in page)
     assert "not for dosing" in page
     assert "carbohydrate ratio (g/U)" in page

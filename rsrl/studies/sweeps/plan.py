@@ -2,24 +2,23 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 from rsrl.agents import CVaRSPSA
 from rsrl.agents.agent import design_of
-from rsrl.agents.settings import Settings
 from rsrl.core.checks import Info, InputError
 from rsrl.policies import spaces
-from rsrl.studies.run import Run
+from rsrl.studies.run import Run, base_of
+from rsrl.studies.sources import Trust, env_maker, open_policy
 from rsrl.studies.sweeps.job import RUN_FILES
 from rsrl.studies.sweeps.request import COMMON, Request
 from rsrl.studies.sweeps.results import COLUMNS, label
-from rsrl.studies.task import Task, flat, load_task
+from rsrl.studies.task import TRAINING_KEYS, Task, flat, load_task
 
 PLAIN_TAIL = 100  # with this many test episodes in the tail, plain sampling is enough
-_TRAINING = {*asdict(Settings()), "steps", "iterations", "seed"}
 _WORDS = {"name", "description"}
 _HELD = "An agent that was trained under another task, and only tested under this one."
 
@@ -57,13 +56,13 @@ class Plan:
 
 
 def make_plan(request: Request, allow_import: bool) -> Plan:
-    source, changes, agent, files = request.source, dict(request.changes), None, {}
+    source, changes, held, files = request.source, dict(request.changes), None, {}
     if request.held:
         folder = Path(source)
-        agent = Run.open(folder, allow_import=allow_import).agent
+        held = Run.open(folder, allow_import=allow_import)
         files = {x: (folder / x).read_bytes() for x in reversed(RUN_FILES) if x != "task.toml"}
         source, changes = str(folder / "task.toml"), {"description": _HELD} | changes
-        for key in sorted(_TRAINING & {*request.grid, *request.changes}):
+        for key in sorted(TRAINING_KEYS & {*request.grid, *request.changes}):
             raise InputError(
                 f"{key} cannot apply to the trained agent in {folder}; vary its environment, "
                 f"or train anew with `rsrl sweep {source}`"
@@ -80,7 +79,7 @@ def make_plan(request: Request, allow_import: bool) -> Plan:
 
     def task_of(setting: Info) -> Task:
         task = load_task(source, {**changes, **setting})
-        _check_environment(task, setting, agent, checked)
+        _check_environment(task, setting, held, checked)
         return task
 
     for key, values in grid.items():  # value by value first: that finds most mistakes at once
@@ -90,7 +89,7 @@ def make_plan(request: Request, allow_import: bool) -> Plan:
                 raise InputError(f"the grid has {label({key: value})} twice; keep one")
             seen.add(task)
     tasks = [task_of(dict(zip(grid, values, strict=True))) for values in product(*grid.values())]
-    start, seeds = base.eval_seed if agent else base.seed, request.seeds
+    start, seeds = base.eval_seed if held else base.seed, request.seeds
     seeds = list(range(start, start + seeds)) if isinstance(seeds, int) else seeds
     return Plan(tuple(grid), tasks, seeds, files)
 
@@ -126,18 +125,19 @@ def _check_keys(keys: list[str], changes: Info, values: Info) -> None:
             raise InputError(f"{key} is also a column of the results; write env_args.{key}")
 
 
-def _check_environment(
-    task: Task, setting: Info, agent: CVaRSPSA | None, checked: set[str]
-) -> None:
+def _check_environment(task: Task, setting: Info, held: Run | None, checked: set[str]) -> None:
     """Make each distinct environment once, and see that the policy fits it."""
-    others = {*_TRAINING, *_WORDS, *COMMON} - {"policy"}
+    others = {*TRAINING_KEYS, *_WORDS, *COMMON} - {"policy", "base"}
     if (name := canonical({k: v for k, v in flat(task).items() if k not in others})) in checked:
         return
     checked.add(name)
     try:
-        with task.make_env() as env:
-            if agent:
-                spaces.check_fit(design_of(agent)[1], env)
+        base = base_of(held) if held else None
+        if task.base and not held:
+            base = open_policy(task.base, task, Trust())
+        with env_maker(task, base)() as env:
+            if held:
+                spaces.check_fit(design_of(held.agent)[1], env)
             else:
                 CVaRSPSA(env, seed=0, workers=1, policy=task.settings.policy)
     except (ValueError, TypeError, LookupError, AssertionError) as error:  # a refusal of a value

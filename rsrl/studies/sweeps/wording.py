@@ -1,9 +1,11 @@
 """A sweep's results in words, the same in the terminal and on the page."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from rsrl.core.wording import number, percent
-from rsrl.studies.sweeps.results import FIGURES, Row, Sweep, text
+from rsrl.studies.folder import recorded_rule
+from rsrl.studies.sweeps.results import FIGURES, Row, Sweep, label, text
 from rsrl.studies.sweeps.summary import Setting
 
 
@@ -35,6 +37,15 @@ def settings_table(settings: Sequence[Setting], rho: float) -> list[list[str]]:
             figures = [with_interval(name, *band) for name, band in setting.bands.items()]
         table.append([*map(text, setting.values.values()), f"{len(setting.rows)}{mark}", *figures])
     return table
+
+
+def failure_rules(sweep: Sweep) -> list[str]:
+    """What the runs counted as a failure, from their records. Older ones do not say."""
+    runs = {
+        label({key: row[key] for key in sweep.keys}): row for row in sweep.rows if not row["error"]
+    }
+    rules = (recorded_rule(Path(row["run"])) for row in runs.values())
+    return [f"A failure is counted when {rule}." for rule in dict.fromkeys(rules) if rule]
 
 
 def shared_test(sweep: Sweep) -> str:

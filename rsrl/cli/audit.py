@@ -1,0 +1,101 @@
+"""The audit command."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from rsrl.cli.commands import (
+    AllowImport,
+    AllowPickle,
+    Changes,
+    Json,
+    Rho,
+    Seed,
+    Workers,
+    _changes,
+    _cores,
+    _task_names,
+)
+
+app = typer.Typer()
+GATE_SHUT, INTERRUPTED = 3, 130  # exit statuses
+
+
+@app.command()
+def audit(
+    policy: Annotated[
+        str,
+        Argument(
+            help="A run's folder, a Stable-Baselines3 .zip, an .onnx file, an RL Zoo folder, "
+            "or module:object."
+        ),
+    ],
+    env: Annotated[
+        str | None,
+        Option(
+            metavar="TASK",
+            help="A Gymnasium id, a built-in task or a TOML file. Default: a run's own.",
+            autocompletion=_task_names,
+        ),
+    ] = None,
+    changes: Changes = None,
+    rho: Rho = None,
+    episodes: Annotated[
+        int | None,
+        Option(help="At most this many. With no budget given: the task's, or five minutes."),
+    ] = None,
+    precision: Annotated[
+        float | None,
+        Option(help="Stop once the failure rate's interval is within this share of it, as 0.2."),
+    ] = None,
+    seconds: Annotated[float | None, Option(help="Stop after this long.")] = None,
+    max_failure_rate: Annotated[
+        float | None, Option(help="Exit with 3 unless the failure rate's interval is under this.")
+    ] = None,
+    against: Annotated[
+        str | None, Option(metavar="POLICY", help="Also compare with this, on the same episodes.")
+    ] = None,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="For report.html and audit.json. Default: one under runs/."),
+    ] = None,
+    allow_pickle: AllowPickle = False,
+    allow_import: AllowImport = False,
+    workers: Workers = None,
+    as_json: Json = False,
+) -> None:
+    """Measure how often a policy fails, how bad its tail is, and why. Write a report."""
+    from rsrl.cli.printing import only_results_on_stdout, permissions, show_audit
+    from rsrl.studies.audits import Audit, Budget
+    from rsrl.studies.sources import Trust
+    from rsrl.studies.verdict import origin
+
+    chosen = _changes(changes or [], eval_rho=rho, eval_seed=seed)
+    trust = Trust(allow_import, allow_pickle)
+    with only_results_on_stdout():
+        plan = Audit.prepare(policy, env, chosen, trust, against, max_failure_rate)
+        new, folder = out is None or not out.exists(), plan.claim(out)
+        try:
+            found = plan.measure(Budget(episodes, precision, seconds), _cores(workers))
+        except BaseException:
+            if new:
+                with suppress(OSError):
+                    folder.rmdir()
+            raise
+    from rsrl.reports.audit import write_report  # Matplotlib would delay every refusal
+
+    plan.save(found, folder, made := origin())
+    page = write_report(plan, found, folder, made, permissions(trust, plan.task, policy))
+    if as_json:
+        print(json.dumps(plan.summary(found, folder)))
+    else:
+        show_audit(plan, found, page)
+    if found.interrupted:
+        raise typer.Exit(INTERRUPTED)
+    if found.passed is False:
+        raise typer.Exit(GATE_SHUT)
