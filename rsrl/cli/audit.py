@@ -12,6 +12,7 @@ from rsrl.cli.commands import (
     AllowImport,
     AllowPickle,
     Changes,
+    Cluster,
     Json,
     Rho,
     Seed,
@@ -67,6 +68,7 @@ def audit(
     allow_pickle: AllowPickle = False,
     allow_import: AllowImport = False,
     workers: Workers = None,
+    cluster: Cluster = None,
     as_json: Json = False,
 ) -> None:
     """Measure how often a policy fails, how bad its tail is, and why. Write a report."""
@@ -76,12 +78,12 @@ def audit(
     from rsrl.studies.verdict import origin
 
     chosen = _changes(changes or [], eval_rho=rho, eval_seed=seed)
-    trust = Trust(allow_import, allow_pickle)
+    trust, cores = Trust(allow_import, allow_pickle), _cores(workers, cluster)
     with only_results_on_stdout():
         plan = Audit.prepare(policy, env, chosen, trust, against, max_failure_rate)
         new, folder = out is None or not out.exists(), plan.claim(out)
         try:
-            found = plan.measure(Budget(episodes, precision, seconds), _cores(workers))
+            found = plan.measure(Budget(episodes, precision, seconds), cores, cluster)
         except BaseException:
             if new:
                 with suppress(OSError):

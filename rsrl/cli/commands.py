@@ -44,6 +44,9 @@ app = typer.Typer(
 Rho = Annotated[float | None, Option(help="Tail mass: 0.01 is the worst 1%, and 1 is the mean.")]
 Seed = Annotated[int | None, Option(help="Fixes every random draw.")]
 Workers = Annotated[int | None, Option(help="Threads or processes. Default: every core.")]
+Cluster = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run the episodes on this Dask scheduler instead.")
+]
 AllowImport = Annotated[
     bool,
     Option("--allow-import", help="Import the modules that a run's or an audit's folder names."),
@@ -114,6 +117,7 @@ def train(
         bool, Option("--resume", help="Continue from the last checkpoint, if there is one.")
     ] = False,
     workers: Workers = None,
+    cluster: Cluster = None,
     as_json: Json = False,
 ) -> None:
     """Train an agent, test it, and write a run folder with a report."""
@@ -129,8 +133,13 @@ def train(
         raise rsrl.InputError(f"{flag} applies only to a --base policy; leave it out")
     with only_results_on_stdout():
         run = (Run.resume if resume else Run.start)(
-            chosen, out, _cores(workers), allow_import=allow_import, allow_pickle=allow_pickle
+            chosen,
+            out,
+            _cores(workers, cluster),
+            allow_import=allow_import,
+            allow_pickle=allow_pickle,
         )
+        run.cluster = cluster
         if resume:
             steps = run.agent.num_timesteps
             where = f"Resuming at {steps:,} steps" if steps else "Nothing to resume: starting"
@@ -187,7 +196,13 @@ def _changes(assignments: list[str], **flags: object) -> dict[str, object]:
     return changes
 
 
-def _cores(workers: int | None) -> int:
+def _cores(workers: int | None, cluster: str | None = None) -> int | None:
+    """The local workers; none with a cluster, which must answer before any folder is made."""
     import loky
 
+    from rsrl.core.executor import check_cluster
+
+    if cluster is not None:
+        check_cluster(cluster, workers)
+        return None
     return loky.cpu_count() if workers is None else workers

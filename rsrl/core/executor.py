@@ -60,13 +60,14 @@ def open_executor(workers: int | None, cluster: str | None, calls: int) -> Execu
     """
     if cluster is None:
         return LocalExecutor(min(count_workers(workers), calls), retry=True, environ=_ONE_THREAD)
-    refuse_workers(workers)
+    if workers is not None:
+        raise InputError("--workers cannot apply to a cluster, which has its own; leave it out")
     return DaskExecutor(cluster)
 
 
-def refuse_workers(workers: int | None) -> None:
-    if workers is not None:
-        raise InputError("--workers cannot apply to a cluster, which has its own; leave it out")
+def check_cluster(cluster: str, workers: int | None) -> None:
+    """Refuse now what `open_executor` would refuse once work has begun."""
+    open_executor(workers, cluster, 1).shutdown()
 
 
 def count_workers(workers: int | None, name: str = "workers") -> int:

@@ -11,7 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from rsrl.core import remote
 from rsrl.core.checks import Array, InputError
-from rsrl.core.executor import DaskExecutor, Executor, LocalExecutor, count_workers, refuse_workers
+from rsrl.core.executor import DaskExecutor, Executor, LocalExecutor, check_cluster, count_workers
 from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.choice import (
     EnvLike,
@@ -64,8 +64,7 @@ class Simulator:
         cluster: str | None = None,
     ) -> None:
         if cluster is not None:
-            refuse_workers(workers)
-            DaskExecutor(cluster).shutdown()  # a wrong address is refused before any work
+            check_cluster(cluster, workers)
         cores = count_workers(workers)
         self._pool: Executor | None = None
         self.copies = False

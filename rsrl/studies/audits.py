@@ -114,7 +114,7 @@ class Audit:
             trial.unlink()
         return out
 
-    def measure(self, budget: Budget, workers: int | None) -> Findings:
+    def measure(self, budget: Budget, workers: int | None, cluster: str | None = None) -> Findings:
         task, start = self.task, time.perf_counter()
         env, limits = sources.env_maker(task, self.policy), budget.keywords(task)
         shared: Info = {
@@ -122,6 +122,7 @@ class Audit:
             "seed": task.eval_seed,
             "importance_sampling": task.eval_importance_sampling,
             "workers": workers,
+            "cluster": cluster,
             "failure": failure_rule(task),
         }
         result = evaluate(self.policy.policy, env, **limits, **shared, progress=True)

@@ -38,6 +38,7 @@ class Run:
     task: Task
     agent: CVaRSPSA
     workers: int | None = None
+    cluster: str | None = field(default=None, kw_only=True)
     _base: Loaded | None = field(default=None, repr=False, kw_only=True)
     iterations: int = field(default=0, init=False)
     seconds: float = field(default=0.0, init=False)
@@ -173,7 +174,8 @@ class Run:
         with self.locked():
             for leftover in self.folder.glob(PARTIAL):
                 leftover.unlink()
-            options: Info = {"workers": self.workers, "failure": failure_rule(self.task)}
+            options: Info = {"workers": self.workers, "cluster": self.cluster}
+            options["failure"] = failure_rule(self.task)
             self.agent = _saved_agent(self.folder, self._base, env=env_of(self), **options)
             self._recall()
             self._history.rewind(self.agent.num_timesteps)
@@ -201,6 +203,7 @@ class Run:
             task.eval_seed if seed is None else seed,
             importance_sampling=task.eval_importance_sampling,
             workers=self.workers,
+            cluster=self.cluster,
             failure=failure_rule(task),
         )
 
