@@ -20,6 +20,7 @@ from rsrl.cli.commands import (
     _changes,
     _cores,
     _task_names,
+    episodes_option,
 )
 
 app = typer.Typer()
@@ -47,7 +48,7 @@ def audit(
     rho: Rho = None,
     episodes: Annotated[
         int | None,
-        Option(help="At most this many. With no budget given: the task's, or five minutes."),
+        episodes_option("At most this many. With no budget given: the task's, or five minutes."),
     ] = None,
     precision: Annotated[
         float | None,

@@ -83,6 +83,17 @@ def _task_names() -> list[str]:
     return sorted(path.stem for path in built_in) + sorted(map(str, Path().glob("*.toml")))
 
 
+def episodes_option(description: str) -> object:
+    """It takes ``1e5`` too, and refuses a count over the limit before anything is loaded."""
+
+    def checked(value: float | None) -> int | None:
+        from rsrl.core.limits import check_episodes
+
+        return None if value is None else check_episodes(int(value) if value % 1 == 0 else value)
+
+    return Option(metavar="N", help=description, parser=float, callback=checked)
+
+
 @app.command()
 def tasks(as_json: Json = False) -> None:
     """List the built-in tasks."""
@@ -154,7 +165,7 @@ def train(
 def evaluate(
     folder: Annotated[Path, Argument(metavar="RUN", help="A folder that `rsrl train` made.")],
     rho: Rho = None,
-    episodes: Annotated[int | None, Option(help="How many test episodes.")] = None,
+    episodes: Annotated[int | None, episodes_option("How many test episodes.")] = None,
     seed: Seed = None,
     allow_import: AllowImport = False,
     allow_pickle: AllowPickle = False,

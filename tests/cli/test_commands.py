@@ -120,3 +120,10 @@ def test_the_version_and_completion(rsrl, monkeypatch):
         monkeypatch.setenv("COMP_WORDS", words)
         monkeypatch.setenv("COMP_CWORD", str(words.count(" ")))
         assert rsrl()[1].split() == [expected]
+
+
+@pytest.mark.parametrize("command", ["evaluate run", "audit run --env=pendulum", "replay run"])
+def test_too_many_episodes_are_refused_before_anything_is_opened(rsrl, command):
+    status, _, errors = rsrl(*command.split(), "--episodes=1e12")
+    assert (status, errors.count("\n")) == (2, 1)
+    assert "over the limit of 1,000,000,000" in errors
