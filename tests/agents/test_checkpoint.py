@@ -1,7 +1,9 @@
 import errno
 import json
 import pickle
+from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from toys import Bet, Goal, noisy
@@ -76,3 +78,16 @@ def test_further_training_needs_a_matching_environment(tmp_path):
         CVaRSPSA.load(tmp_path / "a", make)
     with pytest.raises(InputError, match="same wrappers"):
         CVaRSPSA.load(tmp_path / "a", Bet(declared=False))
+
+
+def test_format_2_opens_whole_and_trains_on():
+    """It steers the draws of Pendulum's reset, which format 1 could not."""
+    path, env = (
+        Path(__file__).parents[1] / "fixtures" / "agent-2.npz",
+        gym.make("Pendulum-v1", max_episode_steps=5),
+    )
+    agent = CVaRSPSA.load(path, env)
+    assert (agent.sampling, agent.num_timesteps) == ("importance", 640)
+    assert agent.learn(1).parameters == pytest.approx(
+        [-0.059087, -0.059559, -0.053365, 0.034476], abs=1e-5
+    )

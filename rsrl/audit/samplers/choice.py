@@ -102,7 +102,7 @@ def _trials(search: Search, proposals: dict[str, Proposal], rho: float, rare: bo
     """Run the proposals side by side and refit them, a few times. Return the last round."""
     tail = rho <= LARGEST_WEIGHTED_RHO and search.layout.size > 0
     if proposals:
-        proposals |= search.failure_screen(search.pilot.rate)
+        proposals |= search.failure_screen(search.pilot.rate) | search.climb_to_planes()
     if tail and rho < DEEP_RHO:
         proposals |= search.climb_to_tail(
             rho, max(int(TAIL_CLIMB * min(search.unit, search.runner.episodes)), 100)

@@ -18,6 +18,7 @@ from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes
 from rsrl.risk.sample import effective_size, tail_threshold
 from rsrl.risk.sampling import search
+from rsrl.risk.sampling.facets import facet_proposal, facets_suit
 
 LARGEST_SHARE = 0.55  # of the budget, past which no further part of the search begins
 OVERRUN = 2.0  # times the steps of as many plain episodes, at which a round is cut short
@@ -28,7 +29,7 @@ TRACED_VALUES = 1_000_000  # of a round's states
 # Louder noise shows the ways to fail, but a model that learns from it misjudges the true noise.
 LOUDEST_TO_SCREEN = 1.6
 LEANING = 1 + 1e-9  # the scale that keeps rounds of leaning noise apart from those of the true one
-MILD_SHIFTS = "mild shifts"
+MILD_SHIFTS, PLANES = "mild shifts", "shifts to planes"
 FAILURE_SHIFTS, GUSTS, FAILURE_SCREEN = "shifts", "shifts at any time", "screening"
 TAIL_SHIFTS, TAIL_SCREEN = "shifts to the tail", "screening for the tail"
 
@@ -139,8 +140,7 @@ class Search:
         """Shifts for a tail that lies too deep for a round or two to reach."""
 
         def loss(vectors: Array) -> Array:
-            tapes = self.layout.tapes(vectors, fresh_seeds(len(vectors), self.rng))
-            return -self.runner.run(tapes).returns
+            return -self._run_vectors(vectors).returns
 
         def target(batch: search.Batch) -> float:
             return tail_threshold(batch.losses, batch.weights, rho)
@@ -148,6 +148,24 @@ class Search:
         climb = search.Search(loss, self.layout.size, budget, self.rng, target, by_excess=True)
         self.venture(lambda: any(climb.settled or self.spent for _ in climb))
         return {TAIL_SHIFTS: Shifts(self.layout, replace(climb.fitted, defensive=DEFENSIVE))}
+
+    def climb_to_planes(self) -> dict[str, Proposal]:
+        """Shifts to the planes that the margin is the least of, where the budget pays for them."""
+        budget, found = self.runner.episodes // 2, dict[str, Proposal]()
+
+        def excess(vectors: Array) -> Array:
+            done = self._run_vectors(vectors)
+            near = np.nan_to_num(-done.margin, nan=0.0, posinf=1.0, neginf=0.0)
+            return np.where(done.failed, np.maximum(near, 1e-9), np.minimum(near, 0))
+
+        def climb() -> None:
+            fit = facet_proposal(excess, self.layout.size, budget, self.rng)
+            found[PLANES] = Shifts(self.layout, replace(fit, defensive=DEFENSIVE))
+
+        guided = np.isfinite(self.pilot.episodes.margin).all() and not self.pilot.failures
+        if guided and facets_suit(self.layout.size, budget):
+            self.venture(climb)
+        return found
 
     def failures(self, scale: float) -> Bad | None:
         """The failures at this scale; where they are too few, those nearest to failing."""
@@ -254,6 +272,9 @@ class Search:
         tapes, *others = zip(*parts, strict=True)
         first = slice(MOST_TO_FIT)
         return Bad(Tapes.join(tapes)[first], *(np.concatenate(x)[first] for x in others))
+
+    def _run_vectors(self, vectors: Array) -> Episodes:
+        return self.runner.run(self.layout.tapes(vectors, fresh_seeds(len(vectors), self.rng)))
 
     def _examples(self) -> tuple[Array, Episodes]:
         rounds = [each for each in self.rounds if each.scale <= LOUDEST_TO_SCREEN]

@@ -1,9 +1,8 @@
-"""The chance that a loss of many inputs is positive, where it can become so in many ways.
+"""A proposal for where a loss of many inputs is positive, if it can become so in many ways.
 
 A mixture fitted to weighted points loses the lighter modes in a hundred dimensions. Here Markov
 chains climb instead, and scouts look further out. The loss is then fitted by the largest of
 several planes, which uses every value seen, and each plane's nearest zero is a proposal's centre.
-Only weighted draws from that proposal enter the estimate.
 """
 
 from collections.abc import Callable
@@ -12,50 +11,34 @@ import numpy as np
 from scipy.special import log_ndtr, softmax
 
 from rsrl.core.checks import Array
-from rsrl.core.results import Exceedance
 from rsrl.risk.sampling.proposal import Proposal
-from rsrl.risk.sampling.tally import ExceedanceTally
 
-FEWEST_INPUTS = 50  # with fewer, ``estimate_exceedance`` keeps its modes
+FEWEST_INPUTS = 50  # with fewer, a fitted mixture keeps its modes
 CALLS_PER_INPUT = 150  # the least budget that pays for the planes
 MOST_TO_CLIMB = 40_000  # twice the calls that are kept for fitting
 MOST_PLANES = 30
 SURVIVORS, MOVES, MEMORY = 0.25, 2, 0.8  # of a level: the share kept, and the chains' steps
 REACH = 0.85  # centres stop short of their plane, which also covers the ground between planes
 WIDE_SHARE = 0.2
-BATCH = 2000
 
 
 def facets_suit(dim: int, budget: int) -> bool:
     return dim >= FEWEST_INPUTS and min(budget, MOST_TO_CLIMB) >= CALLS_PER_INPUT * dim
 
 
-def facet_exceedance(
-    loss: Callable[[Array], Array],
-    dim: int,
-    budget: int,
-    rng: np.random.Generator,
-    callback: Callable[[Exceedance, Proposal], object] | None = None,
-) -> Exceedance:
-    """``P(loss(z) > 0)`` for standard normal ``z``. The callback follows each weighted batch."""
-    z, losses = _climb(loss, dim, min(budget, MOST_TO_CLIMB), rng)
+def facet_proposal(
+    loss: Callable[[Array], Array], dim: int, budget: int, rng: np.random.Generator
+) -> Proposal:
+    """A proposal for ``loss(z) > 0``, from at most three quarters of ``budget`` calls."""
+    budget = min(budget, MOST_TO_CLIMB)
+    z, losses = _climb(loss, dim, budget, rng)
     # The chains lose a steep mode, since it trails at low levels, and a wide draw shows it. That
     # gets a fit of its own: points so far out would bend the planes of the other modes.
-    scouts = 2 * rng.standard_normal((min(budget, MOST_TO_CLIMB) // 16, dim))
+    scouts = 2 * rng.standard_normal((budget // 16, dim))
     wide = _fit(np.vstack([z, scouts]), np.append(losses, loss(scouts)), rng)
     proposal = _fit(z, losses, rng).blend(wide, WIDE_SHARE)
-    calls, batches, tally = len(z) + len(scouts), 0, ExceedanceTally(0.0)
-    while calls < budget:
-        points, weights = proposal.draw(min(BATCH, budget - calls), rng)
-        values = loss(points)
-        calls, batches = calls + len(points), batches + 1
-        tally.add(values, weights)
-        if callback is not None:
-            callback(tally.estimate(calls), proposal)
-        if batches == 1:  # these lie at the boundary, where the planes matter
-            refit = _fit(np.vstack([z, points]), np.append(losses, values), rng)
-            proposal = proposal.blend(refit, 0.5)
-    return tally.estimate(calls)
+    points, _ = proposal.draw(budget // 12, rng)  # at the boundary, where the planes matter
+    return proposal.blend(_fit(np.vstack([z, points]), np.append(losses, loss(points)), rng), 0.5)
 
 
 def _climb(

@@ -2,10 +2,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rsrl.risk.sampling.facets import facet_exceedance
+from rsrl.risk.sampling.facets import facet_proposal
 
 DIM = 50
 AXES = np.linalg.qr(np.random.default_rng(0).standard_normal((DIM, 4))).Q
+
+
+def finds(truth, loss, budget, seed=0):
+    """Within four standard errors, which are under an eighth of the truth."""
+    rng = np.random.default_rng(seed)
+    z, weights = facet_proposal(loss, DIM, budget, rng).draw(3000, rng)
+    terms = weights * (loss(z) > 0)
+    return abs(terms.mean() - truth) < 4 * stats.sem(terms) < truth / 2
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -16,20 +24,15 @@ def test_modes_spread_over_all_inputs_are_all_found(seed):
         calls.append(len(z))
         return np.max(slopes * (z @ AXES - depths), axis=1)
 
-    found = facet_exceedance(loss, DIM, 12_000, np.random.default_rng(seed))
-    truth = 1 - stats.norm.cdf(depths).prod()
-    assert abs(found.probability - truth) < np.ptp(found.interval) < truth / 2
-    assert found.calls == sum(calls) == 12_000
+    assert finds(1 - stats.norm.cdf(depths).prod(), loss, 12_000, seed)
+    assert sum(calls[:-1]) <= 0.75 * 12_000
 
 
 @pytest.mark.parametrize("truth", [0.7, 1e-12])
 def test_common_and_very_rare_events_are_within_reach(truth):
-    depth = stats.norm.isf(truth)
-    found = facet_exceedance(lambda z: z @ AXES[:, 0] - depth, DIM, 8000, np.random.default_rng(0))
-    assert abs(found.probability - truth) < np.ptp(found.interval) < truth / 2
+    assert finds(truth, lambda z: z @ AXES[:, 0] - stats.norm.isf(truth), 8000)
 
 
-def test_a_loss_that_gives_no_hint_is_sampled_plainly_and_warns():
-    found = facet_exceedance(lambda z: -np.ones(len(z)), DIM, 8000, np.random.default_rng(0))
-    assert found.probability == 0 < found.interval[1]
-    assert "no sampled loss passed" in " ".join(found.warnings)
+def test_a_loss_that_gives_no_hint_is_sampled_plainly():
+    rng = np.random.default_rng(0)
+    assert not facet_proposal(lambda z: -np.ones(len(z)), DIM, 8000, rng).means.any()
