@@ -18,6 +18,7 @@ from memo import remembered
 import rsrl
 
 FOLDER = Path("runs/calibration")
+FIRST_SEED = 100  # the samplers were tuned on others
 PLAIN_BLOCKS, PLAIN_SEED = 20, 1_000_000
 
 
@@ -60,7 +61,7 @@ def audit(name, seed):
             )
         ),
         "steps": result.steps,
-        "sampler": result.sampler.partition(",")[0],
+        "sampler": result.sampler,
         "warned": bool(result.warnings),
         "seconds": round(time.process_time() - start, 1),
     }
@@ -68,7 +69,10 @@ def audit(name, seed):
 
 def judged(name):
     """A row for each run, and the problem's line of the table."""
-    known, seeds = Truth(*remembered(FOLDER, truth, name=name)), range(PROBLEMS[name].seeds)
+    known, seeds = (
+        Truth(*remembered(FOLDER, truth, name=name)),
+        range(FIRST_SEED, FIRST_SEED + PROBLEMS[name].seeds),
+    )
     runs = pd.DataFrame([remembered(FOLDER, audit, name=name, seed=seed) for seed in seeds])
     runs.insert(0, "seed", seeds)
     runs.insert(0, "problem", name)

@@ -59,8 +59,11 @@ class Audit:
 
     @property
     def tallies(self) -> tuple[Tally, Tally | None]:
-        """Those of the whole episodes and of splitting, or the plain one until they have more."""
-        split = self._split if self._split and self._split.effort else None
+        """Those of the whole episodes and of splitting, or the plain one until they have more.
+
+        Splitting says nothing until it has found a failure.
+        """
+        split = self._split if self._split and self._split.count else None
         return self._whole if self._whole.count > min(self.plain.count, 100) else self.plain, split
 
     @property

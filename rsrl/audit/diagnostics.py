@@ -1,14 +1,17 @@
 """Reasons not to trust an audit's figures. Each says what to do."""
 
+import math
+
 import numpy as np
 
-from rsrl.audit.intervals import Figure, gamma_interval
+from rsrl.audit.intervals import UNSEEN, Figure, gamma_interval
 from rsrl.audit.tally import Rows
 from rsrl.core.checks import Array
 from rsrl.envs.failure import FailureRule
 from rsrl.episodes.outcomes import Episodes
 
 FEWEST = 10  # effective episodes: with fewer, a figure is off by two in one run of twenty
+LOOSE = 10  # times the bound that plain sampling would give
 FALSE_ALARM = 1e-3  # the chance that a sound rate lies under what another view of it allows
 
 
@@ -16,7 +19,7 @@ def thin_tail(cvar: Figure, rho: float) -> tuple[str, ...]:
     if cvar.ess >= FEWEST or rho == 1:
         return ()
     return (
-        f"the sample is too small for rho={rho:g}: the tail rests on about {cvar.ess:.2g} "
+        f"the sample is too small for rho={rho:g}: the tail rests on about {math.floor(10 * cvar.ess) / 10:g} "
         f"episodes, and {FEWEST} are needed; run more episodes, or raise rho",
     )
 
@@ -27,6 +30,16 @@ def few_failures(rate: Figure) -> tuple[str, ...]:
     return (
         f"the failure rate rests on about {rate.ess:.0f} failure{'s' * (round(rate.ess) != 1)}, "
         "so go by its interval alone; run more episodes",
+    )
+
+
+def loose_bound(rate: Figure, episodes: int) -> tuple[str, ...]:
+    """With no failure counted, the bound rests on the plain share of the episodes."""
+    if rate.interval[1] < LOOSE * UNSEEN / episodes:
+        return ()
+    return (
+        "no failure was counted, and few episodes were plain, so the rate's bound is loose; "
+        f"importance_sampling=False would bring it to about {UNSEEN / episodes:.1g}",
     )
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsrl.audit.samplers.base import Draws, Mixture, Proposal
+from rsrl.audit.samplers.base import PLAIN, Draws, Mixture, Proposal
 from rsrl.audit.samplers.ladder import climb_ladder
-from rsrl.audit.samplers.search import Round, Search
+from rsrl.audit.samplers.search import GUSTS, Round, Search
 from rsrl.audit.samplers.shares import DEEP_RHO, TAIL_WEIGHT, Shared, share_out
 from rsrl.audit.samplers.splitting import Splitting, prepare_splitting
 from rsrl.core.checks import InputError
@@ -25,9 +25,8 @@ COMMON_FAILURES = 0.03  # a rate that plain sampling measures about as well as a
 LARGEST_WEIGHTED_RHO = 0.1  # a wider tail is sampled plainly
 LUCK = 40  # a trial with only so many effective failures may show half of its variance
 SPLITTING_PAYS = 80.0  # the relative variance of an episode from which splitting is tried
-LEAD = 3.0  # by which a mixture must beat splitting, since a few failures hide its worst weights
+LEAD = 2.0  # by which a mixture must beat splitting, since a few failures hide its worst weights
 WHOLE_SHARES = 0.12, 0.6  # of the steps beside splitting, for the tail and the mean
-NOTABLE = 0.15  # a share that names a plan
 
 
 class Plan(NamedTuple):
@@ -43,11 +42,12 @@ class Plan(NamedTuple):
 
     @property
     def name(self) -> str:
-        """What most of the effort goes to."""
+        """The kind of sampler that most of the steered episodes come from."""
         if self.splitting:
             return "splitting"
-        pairs = zip(self.mixture.shares, self.mixture.proposals, strict=True)
-        return ", ".join(name for share, name in sorted(pairs, reverse=True) if share >= NOTABLE)
+        others = zip(self.mixture.shares[1:], list(self.mixture.proposals)[1:], strict=True)
+        name = max(others, default=(1, PLAIN))[1]
+        return name if name in (PLAIN, GUSTS) else "screening" if "screen" in name else "shifts"
 
 
 def choose(
@@ -77,7 +77,8 @@ def choose(
         doubt += LUCK / max(_failures_seen(trial), 1) * (not best.mixture.plain)
     promising = rare and noisy and doubt * best.failure_variance > SPLITTING_PAYS
     if splitting or (splitting is None and promising and not search.spent):
-        return _split_trial(search, best.mixture, rest, bool(splitting)) or Plan(best.mixture)
+        rate = (trial or pilot).rate
+        return _split_trial(search, best, rate, rest, bool(splitting)) or Plan(best.mixture)
     return Plan(best.mixture)
 
 
@@ -127,33 +128,37 @@ def _trials(search: Search, proposals: dict[str, Proposal], rho: float, rare: bo
     return trial
 
 
-def _split_trial(search: Search, rival: Mixture, rest: Shared, insist: bool) -> Plan | None:
-    """A plan with splitting, unless the rival would weigh splitting's own failures better.
+def _split_trial(
+    search: Search, rival: Shared, rate: float, rest: Shared, insist: bool
+) -> Plan | None:
+    """A plan with splitting, unless a rival whose trial gave this rate looks clearly better.
 
-    The rival's trial cannot settle that: one that misses a way to fail looks precise.
+    A sampler that misses failures looks precise, so each is judged on what both have found.
     """
     if (splitting := prepare_splitting(search, insist)) is None:
         return None
     runner, found, effort, spent = search.runner, list[Draws](), 0.0, 0
-    for turn in range(SPLIT_TRIALS):
+    for turn in range(2 * SPLIT_TRIALS):
+        if turn >= SPLIT_TRIALS and (found or search.spent or search.usual_fall() is None):
+            break
         if turn == 1:  # the first is too coarse to judge by
             found, effort, spent = [], 0.0, splitting.spent
         for draws in splitting.sample(runner, search.size(SPLIT_TRIAL)):
             found += [draws] * bool(len(draws.weights))
             effort += draws.effort
         splitting.refit()
-    episodes, weights = (splitting.spent - spent) / runner.length, np.zeros(0)
-    if found:
-        weights = np.concatenate([x.weights for x in found]) / effort
-        ratios = np.vstack([rival.ratios(x.tapes, x.episodes.steps) for x in found])
-        if not insist and episodes * weights @ weights > LEAD * weights @ (
-            1 / (ratios @ rival.shares)
-        ):
+    masses = np.concatenate([np.zeros(0), *(x.weights for x in found)]) / effort
+    own = (splitting.spent - spent) / runner.length / max(effective_size(masses), 1)
+    if not insist:
+        if not found:
             return None
-    elif not insist and any(hits.any() for hits, _ in search.trials()):
-        return None
+        mixture, rate = rival.mixture, max(rate, masses.sum())
+        ratios = np.vstack([mixture.ratios(x.tapes, x.episodes.steps) for x in found])
+        other = masses @ (1 / (ratios @ mixture.shares)) / rate**2
+        if own * rate / masses.sum() > LEAD * max(other, rival.failure_variance):
+            return None
     # Each part gets steps by the root of its relative variance, which is the best division.
-    own, tail = episodes / max(effective_size(weights), 1), TAIL_WEIGHT * rest.tail_variance
+    tail = TAIL_WEIGHT * rest.tail_variance
     whole = np.clip(tail**0.5 / (tail**0.5 + own**0.5), *WHOLE_SHARES)
     return Plan(rest.mixture, splitting, 1 - float(whole))
 

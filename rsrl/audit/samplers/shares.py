@@ -10,6 +10,7 @@ from rsrl.audit.samplers.search import Round, tail_terms
 from rsrl.core.checks import Array
 
 PLAIN_SHARE, SMALLEST_SHARE = 0.08, 0.03
+MOST_PLAIN, BLIND_DEEP_SHARE = 0.88, 0.25
 TAIL_WEIGHT = 0.1  # an error in the tail's excess moves the CVaR far less than that of a rate
 DEEP_RHO, DEEP_WEIGHT = 0.002, 4.0  # a narrower tail needs a climb, and is what its user came for
 WORTHWHILE = 1.25  # the least gain for which to leave plain sampling, given that it is a guess
@@ -67,6 +68,7 @@ def share_out(
     )
     terms = tail_terms(trial, rho, fewest=10)
     tail = _Goal.of(trial, terms * (failures or 1 - failed), trial.weights @ terms / trial.effort)
+    blind = rare and failures and not rate
     names = list(trial.mixture.proposals)
     plain, weight = np.eye(len(names))[0], DEEP_WEIGHT if rho < DEEP_RHO else TAIL_WEIGHT
 
@@ -81,8 +83,10 @@ def share_out(
         pull = failure.pull(floored(free)) + weight * tail.pull(floored(free))
         free *= np.sqrt(pull / pull.max()) if pull.any() else 1
     free[free < SMALLEST_SHARE * free.sum()] = 0
-    # A usual tail may not have its gain at the failure rate's cost.
-    for floor in np.linspace(PLAIN_SHARE, 0.88, 9):
+    # A usual tail may not have its gain at the failure rate's cost. With no failure in sight, the
+    # rate's upper bound rests on the plain share alone.
+    least = (BLIND_DEEP_SHARE if rho < DEEP_RHO else MOST_PLAIN) if blind else PLAIN_SHARE
+    for floor in np.linspace(least, MOST_PLAIN, 9):
         shares = floored(free, floor)
         if rho < DEEP_RHO or failure.variance(shares) <= 1.1 * failure.variance(plain):
             break
