@@ -20,7 +20,7 @@ PAGE = Path("runs/demo.html")
 NOTICE = "This is research software and a simulated patient. It is not for dosing."
 MEAN_PENDULUM = Path(__file__).with_name("double-pendulum-mean.toml")  # tuned for the mean
 QUICK = {"steps": 1000, "eval_episodes": 50} if "--quick" in sys.argv else {}
-SHORTER = {"steps": 1_200_000, "eval_episodes": 2000} | QUICK  # than the task, to end in minutes
+SHORTER = {"steps": 1_200_000} | QUICK  # than the task, to end in minutes
 PAIRS = {
     "Insulin for adult#001": [
         ("glucose", {"rho": 1, "eval_rho": 0.001} | QUICK),

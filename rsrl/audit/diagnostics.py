@@ -18,8 +18,9 @@ FALSE_ALARM = 1e-3  # the chance that a sound rate lies under what another view 
 def thin_tail(cvar: Figure, rho: float) -> tuple[str, ...]:
     if cvar.ess >= FEWEST or rho == 1:
         return ()
+    count = math.floor(10 * cvar.ess) / 10
     return (
-        f"the sample is too small for rho={rho:g}: the tail rests on about {math.floor(10 * cvar.ess) / 10:g} "
+        f"the sample is too small for rho={rho:g}: the tail rests on about {count:g} "
         f"episodes, and {FEWEST} are needed; run more episodes, or raise rho",
     )
 

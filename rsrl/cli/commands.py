@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs as it runs, so that ``--help`` is quick."""
 
 import io
+import secrets
 import signal
 import sys
 from pathlib import Path
@@ -172,15 +173,22 @@ def evaluate(
     workers: Workers = None,
     as_json: Json = False,
 ) -> None:
-    """Measure a trained agent's tail on new episodes. The run's folder is not changed."""
+    """Measure a trained agent's tail on new episodes. The run's folder is not changed.
+
+    The seed is a fresh one, and is printed. The task's eval_seed repeats the run's closing test.
+    """
     from rsrl.cli.printing import only_results_on_stdout, show_result
-    from rsrl.cli.progress import testing
     from rsrl.studies.run import Run
 
     run = Run.open(folder, _cores(workers), allow_import, allow_pickle=allow_pickle)
-    with only_results_on_stdout(), testing():
-        result = run.evaluate(rho, episodes, seed)
+    chosen = secrets.randbelow(2**32) if seed is None else seed
+    with only_results_on_stdout():
+        result = run.evaluate(rho, episodes, chosen, progress=True)
     show_result(run, result, as_json)
+    if seed is None:
+        print(f"To meet these episodes again, add --seed {chosen}", file=sys.stderr)
+    if result.stopped == "interrupt":
+        raise KeyboardInterrupt
 
 
 def main() -> None:

@@ -2,7 +2,6 @@
 
 import shlex
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -26,7 +25,7 @@ def train_and_report(run: Run, flags: Sequence[str] = ()) -> Evaluation:
     with run.locked():
         try:
             _train(run, console)
-            with testing():
+            with console.status("Testing on new episodes"):
                 result = run.evaluate()
             run.save(result)
             keep_in_run(run.folder, result)
@@ -41,10 +40,6 @@ def train_and_report(run: Run, flags: Sequence[str] = ()) -> Evaluation:
                 )
             raise
     return result
-
-
-def testing() -> AbstractContextManager[object]:
-    return Console(stderr=True).status("Testing on new episodes")
 
 
 def _train(run: Run, console: Console) -> None:

@@ -187,15 +187,23 @@ class Run:
                 raise
 
     def evaluate(
-        self, rho: float | None = None, episodes: int | None = None, seed: int | None = None
+        self,
+        rho: float | None = None,
+        episodes: int | None = None,
+        seed: int | None = None,
+        *,
+        progress: bool = False,
     ) -> Evaluation:
-        """Test the agent on episodes that training never saw; by default as the task says.
+        """Test the agent on episodes that training never saw; by default, the run's closing test.
+
+        With ``progress``, that is shown and Ctrl-C gives the result so far. Without, Ctrl-C raises,
+        so that part of a test is never saved as the whole.
 
         Returns:
             What `evaluate` returns.
         """
         task = self.task
-        return evaluate(
+        result = evaluate(
             self.agent,
             env_of(self),
             (task.eval_rho or task.settings.rho) if rho is None else rho,
@@ -205,7 +213,11 @@ class Run:
             workers=self.workers,
             cluster=self.cluster,
             failure=failure_rule(task),
+            progress=progress,
         )
+        if result.stopped == "interrupt" and not progress:
+            raise KeyboardInterrupt
+        return result
 
     def summary(self, evaluation: Evaluation) -> Info:
         """The run's figures as JSON data. ``steps`` and ``seconds`` are those of training."""

@@ -145,3 +145,9 @@ def test_no_interval_has_zero_width(importance_sampling):
 def test_options_that_cannot_apply_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         evaluate(still, Drift, **options)
+
+
+def test_a_policy_that_never_fails_gets_a_bound_near_plain_sampling_s():
+    result = evaluate(stake, Bet, 0.01, 3000, seed=0)
+    assert (result.failure_rate, result.warnings) == (0, ())
+    assert result.failure_interval[1] < 2 * stats.binomtest(0, 3000).proportion_ci().high

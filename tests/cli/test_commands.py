@@ -35,7 +35,10 @@ def test_train_then_evaluate_gives_the_same_figures(rsrl, tmp_path, task, rho):
     assert "steps: return" in err
     files = {path.name for path in (tmp_path / "r").iterdir()} - {".lock"}
     assert files == {"task.toml", "run.json", "progress.csv", "agent.npz", "report.html"}
-    assert json.loads(rsrl("evaluate", "r", "--json")[1]) == trained
+    assert json.loads(rsrl("evaluate", "r", "--json", "--seed", "1")[1]) == trained
+    _, fresh, err = rsrl("evaluate", "r", "--json")
+    assert json.loads(fresh)["mean"] != trained["mean"]
+    assert rsrl("evaluate", "r", "--json", *err.split()[-2:])[1] == fresh
     options = "--rho", "0.5", "--episodes", "30", "--seed", "5"
     other = json.loads(rsrl("evaluate", "r", "--json", *options)[1])
     assert (other["rho"], other["episodes"]) == (0.5, 30)

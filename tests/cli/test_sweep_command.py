@@ -14,7 +14,7 @@ def test_a_sweep_prints_its_settings_and_its_runs_are_ordinary_ones(rsrl):
     assert "4 of 4 runs done" in err
     assert all(x in " ".join(out.split()) for x in ("=1+1 2†", "very same 50", "with 2 seeds"))
     run = str(Path("s", (row := table("s")[-1])["run"]))
-    tested = json.loads(rsrl("evaluate", run, "--allow-import", "--json")[1])
+    tested = json.loads(rsrl("evaluate", run, "--allow-import", "--json", "--seed=1")[1])
     assert (tested["mean"], tested["cvar"]) == (float(row["mean"]), float(row["cvar"]))
     assert rsrl("train", f"{run}/task.toml", "--out", run, "--resume", "--workers=1")[0] == 0
     assert Path(run, "report.html").exists()

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from rsrl import CVaRSPSA, InputError
+from rsrl.audit.runner import Runner
 from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 
@@ -131,3 +132,17 @@ def test_an_example_agent_still_does_what_its_record_says(folder):
     weighted = recorded["sampling"] != "plain"  # then its mean and CVaR met different falls
     slack = weighted * rho * np.ptp(recorded["cvar_interval"]) / 2
     assert abs(body.mean() - expected) < 4 * error + slack < 0.05 * abs(expected)
+
+
+def test_ctrl_c_in_the_closing_test_gives_no_result_to_save(tmp_path, monkeypatch):
+    run, count = Run.start(TASK, tmp_path), Runner.count
+
+    def interrupted(runner, done):
+        if runner.calls:
+            raise KeyboardInterrupt
+        count(runner, done)
+
+    monkeypatch.setattr(Runner, "count", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run.evaluate(0.5, 900)
+    assert 0 < run.evaluate(0.5, 900, progress=True).calls < 900
