@@ -18,6 +18,10 @@ NO_CAUSE = (
     "No cause stands out. Naming one takes a search, which needs 1,000 episodes or more, and "
     "failures that have something in common."
 )
+DRAWS = (
+    "Draws are the random numbers that the environment takes from its np_random, counted from 1 "
+    "within its reset or its step."
+)
 BAND = (
     "Each orange line is a failing episode. The blue band holds 98% of the values in episodes that "
     "do not fail. Observations are numbered from 0."
@@ -62,7 +66,8 @@ def causes(result: Evaluation) -> Iterator[Section]:
     why = result.explanation
     if result.failure_rate:
         figure = ways_to_failure(why.band) if why.band else None
-        yield Section("Why it fails", why.sentences or [NO_CAUSE])
+        unnamed = any(draw.name.startswith("draw") for draw in why.draws)
+        yield Section("Why it fails", [*(why.sentences or [NO_CAUSE]), *[DRAWS] * unnamed])
         if figure:
             yield Section("", [BAND], figure=figure)
     if result.drivers and result.rho < 1 and not why.sentences:

@@ -99,10 +99,10 @@ def ways_to_failure(band: Band) -> Figure | None:
     steps = min(band.paths.shape[1], max(3 * int(np.median(stays[:, shown[0]])), FEWEST_STEPS))
     figure, axes = panels(len(shown), 1, 0.8 + 1.4 * len(shown), PHONE, sharex=True)
     for ax, j in zip(axes, shown, strict=True):
-        ax.axhspan(band.low[j], band.high[j], color=BLUE, alpha=0.2, lw=0)
         paths, before = band.paths[:, -steps:, j].T, np.arange(steps)[::-1]
         ax.plot(before, paths, color=RED, lw=0.9, alpha=0.6, marker=".", markevery=[-1])
-        ax.set_ylabel(f"observation {j}")
+        ax.set(ylabel=f"observation {j}", ylim=ax.get_ylim())  # a wide band would flatten the paths
+        ax.axhspan(band.low[j], band.high[j], color=BLUE, alpha=0.2, lw=0)
     axes[-1].invert_xaxis()
     axes[-1].locator_params("x", integer=True)
     axes[-1].set_xlabel("steps before the failure")

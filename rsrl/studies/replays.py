@@ -57,7 +57,10 @@ def open_kept(folder: Path, number: int, trust: sources.Trust) -> Kept:
             raise newer_format(path, record["format"], FORMAT)
         task = sources.task_of_run(folder) if of_run else task_from_toml(record["task"], path)
         source = str(folder if of_run else record["source"])
-        episodes = [Episode(**fields) for fields in record.get("worst", ())]
+        episodes = [
+            Episode(**fields | {"episode_return": float(fields["episode_return"])})
+            for fields in record.get("worst", ())
+        ]
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError):
