@@ -105,7 +105,7 @@ def clips(
 
 
 def outcome(episode_return: float, failed: bool, steps: int) -> str:
-    return f"return {number(episode_return)}; {'failed, ' * failed}{steps:,} steps"
+    return f"return {number(episode_return)}; {'failed, ' if failed else ''}{steps:,} steps"
 
 
 class _Film(gym.Wrapper):

@@ -105,7 +105,7 @@ def difference_rows(paired: Comparison) -> list[tuple[str, ...]]:
     for name, (figure, good) in figures.items():
         unit, (low, high) = 1 if good > 0 else 100, figure.interval
         word = "better" if good * figure.difference > 0 else "worse"
-        change = "+" * (figure.difference > 0) + number(unit * figure.difference)
+        change = ("+" if figure.difference > 0 else "") + number(unit * figure.difference)
         shown = low > 0 or high < 0
         rows.append(
             (

@@ -86,7 +86,8 @@ def test_against_gives_this_policy_less_the_other(rsrl):
     change = json.loads(rsrl(*options, "--json")[1])["against"]["failure_rate"]
     low, high = change["interval"]
     assert abs(change["difference"] - (stats.norm.sf(2) - stats.norm.sf(1))) < high - low
-    assert rsrl(*options)[1].count("better") == 3
+    steered = *options, "--episodes", 1000, "--rho", 0.05
+    assert rsrl(*options)[1].count("better") == rsrl(*steered)[1].count("better") == 3
 
 
 @pytest.mark.usefixtures("no_page")
