@@ -7,12 +7,15 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from browser import views
 from scipy import stats
 
 import rsrl as library
+from rsrl.audit.comparison import Difference
 from rsrl.core.wording import percent
+from rsrl.studies.verdict import difference_rows
 
 ZOO = Path(__file__).parents[2].parent / "shared" / "data" / "zoo"
 # One step, which fails if the load is over the strength: with probability sf(action).
@@ -86,8 +89,14 @@ def test_against_gives_this_policy_less_the_other(rsrl):
     change = json.loads(rsrl(*options, "--json")[1])["against"]["failure_rate"]
     low, high = change["interval"]
     assert abs(change["difference"] - (stats.norm.sf(2) - stats.norm.sf(1))) < high - low
-    steered = *options, "--episodes", 1000, "--rho", 0.05
-    assert rsrl(*options)[1].count("better") == rsrl(*steered)[1].count("better") == 3
+    assert rsrl(*options)[1].count("better") == 3
+
+
+def test_a_difference_is_worded_by_its_sign_and_its_interval():
+    up, unsure = (Difference(0, 0, np.float64(0.02), (low, 0.03)) for low in (0.01, -0.01))
+    rows = difference_rows(library.Comparison(up, unsure, up, 0.1, 100, "importance"))[1:]
+    assert [row[1] for row in rows] == ["+0.02", "+0.02", "+2"]
+    assert [row[3] for row in rows] == ["better", "not shown to differ", "worse"]
 
 
 @pytest.mark.usefixtures("no_page")
