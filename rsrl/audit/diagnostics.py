@@ -16,7 +16,8 @@ FALSE_ALARM = 1e-3  # the chance that a sound rate lies under what another view 
 
 
 def thin_tail(cvar: Figure, rho: float) -> tuple[str, ...]:
-    if cvar.ess >= FEWEST or rho == 1:
+    atom = cvar.value == cvar.interval[1]  # its interval allows for the unseen, if that is a part
+    if cvar.ess >= (UNSEEN if atom else FEWEST) or rho == 1:
         return ()
     count = math.floor(10 * cvar.ess) / 10
     return (

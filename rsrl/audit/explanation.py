@@ -146,9 +146,10 @@ def _side(shift: float, distance: float, count: int = 1) -> str:
     """In words that hold for any law."""
     if count * shift**2 < ONE_SIDED * distance**2:
         return "is far from its middle, on either side"
-    share = f"{ndtr(-abs(shift)):.0%}" if abs(shift) < 2.3 else f"{100 * ndtr(-abs(shift)):.1g}%"
     side, end = ("high", "top") if shift > 0 else ("low", "bottom")
-    return f"is {side}, typically at its {end} {share}"
+    if (share := ndtr(-abs(shift))) < 0.01:
+        return f"is {side}, typically as far as one draw in {float(f'{1 / share:.1g}'):,.0f}"
+    return f"is {side}, typically at its {end} {share:.0%}"
 
 
 def _of_driver(driver: Driver) -> str:

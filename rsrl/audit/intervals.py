@@ -7,12 +7,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, gammaincinv
+from scipy.special import betaincinv
 
 from rsrl.audit.tally import Rows
 from rsrl.core.checks import Array
 from rsrl.core.results import Z95
 from rsrl.risk.sample import tail_threshold
+from rsrl.risk.sampling.tally import gamma_quantile
 
 Interval = tuple[float, float]
 UNSEEN = -math.log(0.025)  # how many of a kind to expect, at most, when none was seen
@@ -31,13 +32,8 @@ def gamma_interval(total: float, variance: float, largest: float, tail: float = 
 
     Fay and Feuer, "Confidence intervals for directly standardized rates" (1997).
     """
-
-    def quantile(mean: float, variance: float, level: float) -> float:
-        shape = mean * mean / variance if mean * variance else 0.0
-        return float(mean * gammaincinv(shape, level) / shape) if shape else mean
-
-    high = quantile(total + largest, variance + largest**2, 1 - tail)
-    return quantile(total, variance, tail), high
+    high = gamma_quantile(total + largest, math.sqrt(variance + largest**2), 1 - tail)
+    return float(gamma_quantile(total, math.sqrt(variance), tail)), float(high)
 
 
 def binomial_interval(rate: float, size: float) -> Interval:

@@ -128,9 +128,6 @@ class BatchPolicy(Protocol):
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor: ...
 
-    def remembers(self) -> bool:
-        """Whether it keeps a state through an episode."""
-
 
 class Policy(ABC):
     """A family of policies over a vector of parameters.
@@ -174,9 +171,6 @@ class Policy(ABC):
 
     def act(self, parameters: Array, observations: Array, noise: Array | None = None) -> Array:
         return self.layout.actions(self.command(parameters, observations, noise))
-
-    def remembers(self) -> bool:
-        return False
 
     def noise_size(self, deterministic: bool) -> int:
         """How many normals it draws at each step."""

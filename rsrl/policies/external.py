@@ -129,14 +129,6 @@ class ExternalPolicy:
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
         return actors.ExternalActor(self, seeds, deterministic)
 
-    def remembers(self) -> bool:
-        if self._staged or self.copied or "state" not in self._keywords:
-            return self._staged or self.copied
-        if self._model:
-            return self._model.recurrent
-        with self.generators.borrowed():
-            return self.one(_probes(self._observations)[-1:], None, None)[1].state is not None
-
     def clone(self, original: Memory | None) -> Memory | None:
         """A memory that can go its own way. The stages never change theirs in place."""
         if original is None or original is Memory.EMPTY or self._model:

@@ -54,9 +54,6 @@ class Residual:
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
         return _ResidualActor(self, parameters, seeds, deterministic)
 
-    def remembers(self) -> bool:
-        return self.base.remembers()
-
     def predict(
         self,
         parameters: Array,

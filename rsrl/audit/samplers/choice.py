@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.audit.samplers import fits
 from rsrl.audit.samplers.base import PLAIN, Draws, Mixture, Proposal
 from rsrl.audit.samplers.ladder import climb_ladder
-from rsrl.audit.samplers.search import GUSTS, Round, Search
+from rsrl.audit.samplers.search import Round, Search
 from rsrl.audit.samplers.shares import DEEP_RHO, TAIL_WEIGHT, Shared, share_out
 from rsrl.audit.samplers.splitting import Splitting, prepare_splitting
 from rsrl.core.checks import InputError
@@ -25,6 +26,7 @@ COMMON_FAILURES = 0.03  # a rate that plain sampling measures about as well as a
 LARGEST_WEIGHTED_RHO = 0.1  # a wider tail is sampled plainly
 LUCK = 40  # a trial with only so many effective failures may show half of its variance
 SPLITTING_PAYS = 80.0  # the relative variance of an episode from which splitting is tried
+FEWEST_TO_SPLIT = 4000  # episodes; with fewer, learning the score takes most of them
 LEAD = 2.0  # by which a mixture must beat splitting, since a few failures hide its worst weights
 WHOLE_SHARES = 0.12, 0.6  # of the steps beside splitting, for the tail and the mean
 
@@ -47,7 +49,9 @@ class Plan(NamedTuple):
             return "splitting"
         others = zip(self.mixture.shares[1:], list(self.mixture.proposals)[1:], strict=True)
         name = max(others, default=(1, PLAIN))[1]
-        return name if name in (PLAIN, GUSTS) else "screening" if "screen" in name else "shifts"
+        return (
+            name if name in (PLAIN, fits.GUSTS) else "screening" if "screen" in name else "shifts"
+        )
 
 
 def choose(
@@ -76,6 +80,7 @@ def choose(
         )
         doubt += LUCK / max(_failures_seen(trial), 1) * (not best.mixture.plain)
     promising = rare and noisy and doubt * best.failure_variance > SPLITTING_PAYS
+    promising &= runner.episodes >= FEWEST_TO_SPLIT
     if splitting or (splitting is None and promising and not search.spent):
         rate = (trial or pilot).rate
         return _split_trial(search, best, rate, rest, bool(splitting)) or Plan(best.mixture)
@@ -103,22 +108,22 @@ def _trials(search: Search, proposals: dict[str, Proposal], rho: float, rare: bo
     """Run the proposals side by side and refit them, a few times. Return the last round."""
     tail = rho <= LARGEST_WEIGHTED_RHO and search.layout.size > 0
     if proposals:
-        proposals |= search.failure_screen(search.pilot.rate) | search.climb_to_planes()
+        proposals |= fits.failure_screen(search, search.pilot.rate) | fits.climb_to_planes(search)
     if tail and rho < DEEP_RHO:
-        proposals |= search.climb_to_tail(
-            rho, max(int(TAIL_CLIMB * min(search.unit, search.runner.episodes)), 100)
+        proposals |= fits.climb_to_tail(
+            search, rho, max(int(TAIL_CLIMB * min(search.unit, search.runner.episodes)), 100)
         )
     elif tail:
-        proposals |= search.tail_proposals(rho)
+        proposals |= fits.tail_proposals(search, rho)
     if not proposals:
         return None
     best = 0.0
     for turn in range(1, MOST_TRIALS + 1):
         trial = search.run(search.mixture(proposals, plain=0.1), search.size(TRIAL))
-        if bad := rare and search.failures(1.0):
-            proposals |= search.failure_shifts(bad) | search.failure_screen(trial.rate)
+        if bad := rare and fits.worst_at(search, 1.0):
+            proposals |= fits.failure_shifts(search, bad) | fits.failure_screen(search, trial.rate)
         if tail:
-            proposals |= search.tail_proposals(rho)
+            proposals |= fits.tail_proposals(search, rho)
         # Go on past the usual trials only while the search is still closing in on the failures.
         seen = _failures_seen(trial)
         closing = seen < len(trial.weights) / 40 and (seen > 3 * best or not seen)

@@ -6,6 +6,7 @@ from.
 
 import math
 
+from rsrl.audit.samplers import fits
 from rsrl.audit.samplers.base import Proposal
 from rsrl.audit.samplers.search import Search
 
@@ -25,7 +26,7 @@ def climb_ladder(search: Search) -> dict[str, Proposal]:
     """Shifts towards the failures at the true noise; none if the ladder met or kept none."""
     found: dict[str, Proposal] = {}
     search.venture(lambda: _descend(search, _ascend(search), found))
-    return found | search.mild_shifts() if found else found
+    return found | fits.mild_shifts(search) if found else found
 
 
 def _ascend(search: Search) -> float:
@@ -49,7 +50,9 @@ def _descend(search: Search, scale: float, found: dict[str, Proposal]) -> None:
     rungs = max(math.ceil(math.log(scale) / -math.log(FALL)), 1)
     ratio = scale ** (1 / rungs)
     for left in reversed(range(rungs)):
-        if not (bad := search.failures(scale)) or not (shifts := search.failure_shifts(bad)):
+        if not (bad := fits.worst_at(search, scale)) or not (
+            shifts := fits.failure_shifts(search, bad)
+        ):
             return
         found.update({name: each.stretched(scale**STRETCH) for name, each in shifts.items()})
         if left and not search.spent:

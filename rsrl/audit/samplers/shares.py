@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rsrl.audit.samplers.base import Mixture, Proposal
-from rsrl.audit.samplers.search import Round, tail_terms
+from rsrl.audit.samplers.fits import tail_terms
+from rsrl.audit.samplers.search import Round
 from rsrl.core.checks import Array
 
 PLAIN_SHARE, SMALLEST_SHARE = 0.08, 0.03

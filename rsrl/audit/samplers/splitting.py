@@ -7,6 +7,7 @@ import numpy as np
 
 from rsrl.audit.drivers import unusual_columns
 from rsrl.audit.runner import Runner
+from rsrl.audit.samplers import fits
 from rsrl.audit.samplers.base import Draws, Mixture
 from rsrl.audit.samplers.scores import Closeness, Hazard
 from rsrl.audit.samplers.search import LEANING, Round, Search
@@ -85,7 +86,7 @@ def prepare_splitting(search: Search, insist: bool) -> Splitting | None:
     tapes = most.tapes[rows].scaled(most.scale)
     calls, steps = try_copies(runner.bound, runner.simulator, tapes, step)
     runner.calls, runner.steps = runner.calls + calls, runner.steps + steps
-    roots = search.mixture(search.mild_shifts(), PLAIN_ROOTS)
+    roots = search.mixture(fits.mild_shifts(search), PLAIN_ROOTS)
     return Splitting(roots, score, search.pilot, 1.0 if runner.simulator.fast else RESET_STEPS)
 
 
@@ -95,7 +96,7 @@ def _score(search: Search, insist: bool) -> Score | None:
     if top.failures and top.scale > LEANING:
         search.venture(lambda: search.run(search.plain, search.size(LESSON), top.scale))
     if any(each.failures for each in search.rounds):
-        z = search.loud_failures()
+        z = fits.loud_failures(search)
         columns = unusual_columns(z, np.ones(len(z)), MOST_COLUMNS, COLUMN_ALARM)
         batches = [(x.tapes.scaled(x.scale), x.episodes) for x in search.rounds[1:]]
         if hazard := Hazard.fit(batches, columns, search.runner.longest, search.rng):

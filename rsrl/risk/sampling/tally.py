@@ -142,11 +142,11 @@ class ExceedanceTally:
         mean, error, extra = hits.mean, hits.error, (hits.unit or self.heaviest) / hits.n
         widened = float(np.hypot(error, extra))
         low, high = (
-            _gamma_quantile(mean, error, 0.025),
-            _gamma_quantile(mean + extra, widened, 0.975),
+            gamma_quantile(mean, error, 0.025),
+            gamma_quantile(mean + extra, widened, 0.975),
         )
         if mean > 0.5:  # then it is the misses that are few
-            low = max(1 - _gamma_quantile(max(1 - mean, 0) + extra, widened, 0.975), 0)
+            low = max(1 - gamma_quantile(max(1 - mean, 0) + extra, widened, 0.975), 0)
         warnings = hits.warnings() if mean < 0.5 else ()
         if mean == 0:
             warnings = (
@@ -157,8 +157,9 @@ class ExceedanceTally:
         return Exceedance(min(mean, 1.0), interval, self.threshold, calls, hits.ess, warnings)
 
 
-def _gamma_quantile(mean: float, deviation: float, level: float) -> float:
-    if deviation == 0:
+def gamma_quantile(mean: float, deviation: float, level: float) -> float:
+    """Of the gamma law with this mean and standard deviation."""
+    if deviation == 0 or mean == 0:
         return mean
     shape = (mean / deviation) ** 2
     return mean * float(gammaincinv(shape, level)) / shape
