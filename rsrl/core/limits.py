@@ -17,7 +17,8 @@ MAX_SIZE = 10**6  # a loss's inputs, or a sampler's components
 MAX_DAYS = 10**4  # of one glucose episode, whose meals are drawn at its start
 MAX_WORKERS = 1024  # processes or threads: more than a machine has cores
 MAX_FILE = 500 * 10**6  # bytes of a table or an agent, packed or not: it is read into memory
-MAX_DOCUMENT = 100 * 10**6  # bytes of TOML or JSON, which take ten times that once parsed
+MAX_MODEL = 2 * 10**9  # bytes of another library's policy: about the most that ONNX can write
+MAX_DOCUMENT = 100 * 10**6  # bytes of TOML, JSON or YAML, which take ten times that once parsed
 MAX_LINE = 10**7  # bytes of a table's line, which is split into cells at once
 MAX_COLUMNS = 20_000  # of a table; Excel allows 16,384
 MAX_ROWS = 2**20  # of a sheet, as in Excel
@@ -84,7 +85,7 @@ def read_limited(path: str | os.PathLike[str], most: int, name: str | None = Non
 
 
 def parse_limited(name: str, loads: Callable[..., T], text: str | bytes) -> T:
-    """Call ``json.loads`` or ``tomllib.loads``, within the limits of size and depth."""
+    """Call a parser such as ``json.loads``, within the limits of size and depth."""
     check_limit(name, len(text), MAX_DOCUMENT, "bytes")
     if loads is tomllib.loads and _LONG_KEY.search(str(text)):
         raise _too_deep(name)

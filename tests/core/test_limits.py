@@ -14,6 +14,7 @@ import pytest
 
 import rsrl
 from rsrl.core import limits
+from rsrl.policies.loading import load_policy, statistics, zoo
 from rsrl.studies.task import load_task, parse_value
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -135,3 +136,32 @@ def test_an_agent_that_unpacks_to_too_much_or_claims_to(tmp_path, monkeypatch):
         archive.writestr("header.npy", header.getvalue())
     with pytest.raises(rsrl.InputError, match="is damaged"):
         rsrl.CVaRSPSA.load(file)
+
+
+def zipped(path, data, weights=b""):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("data", data)
+        archive.writestr("policy.pth", weights)
+    return path
+
+
+def test_the_size_of_a_policy_s_files(tmp_path, monkeypatch):
+    env = gym.make("CartPole-v1")
+    for name in ("model.zip", "model.onnx"):
+        with refused(limits.MAX_MODEL):
+            load_policy(grow(tmp_path / name, limits.MAX_MODEL + 1), env)
+    with refused(limits.MAX_MODEL):
+        statistics.read(grow(tmp_path / "vecnormalize.pkl", limits.MAX_MODEL + 1))
+    monkeypatch.setattr("rsrl.policies.loading.archive.MAX_MODEL", 10**4)
+    with refused(10**4):
+        load_policy(zipped(tmp_path / "model.zip", "{}", bytes(10**4 + 1)), env)
+
+
+@pytest.mark.parametrize("depth", DEPTHS)
+def test_nesting_in_a_policy_s_settings(depth, tmp_path):
+    with refused(limits.MAX_DEPTH):
+        load_policy(zipped(tmp_path / "model.zip", nested(depth)), gym.make("CartPole-v1"))
+    pytest.importorskip("yaml")
+    (tmp_path / "config.yml").write_text(f"a: {nested(depth)}")
+    with refused(limits.MAX_DEPTH):
+        zoo.read(tmp_path / "model.zip")

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rsrl.core.checks import Info, InputError
+from rsrl.core.limits import MAX_DOCUMENT, MAX_MODEL, check_limit, parse_limited
 from rsrl.policies import sb3
 from rsrl.policies.loading import inert
 from rsrl.policies.loading.extras import in_brief, need
@@ -48,10 +49,11 @@ class Archive:
         try:
             with zipfile.ZipFile(path) as archive:
                 self._check_members(archive.namelist())
-                self._data, self._weights = (
-                    json.loads(archive.read("data")),
-                    archive.read("policy.pth"),
-                )
+                for name, most in (("data", MAX_DOCUMENT), ("policy.pth", MAX_MODEL)):
+                    size = archive.getinfo(name).file_size
+                    check_limit(f"{name} in {path}", size, most, "bytes once unpacked")
+                self._data = parse_limited(f"data in {path}", json.loads, archive.read("data"))
+                self._weights = archive.read("policy.pth")
             self.fields: Info = dict(self._data)
             for key in _NEEDED:
                 if content := self._pickle(key):

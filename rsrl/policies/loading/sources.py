@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import InputError
+from rsrl.core.limits import MAX_MODEL, check_limit
 from rsrl.policies import sb3, stages
 from rsrl.policies.adapter import StagedPolicy, with_normalizing
 from rsrl.policies.base import PolicyLike
@@ -76,6 +77,7 @@ def _model_file(path: Path) -> Path:
             f"cannot tell how {path} acts; pass {KINDS}. For other weights, write a module that "
             "loads them, and name its policy"
         )
+    check_limit(str(path), path.stat().st_size, MAX_MODEL, "bytes")
     with path.open("rb") as file:
         head = file.read(len(_LFS))
     if head == _LFS:

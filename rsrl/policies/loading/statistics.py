@@ -6,7 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from rsrl.core.checks import InputError
+from rsrl.core.checks import InputError, LimitError
+from rsrl.core.limits import MAX_MODEL, read_limited
 from rsrl.policies.loading import inert
 from rsrl.policies.loading.extras import in_brief
 from rsrl.policies.stages import Stage, by_key, normalizing
@@ -52,7 +53,7 @@ def read(path: Path) -> list[Stage]:
         InputError: if it is damaged, or holds something else.
     """
     try:
-        record = inert.loads(path.read_bytes())
+        record = inert.loads(read_limited(path, MAX_MODEL))
         fields = inert.fields(record)
         if fields.get("norm_obs", True):
             parts = {
@@ -64,6 +65,8 @@ def read(path: Path) -> list[Stage]:
                 raise ValueError("its statistics are not finite, or a variance is negative")
             fields["obs_rms"] = parts.get(None, parts)
         stages = normalizing(fields)
+    except LimitError:
+        raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else in_brief(error)
         raise InputError(

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from rsrl.core.checks import Info, InputError, check_count
+from rsrl.core.checks import Info, InputError, LimitError, check_count
+from rsrl.core.limits import load_limited
 from rsrl.envs.backends.choice import time_limit
 from rsrl.policies.loading.extras import in_brief, need
 
@@ -145,9 +146,11 @@ def _yaml(path: Path) -> Info:
     loader: Any = type("Loader", (library.SafeLoader,), {})
     loader.add_multi_constructor(_PYTHON, _as_data)
     try:
-        content = library.load(path.read_bytes(), loader)
+        content = load_limited(path, lambda text: library.load(text, loader))
         if not isinstance(content, dict) and (content or path.name == "config.yml"):
             raise ValueError("it holds no settings")
+    except LimitError:
+        raise
     except (library.YAMLError, OSError, ValueError, TypeError) as error:
         raise InputError(f"{path} is damaged ({in_brief(error)}); copy it again") from None
     return content or {}
