@@ -18,7 +18,7 @@ from memo import remembered
 import rsrl
 
 FOLDER = Path("runs/calibration")
-FIRST_SEED = 100  # the samplers were tuned on others
+FIRST_SEED = 200  # the samplers were tuned on others
 PLAIN_BLOCKS, PLAIN_SEED = 20, 1_000_000
 
 

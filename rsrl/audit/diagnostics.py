@@ -11,6 +11,7 @@ from rsrl.envs.failure import FailureRule
 from rsrl.episodes.outcomes import Episodes
 
 FEWEST = 10  # effective episodes: with fewer, a figure is off by two in one run of twenty
+SKEWED = 2.5  # times a rate, which its interval does not reach from enough failures of even weight
 LOOSE = 10  # times the bound that plain sampling would give
 FALSE_ALARM = 1e-3  # the chance that a sound rate lies under what another view of it allows
 
@@ -27,6 +28,11 @@ def thin_tail(cvar: Figure, rho: float) -> tuple[str, ...]:
 
 
 def few_failures(rate: Figure) -> tuple[str, ...]:
+    if rate.ess >= FEWEST and rate.interval[1] > SKEWED * rate.value:
+        return (
+            "a few failures weigh far more than the rest, so the failure rate may be too low; go "
+            "by the top of its interval, or run more episodes",
+        )
     if not 0 < rate.ess < FEWEST or rate.value >= 0.5:
         return ()
     return (

@@ -17,6 +17,8 @@ from rsrl.risk.sampling.tally import gamma_quantile
 
 Interval = tuple[float, float]
 UNSEEN = -math.log(0.025)  # how many of a kind to expect, at most, when none was seen
+FEWEST_FOR_SHAPE = 5
+HEAVIEST = 6.0  # at a shape of 0.86; no sample tells that from an infinite mean
 
 
 class Figure(NamedTuple):
@@ -34,6 +36,24 @@ def gamma_interval(total: float, variance: float, largest: float, tail: float = 
     """
     high = gamma_quantile(total + largest, math.sqrt(variance + largest**2), 1 - tail)
     return float(gamma_quantile(total, math.sqrt(variance), tail)), float(high)
+
+
+def heaviness(terms: Array) -> float:
+    """How many times the largest of these terms the unseen larger ones may add up to; at least 1.
+
+    That is ``k / (1 - k)`` under a Pareto tail of shape ``k``, which is fitted to the largest by
+    Hosking and Wallis's moments. After Vehtari et al., "Pareto Smoothed Importance Sampling".
+    """
+    count = int(min(len(terms) / 5, 3 * math.sqrt(len(terms))))
+    if count < FEWEST_FOR_SHAPE:
+        return 1.0
+    top = np.sort(terms)[-count - 1 :]
+    excess = top[1:] - top[0]
+    first, second = excess.mean(), np.mean(excess * (1 - (np.arange(count) + 0.65) / count))
+    if first <= 1e-9 * top[-1] or first <= 2 * second:
+        return 1.0
+    shape = 2 - first / (first - 2 * second)
+    return float(np.clip(shape / max(1 - shape, 1e-9), 1, HEAVIEST))
 
 
 def binomial_interval(rate: float, size: float) -> Interval:
@@ -94,7 +114,8 @@ def lower_tail(
     excess /= unit
     total = float(rows.weights @ excess)
     variance = float(rows.squares @ (excess - total * normalised) ** 2)
-    largest = float(np.max(excess * rows.squares / np.maximum(rows.weights, 1e-300)))
+    terms = (excess * rows.squares / np.maximum(rows.weights, 1e-300))[excess > 0]
+    largest = float(terms.max()) * heaviness(terms)
     low, high = (threshold - unit * x / rho for x in gamma_interval(total, variance, largest)[::-1])
     inside = rows.take(excess > 0)
     ess = float(inside.weights.sum() ** 2 / (inside.squares.sum() or 1))

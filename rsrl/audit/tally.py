@@ -92,6 +92,11 @@ class Tally:
         return self.heaviest == 1
 
     @property
+    def heavy_hits(self) -> Array:
+        """The weights of the failures that are kept, which the heaviest are among."""
+        return self._failures.weights if self._failures else np.zeros(0)
+
+    @property
     def metrics(self) -> dict[str, float]:
         return {name: float(total / self._weight) for name, total in self._metrics.items()}
 

@@ -10,7 +10,7 @@ from toys import Bet, Drift, Parts, still
 import rsrl
 from rsrl import evaluate
 from rsrl.audit.diagnostics import contradicted
-from rsrl.audit.intervals import Figure
+from rsrl.audit.intervals import Figure, gamma_interval, heaviness
 
 stake = rsrl.PolicyAdapter(lambda seen: np.full(seen.shape, 0.5), batched=True)
 
@@ -179,3 +179,15 @@ def test_training_steers_undeclared_draws_and_resumes_exactly(at, tmp_path):
     assert np.array_equal(
         resumed.learn(12_000 - resumed.num_timesteps).parameters, whole.parameters
     )
+
+
+def test_heavy_tailed_terms_widen_the_interval_and_even_ones_do_not():
+    rng = np.random.default_rng(0)
+    assert heaviness(np.ones(500)) == heaviness(rng.exponential(size=2000)) == 1
+    covered = []
+    for terms in 1 + rng.pareto(1.3, (300, 200)):
+        sums = terms.sum(), terms @ terms
+        tops = [gamma_interval(*sums, terms.max() * x)[1] for x in (1, heaviness(terms))]
+        covered.append(np.array(tops) > 200 * 1.3 / 0.3)
+    before, after = np.sum(covered, axis=0)
+    assert after - before > 4 * np.sqrt(after - before)  # the same samples, so only gains count

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rsrl.audit.samplers.base import Mixture, Proposal
-from rsrl.audit.samplers.fits import tail_terms
+from rsrl.audit.samplers.fits import MILD_SHIFTS, tail_terms
 from rsrl.audit.samplers.search import Round
 from rsrl.core.checks import Array
 
 PLAIN_SHARE, SMALLEST_SHARE = 0.08, 0.03
+# A trial seldom meets the heavy failures of milder scenarios, and would starve their source.
+MILD_SHARE = 0.35
 MOST_PLAIN, BLIND_DEEP_SHARE = 0.88, 0.25
 TAIL_WEIGHT = 0.1  # an error in the tail's excess moves the CVaR far less than that of a rate
 DEEP_RHO, DEEP_WEIGHT = 0.002, 4.0  # a narrower tail needs a climb, and is what its user came for
@@ -84,6 +86,11 @@ def share_out(
         pull = failure.pull(floored(free)) + weight * tail.pull(floored(free))
         free *= np.sqrt(pull / pull.max()) if pull.any() else 1
     free[free < SMALLEST_SHARE * free.sum()] = 0
+    if MILD_SHIFTS in names and rare and failures and not blind:
+        mild = np.eye(len(names))[names.index(MILD_SHIFTS)]
+        free = free / free.sum() + mild * max(MILD_SHARE - free @ mild / free.sum(), 0) / (
+            1 - MILD_SHARE
+        )
     # A usual tail may not have its gain at the failure rate's cost. With no failure in sight, the
     # rate's upper bound rests on the plain share alone.
     least = (BLIND_DEEP_SHARE if rho < DEEP_RHO else MOST_PLAIN) if blind else PLAIN_SHARE
