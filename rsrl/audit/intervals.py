@@ -42,17 +42,13 @@ def heaviness(terms: Array) -> float:
     """How many times the largest of these terms the unseen larger ones may add up to; at least 1.
 
     That is ``k / (1 - k)`` under a Pareto tail of shape ``k``, which is fitted to the largest by
-    Hosking and Wallis's moments. After Vehtari et al., "Pareto Smoothed Importance Sampling".
+    Hill's estimator. After Vehtari et al., "Pareto Smoothed Importance Sampling".
     """
     count = int(min(len(terms) / 5, 3 * math.sqrt(len(terms))))
     if count < FEWEST_FOR_SHAPE:
         return 1.0
     top = np.sort(terms)[-count - 1 :]
-    excess = top[1:] - top[0]
-    first, second = excess.mean(), np.mean(excess * (1 - (np.arange(count) + 0.65) / count))
-    if first <= 1e-9 * top[-1] or first <= 2 * second:
-        return 1.0
-    shape = 2 - first / (first - 2 * second)
+    shape = np.log(top[1:] / top[0]).mean() if top[0] else 1.0
     return float(np.clip(shape / max(1 - shape, 1e-9), 1, HEAVIEST))
 
 
