@@ -92,7 +92,7 @@ def test_progress_is_plain_lines_when_piped(capsys):
     assert not out
     assert "\x1b" not in err
     assert "episodes: searching" in err.splitlines()[0]
-    assert "episodes: failure rate 0.001" in err.splitlines()[-1]
+    assert "episodes: failure rate 0.001" in err.strip().splitlines()[-1]
 
 
 def test_memory_is_flat_and_merged_rows_keep_the_figures(monkeypatch):

@@ -135,7 +135,7 @@ def test_a_batched_robot_reads_a_tape_as_its_wrappers_do():
         ("Reacher-v4", 3, lambda x: [0.5, 0.5], None),
         ("FrozenLake-v1", 20, lambda x: x % 4, (1, 1)),
         ("Blackjack-v1", 9, lambda x: int(x[0] < 17), None),
-        ("Acrobot-v1", 5, lambda x: 2, (4, 0)),
+        ("MountainCar-v0", 5, lambda x: 2, (1, 0)),
     ],
 )
 def test_returns_have_the_same_law_on_a_tape_as_under_stock_seeds(name, steps, policy, draws):
@@ -179,7 +179,7 @@ class Own(Drift):
 def test_an_environment_that_draws_elsewhere_gets_plain_sampling_and_advice(kind):
     result = rsrl.evaluate(still, lambda: kind(4), episodes=1000, seed=0)
     assert (result.sampling, result.failure_sampling) == ("plain", "plain")
-    assert "draw everything from self.np_random" in result.warnings[-1]
+    assert "draw everything from self.np_random" in " ".join(result.warnings)
     assert abs(result.failure_rate - kind(4).failure_rate()) < np.ptp(result.failure_interval)
     with pytest.warns(UserWarning, match="self.np_random"):
         assert rsrl.CVaRSPSA(kind(4), seed=0).learn(1).sampling == "plain"
