@@ -20,7 +20,8 @@ PAGE = Path("runs/demo.html")
 NOTICE = "This is research software and a simulated patient. It is not for dosing."
 MEAN_PENDULUM = Path(__file__).with_name("double-pendulum-mean.toml")  # tuned for the mean
 QUICK = {"steps": 1000, "eval_episodes": 50} if "--quick" in sys.argv else {}
-SHORTER = {"steps": 1_200_000} | QUICK  # than the task, to end in minutes
+# Shorter training than the task's, to end in minutes, and a test long enough to trust.
+SHORTER = {"steps": 1_200_000, "eval_episodes": 10_000} | QUICK
 PAIRS = {
     "Insulin for adult#001": [
         ("glucose", {"rho": 1, "eval_rho": 0.001} | QUICK),
@@ -52,7 +53,8 @@ for title, tasks in PAIRS.items():
     for row in rows[1:]:
         table.add_row(*row)
     rich.print(table)
-    print(*(f"warning, {warning}" for warning in warnings), sep="\n")
+    for warning in warnings:
+        print(f"warning, {warning}")
     sections.append(Section(title, reports, warnings, rows, comparison_figure(results)))
 
 PAGE.write_text(render("The mean against the tail", sections), encoding="utf-8")
