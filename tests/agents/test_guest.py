@@ -210,6 +210,7 @@ def test_the_library_prints_nothing_and_changes_no_global_state(capfd, tmp_path,
     monkeypatch.chdir(tmp_path)
     env = noisy("InvertedPendulum-v4", 5)
     CVaRSPSA(env)  # what the libraries beneath do on import is theirs
+    pytest.importorskip("sklearn.neural_network")
     before = state()
     agent = CVaRSPSA(env, base_policy=lambda seen: seen[1:2]).learn(1000)
     replay(agent, env, evaluate(agent, env, 0.1, 1000).worst[0])
