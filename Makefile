@@ -39,7 +39,8 @@ test-lowest: $(LOWEST)/installed
 		--ignore tests/audit/test_comparison.py --ignore tests/episodes/test_on_a_cluster.py
 	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) $(ON_GYMNASIUM_0:%=--ignore %) \
 		--ignore tests/test_examples.py --ignore tests/test_docs.py \
-		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py
+		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py \
+		--ignore tests/studies/sweeps/test_cluster.py
 
 test-package: $(VENV)/installed
 	$(SHARING) .ci/package $(abspath $(BIN))/python

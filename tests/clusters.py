@@ -1,7 +1,7 @@
 """A Dask cluster on this machine's loopback."""
 
 import logging
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -13,5 +13,10 @@ def local_cluster(**options):
     """It gives a call up when one worker has died under it, to be quick."""
     distributed = pytest.importorskip("distributed")
     options |= {"scheduler_kwargs": {"dashboard": False, "allowed_failures": 0}}
-    with distributed.LocalCluster(threads_per_worker=2, **LOOPBACK, **options) as cluster:
+    cluster = distributed.LocalCluster(threads_per_worker=2, **LOOPBACK, **options)
+    try:
         yield cluster
+    finally:
+        # Dask can wait for ever on a worker that was restarting. That one ends with this process.
+        with suppress(TimeoutError):
+            cluster.close(timeout=20)
