@@ -40,7 +40,7 @@ test-lowest: $(LOWEST)/installed
 	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) $(ON_GYMNASIUM_0:%=--ignore %) \
 		--ignore tests/test_examples.py --ignore tests/test_docs.py \
 		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py \
-		--ignore tests/studies/sweeps/test_cluster.py
+		--ignore tests/core/test_cluster.py
 
 test-package: $(VENV)/installed
 	$(SHARING) .ci/package $(abspath $(BIN))/python
