@@ -5,7 +5,7 @@ import numpy as np
 from rsrl.core.checks import Array
 
 Stream = tuple[int, int]  # what the noise is for, and how many such layers lie beneath
-OBSERVATION, ACTION, POLICY = range(3)
+OBSERVATION, ACTION, POLICY, PUSH, DROPOUT = range(5)
 BLOCK = 64  # steps drawn at a time
 
 
@@ -28,9 +28,15 @@ class WhiteNoise:
 
     def next(self, ids: Array) -> Array:
         """This step's noise for the episodes still running."""
+        return self.ahead(ids, 1)[:, 0]
+
+    def ahead(self, ids: Array, steps: int) -> Array:
+        """That of the next steps: (ids, steps, size)."""
         row, owners = self._steps % BLOCK, self._owners[ids]
+        if row + steps > BLOCK:
+            return np.hstack([self.ahead(ids, BLOCK - row), self.ahead(ids, row + steps - BLOCK)])
         if row == 0:
             for i in set(owners.tolist()):
                 self._rngs[i].standard_normal(out=self._block[i])
-        self._steps += 1
-        return self._block.reshape(-1, self._block.shape[2]).take(owners * BLOCK + row, axis=0)
+        self._steps += steps
+        return self._block[owners, row : row + steps]

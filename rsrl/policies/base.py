@@ -60,15 +60,24 @@ class Actor(Protocol):
 
 
 class ParameterActor:
-    """Acts by ``act(parameters, observations, noise)``, with ``size`` normals a step, or None."""
+    """Acts by ``act(parameters, observations, noise)``, with ``size`` normals a step, or None.
+
+    Attributes:
+        policy: the one whose formula ``act`` is, if it is nothing more.
+    """
 
     masked = False
 
     def __init__(
-        self, act: Callable[..., Array], parameters: Array, seeds: Array, size: int
+        self,
+        act: Callable[..., Array],
+        parameters: Array,
+        seeds: Array,
+        size: int,
+        policy: "Policy | None" = None,
     ) -> None:
         self._act, self._parameters, self._seeds, self._size = act, parameters, seeds, size
-        self._steps = 0
+        self.policy, self._steps = policy, 0
         self._white: WhiteNoise | None = None
 
     def __call__(self, ids: Array, observations: Array, masks: Array | None = None) -> Array:
@@ -78,13 +87,19 @@ class ParameterActor:
         self._parameters = self._parameters.take(rows, axis=0)
         self._seeds, self._white = np.where(seeds == SAME_SEED, self._seeds[rows], seeds), None
 
+    def ahead(self, ids: Array, steps: int) -> tuple[Array, Array]:
+        """In place of so many calls: these rows' parameters, and their (ids, steps, size) noise."""
+        noise = self._drawn(ids, steps) if self._size else np.zeros((len(ids), steps, 0))
+        return self._parameters.take(ids, axis=0), noise
+
     def _noise(self, ids: Array) -> Array | None:
-        if not self._size:
-            return None
+        return self._drawn(ids, 1)[:, 0] if self._size else None
+
+    def _drawn(self, ids: Array, steps: int) -> Array:
         if self._white is None:
             self._white = WhiteNoise(self._seeds, (POLICY, 0), self._size, self._steps * self._size)
-        self._steps += 1
-        return self._white.next(ids)
+        self._steps += steps
+        return self._white.ahead(ids, steps)
 
 
 class BatchModel(ABC):
@@ -177,4 +192,4 @@ class Policy(ABC):
         return len(self.low) if self.stochastic and not deterministic else 0
 
     def start(self, parameters: Array, seeds: Array, deterministic: bool) -> Actor:
-        return ParameterActor(self.act, parameters, seeds, self.noise_size(deterministic))
+        return ParameterActor(self.act, parameters, seeds, self.noise_size(deterministic), self)

@@ -62,7 +62,7 @@ class Controller(Policy):
             return self.layout.actions(self.hourly_rate(settings.T, observations.T)[:, None] / 60)
 
         # The settings are worked out once an episode, not once a step.
-        return ParameterActor(act, self._settings(parameters).T.copy(), seeds, 0)
+        return ParameterActor(act, self._settings(parameters).T.copy(), seeds, 0, self)
 
     @cached_property
     def _first(self) -> Array:
