@@ -18,6 +18,7 @@ PIECE_STEPS, FAST_PIECE_STEPS = 50_000, 2_000_000  # a few seconds of each kind 
 FIRST_PIECE, FAST_FIRST_PIECE = 8, 512  # episodes; each next piece is `GROWTH` times the last
 GROWTH = 4
 CAUTION = 1.5  # times their mean length so far, what the next episodes are taken to last
+SHARED_SECONDS = 2.0  # of work for every worker at a time: long beside the wait for the last one
 TIMED_PIECES = 10  # the fewest that fit into a time limit
 
 
@@ -96,17 +97,24 @@ class Runner:
             OutOfTime: between two pieces.
         """
         first, steps = 0, self.steps
+        ready, start, end = None, 0, 0  # the episodes from `start` to `end` have been run
         while first < len(tapes):
             spent = self.steps - steps  # steered episodes may last far longer than plain ones
             length = min(CAUTION * spent / first, self.longest) if first else self.longest
             size = int(min(self._piece, (allowance - spent) / max(length, 1) + 1e-6))
             if first and size < 1:
                 return
-            began, rows = self._check_clock(), slice(first, first := first + max(size, 1))
-            done = self.bound.run(self.simulator, tapes[rows], watch)
+            rows = slice(first, first := min(first + max(size, 1), len(tapes)))
+            if ready is None or first > end:
+                began, sure = self._check_clock(), (allowance - spent) / max(self.longest, 1)
+                parts = [ready.between(rows.start - start, end - start)] if ready else []
+                last = max(first, int(min(end + self._ahead(), rows.start + sure, len(tapes))))
+                parts.append(self.bound.run(self.simulator, tapes[end:last], watch))
+                self.speed = (last - end) / max(self.elapsed - began, 1e-6)
+                ready, start, end = Episodes.join(parts), rows.start, last
+            done = ready.between(rows.start - start, first - start)
             done.returns = at_worst(done.returns, done.diverged)
             self.count(done)
-            self.speed = len(done) / max(self.elapsed - began, 1e-6)
             timed = self.speed * self.seconds / TIMED_PIECES
             most = max(min(self.piece_steps / self.length, timed), FIRST_PIECE)
             self._piece = int(min(GROWTH * self._piece, most))
@@ -124,6 +132,15 @@ class Runner:
         self.calls += math.ceil((split.steps + len(tapes)) / self.length)
         self.on_piece()
         return split
+
+    def _ahead(self) -> float:
+        """The episodes that keep all workers busy for a while.
+
+        A piece is the same however many they are, so that results are too. They run several.
+        """
+        if (shares := self.simulator.shares()) == 1 or self.speed == math.inf:
+            return shares
+        return max(shares, self.speed * min(SHARED_SECONDS, self.seconds / TIMED_PIECES))
 
     def _check_clock(self) -> float:
         if (elapsed := self.elapsed) > self.seconds and self._lengths[1]:

@@ -43,10 +43,14 @@ class FailureRule:
     Attributes:
         custom: it is the user's function, which no fast back end can apply.
         can_fail: False if the user has said that nothing is a failure.
+        function: the user's, if it is.
+        every_step: False if a step that does not terminate, and has an empty info, never fails.
     """
 
     custom = False
     can_fail = False
+    function: Failure | None = None
+    every_step = False
 
     def __call__(
         self, observation: object, reward: float, terminated: bool, truncated: bool, info: Info
@@ -97,23 +101,24 @@ def failure_rule(env: gym.Env, failure: Failure | str | None) -> FailureRule:
 class _Function(FailureRule):
     """The user's own."""
 
-    custom = can_fail = True
+    custom = can_fail = every_step = True
+    function: Failure
 
     def __init__(self, function: Failure) -> None:
-        self._function, self._extras = function, _extras(function)
+        self.function, self._extras = function, _extras(function)
 
     def __call__(
         self, observation: object, reward: float, terminated: bool, truncated: bool, info: Info
     ) -> bool:
         if not self._extras:
-            return bool(self._function(observation, terminated, info))
+            return bool(self.function(observation, terminated, info))
         values = {"reward": reward, "truncated": truncated}
         extras = {name: values[name] for name in self._extras}
-        return bool(self._function(observation, terminated, info, **extras))
+        return bool(self.function(observation, terminated, info, **extras))
 
     @property
     def description(self) -> str:
-        name = getattr(self._function, "__name__", type(self._function).__name__)
+        name = getattr(self.function, "__name__", type(self.function).__name__)
         return f"your function {name} is true".replace(" <lambda>", "")
 
 
@@ -155,6 +160,7 @@ class _Conventions(FailureRule):
         self._wrappers = [type(x).__name__ for x in list(layers(env))[:-1] if steps_its_own_way(x)]
         if self._wrappers and self._ending.highest_reward == np.inf:  # they may add endings
             self._ending, self._known = _Ending("the episode terminates"), known is _FALLS
+        self.every_step = not self._ending.terminal
         self._own_report = _home(env.unwrapped).startswith("rsrl.envs.glucose")
         self._met: set[str] = set()
         self._unfinished = False

@@ -7,7 +7,9 @@ import numpy as np
 
 from rsrl.core.checks import Array
 from rsrl.envs.backends.batch import BatchEnv
+from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch
 from rsrl.envs.tape import Tapes
+from rsrl.episodes import lanes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import Rules, rollout
 from rsrl.episodes.splitting import Split, Splitter, Tree, Twig
@@ -30,6 +32,8 @@ class Block(NamedTuple):
 
 
 def run_block(batch: BatchEnv, block: Block) -> Episodes:
+    if isinstance(batch, GymnasiumBatch) and lanes.can_run(batch, block.tapes):
+        return lanes.run(batch, *block)
     firsts = range(0, len(block.tapes), batch.capacity)
     parts = (block.take(slice(first, first + batch.capacity)) for first in firsts)
     return Episodes.join([rollout(batch, x.actor(), x.tapes, x.rules) for x in parts])

@@ -106,6 +106,13 @@ class Episodes:
         columns = {name: vars(self)[name][rows] for name in self._columns}
         return replace(self, **columns, metrics={k: x[rows] for k, x in self.metrics.items()})
 
+    def between(self, first: int, end: int) -> Self:
+        """Some of a batch that was not split, as if they had run alone."""
+        part, (roots, *others) = self[first:end], self.trace
+        traced = slice(*np.searchsorted(roots, [first, end]))
+        trace = Trace(roots[traced] - first, *(column[traced] for column in others))
+        return replace(part, roots=part.roots - first, count=len(part), trace=trace)
+
     def tapes(self, roots: Tapes) -> Tapes:
         """The tapes that replay these episodes, given those that they began as."""
         return replace(roots[self.roots], branches=self.branches)

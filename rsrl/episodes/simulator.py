@@ -1,7 +1,8 @@
 """Runs episodes on the fastest back end that is exact, here, in workers or on a cluster."""
 
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property, partial
 from typing import TypeVar
 
@@ -22,12 +23,14 @@ from rsrl.envs.backends.choice import (
     time_limit,
 )
 from rsrl.envs.backends.cloning import CloningBatch
+from rsrl.envs.backends.copies import Copy, Unfaithful, faithful
 from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch, Margin
 from rsrl.envs.backends.vectors import is_vector, singles
 from rsrl.envs.failure import Failure, failure_rule
 from rsrl.envs.tape import Tapes
 from rsrl.envs.training_wrappers import TrueEpisodes, see_through, true_episodes
 from rsrl.episodes.blocks import Block, run_block, split_block
+from rsrl.episodes.lanes import foreign_code
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import Rules
 from rsrl.episodes.splitting import Split, Splitter
@@ -90,12 +93,11 @@ class Simulator:
         self.fast = fast is not None
         self._processes = 1 if fast or workers is None else cores
         self._cluster, self._here = cluster, self._processes == 1 and cluster is None
+        self._asked, self._copy = "a cluster" if cluster else f"workers={workers}", None
         if not (self._here or make):
-            asked = "a cluster" if cluster else f"workers={workers}"
-            raise InputError(
-                f"{asked} needs an environment for each process; "
-                "pass its id or a function that makes it, not an instance"
-            )
+            with _copying(self._asked):
+                self._copy = faithful(self.env, failure, margin)
+            self._recipe = partial(_Backends.copied, self._copy, failure, margin, len(others))
         self.dim = sum(self.batch.scenario.values())
 
     def run(self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules) -> Episodes:
@@ -103,7 +105,7 @@ class Simulator:
         block = self._block(policy, parameters, tapes, rules)
         if self._here:
             return self._judged(run_block(self.batch, block))
-        parts = self._map(run_block, False, block, self._workers().shares())
+        parts = self._map(run_block, False, block, self.shares())
         return self._judged(Episodes.join(parts))
 
     def run_here(
@@ -132,6 +134,10 @@ class Simulator:
             parts = self._map(work, self.copies, block, pieces)
         episodes, steps, visits = zip(*parts, strict=True)
         return Split(self._judged(Episodes.join(episodes)), sum(steps), np.sum(visits, axis=0))
+
+    def shares(self) -> int:
+        """Into how many blocks ``run`` divides its episodes."""
+        return 1 if self._here else self._workers().shares()
 
     def refuse_normalizer(self) -> None:
         if self.normalizer is not None:
@@ -173,6 +179,9 @@ class Simulator:
     def _map(
         self, work: Callable[[BatchEnv, Block], T], copies: bool, block: Block, pieces: int
     ) -> list[T]:
+        if self._copy:
+            with _copying(self._asked):
+                self._copy.check("the policy", *foreign_code(block.policy))
         pool, backend = self._workers(), "cloning" if copies else "fast" if self.fast else "plain"
         try:
             return list(pool.map(partial(_in_worker, work, backend), _divided(block, pieces)))
@@ -202,6 +211,15 @@ class _Backends:
     ) -> "_Backends":
         return cls(make(), make, failure, margin, [])
 
+    @classmethod
+    def copied(
+        cls, copy: Copy, failure: Failure | str | None, margin: Margin | None, others: int
+    ) -> "_Backends":
+        """With as many instances as the caller has, since a tree's growth depends on that."""
+        backends = cls(copy(), None, failure, margin, [copy() for _ in range(others)])
+        backends.plain.copy = copy
+        return backends
+
     @cached_property
     def plain(self) -> GymnasiumBatch:
         return GymnasiumBatch(self._env, self._make, self.rule, self._margin, self._others)
@@ -220,6 +238,17 @@ class _Backends:
         for name in {"plain", "fast"} & vars(self).keys():
             getattr(self, name).close()
         self._env.close()
+
+
+@contextmanager
+def _copying(asked: str) -> Iterator[None]:
+    try:
+        yield
+    except Unfaithful as reason:
+        raise InputError(
+            f"{asked} needs an environment for each process, and {reason}; "
+            "pass its id or a function that makes it, not an instance"
+        ) from None
 
 
 def _true(make: Callable[[], gym.Env]) -> gym.Env:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from rsrl.policies.external import ExternalPolicy
 
 Shortcut = Callable[[Array], Array]  # from rows of observations to their actions
+Single = Callable[[Array], object]  # from one row to its action, as the environment takes it
+TABLED_CHOICES = 1024  # a lookup is quicker than making a NumPy integer
 _WHOLE = frozenset({int, bool, np.int64, np.int32, np.bool_})
 _REAL = frozenset({np.ndarray, list, tuple, float, np.float32, np.float64})
 
@@ -93,16 +96,17 @@ class ExternalActor:
         return action
 
 
-def one_by_one(function: Callable, observations: gym.Space, actions: gym.Space) -> Shortcut:
+def single(function: Callable, observations: gym.Space, actions: gym.Space) -> Single:
     """For a function of one observation that has no memory, and draws nothing."""
     read, check = _reader(observations), _checker(actions)
+    return lambda row: check(function(read(row)))
 
-    def act(rows: Array) -> Array:
-        if len(rows) == 1:
-            return check(function(read(rows[0])))
-        return np.concatenate([check(function(read(row))) for row in rows])
 
-    return act
+def one_by_one(act: Single, actions: gym.Space) -> Shortcut:
+    if isinstance(actions, codec.NUMERIC):
+        shape = () if isinstance(actions, Discrete) else (-1,)
+        return lambda rows: np.array([act(row) for row in rows]).reshape(len(rows), *shape)
+    return lambda rows: np.fromiter(map(act, rows), object, len(rows))
 
 
 def all_at_once(
@@ -113,15 +117,15 @@ def all_at_once(
 ) -> Shortcut:
     """For a model's ``rowwise`` form, behind stages that have no memory."""
     valid = isinstance(actions, Discrete) and actions.start == 0
-    check = _checker(actions)
+    width = actions.low.size if isinstance(actions, Box) else None
 
     def act(rows: Array) -> Array:
         chosen = rowwise(stages.apply(before, codec.observations(observations, rows), ())[0])
         if valid:
             return chosen
-        return (
-            check(chosen) if len(rows) == 1 else checked_actions(actions, chosen, len(rows), False)
-        )
+        if chosen.shape == (len(rows), width) and math.isfinite(sum(chosen.ravel().tolist())):
+            return chosen.astype(actions.dtype)
+        return checked_actions(actions, chosen, len(rows), False)
 
     return act
 
@@ -134,32 +138,36 @@ def _reader(space: gym.Space) -> Callable[[Array], object]:
     if not isinstance(space, Box):
         return lambda row: stages.take(codec.observations(space, row[None]), 0)
     if len(shape) == 1:
-        return lambda row: row.astype(dtype)
+        return methodcaller("astype", dtype)
     return lambda row: row.astype(dtype).reshape(shape)
 
 
-def _checker(space: gym.Space) -> Callable[[Any], Array]:
-    """``checked_actions`` of one action, which the usual forms pass at a glance."""
-    dtype, shape = space.dtype, (1, math.prod(space.shape or ()))
-    choices = range(space.start, space.start + space.n) if isinstance(space, Discrete) else ()
+def _checker(space: gym.Space) -> Callable[[Any], object]:
+    """One checked action in the space's own form. The usual ones pass at a glance."""
+    dtype, shape = space.dtype, space.shape or ()
+    choices = {}
+    if isinstance(space, Discrete):
+        first = int(space.start)
+        choices = {x: np.int64(x) for x in range(first, first + min(int(space.n), TABLED_CHOICES))}
 
-    def other(returned: object) -> Array:
-        return checked_actions(space, returned, 1, False)
+    def other(returned: object) -> object:
+        return codec.actions(space, checked_actions(space, returned, 1, False)[0])
 
-    def choice(returned: Any) -> Array:
-        if type(returned) in _WHOLE and (whole := int(returned)) in choices:
-            return np.array([whole])
+    def choice(returned: Any) -> object:
+        if type(returned) in _WHOLE and returned in choices:
+            return choices[returned]
+        if type(returned) is np.ndarray and returned.size == 1 and returned.dtype.kind == "i":
+            return choice(returned.item())
         return other(returned)
 
-    def real(returned: Any) -> Array:
+    def real(returned: Any) -> object:
         if type(returned) not in _REAL:
             return other(returned)
         try:
-            row = np.array(returned, dtype, ndmin=2)
+            action = np.array(returned, dtype, ndmin=1)
         except (TypeError, ValueError):
             return other(returned)
-        return (
-            row if row.shape == shape and math.isfinite(sum(row.tolist()[0])) else other(returned)
-        )
+        sound = action.shape == shape and math.isfinite(sum(action.tolist()))
+        return action if sound else other(returned)
 
-    return choice if choices else real if isinstance(space, Box) else other
+    return choice if choices else real if isinstance(space, Box) and len(shape) == 1 else other

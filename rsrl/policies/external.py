@@ -13,6 +13,7 @@ from gymnasium.spaces import Box
 
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends import codec
+from rsrl.envs.backends.reach import self_contained
 from rsrl.policies import actors, memory, perceptron, sb3, stages, torch_modules
 from rsrl.policies.adapter import adapted, stages_of
 from rsrl.policies.base import Actor, BatchModel, PolicyLike
@@ -64,7 +65,10 @@ class ExternalPolicy:
         self.needs_masks = bool(model and model.masked)
         forgets = "episode_start" in self._keywords and "state" not in self._keywords
         self.copied = forgets or memory.reset_method(policy) is not None
-        self.unwatched, self.draws = 0 if model else WATCHED, [False, False]
+        # What is self-contained cannot draw; its first call still shows the form that it takes.
+        contained = not (model or self.copied) and self_contained(predict or policy)
+        self.unwatched = 0 if model else 1 if contained else WATCHED
+        self.draws = [False, False]
 
         large = (model and model.recurrent) or codec.width(observations) > MOST_FEATURES
         self._block = SMALL_BLOCK if large else BLOCK
@@ -88,7 +92,7 @@ class ExternalPolicy:
         state = {
             k: v
             for k, v in vars(self).items()
-            if k not in ("generators", "own_generators", "_copier", "shortcut")
+            if k not in ("generators", "own_generators", "_copier", "shortcut", "single")
         }
         return state | {"_policy": torch_modules.portable(self._policy)}
 
@@ -105,10 +109,26 @@ class ExternalPolicy:
             return None
         if self._rowwise and self.batched:
             return actors.all_at_once(self._rowwise, self._stages, *spaces)
-        plain = not (self._stages or self._module or self.batched or "state" in self._keywords)
-        if not plain or self._form != (False, None):
+        return self.single and actors.one_by_one(self.single, self.action_space)
+
+    @cached_property
+    def single(self) -> actors.Single | None:
+        """A quiet policy as a function of one row, if it has no memory and takes no batches."""
+        remembers = self.copied or "state" in self._keywords
+        if remembers or self.masked or self._stages or self._module or self.batched:
             return None
-        return actors.one_by_one(self._predict if self._predicts else self._policy, *spaces)
+        if self._form != (False, None):
+            return None
+        function = self._predict if self._predicts else self._policy
+        return actors.single(function, self._observations, self.action_space)
+
+    @property
+    def foreign_code(self) -> list[object]:
+        """What it calls that rsrl cannot answer for, and that may read an environment."""
+        custom = [stage.function for stage in self._stages if isinstance(stage, stages.Custom)]
+        known = self._policy.stock if isinstance(self._policy, sb3.Model) else self._model
+        known = known or (self._rowwise and self.batched)
+        return [*custom] if known else [self._policy, *custom]
 
     def _predict(self, seen: object) -> object:
         return self._call(None, seen, None, None, np.zeros(1, bool), True, None)[0]

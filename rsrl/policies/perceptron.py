@@ -59,7 +59,7 @@ def translate(network: "BasePolicy") -> Perceptron | None:
     }
     if not (vector and isinstance(actions, Box | Discrete) and extractors == {"FlattenExtractor"}):
         return None
-    if not _untouched(network):
+    if not untouched(network):
         return None
     tanh = [torch.nn.Tanh()] if network.squash_output else []
     if kind == "ActorCriticPolicy":
@@ -88,7 +88,7 @@ def of_module(module: "torch.nn.Module", seen: Space, actions: Space) -> Percept
     vector = isinstance(seen, Box) and seen.low.dtype.kind == "f" and seen.low.ndim == 1
     if not vector or not isinstance(actions, Box | Discrete) or vars(actions).get("start"):
         return None
-    if not (hasattr(module, "modules") and _untouched(module) and (layers := _layers([module]))):
+    if not (hasattr(module, "modules") and untouched(module) and (layers := _layers([module]))):
         return None
     sizes = [x.weight.shape for x in module.modules() if hasattr(x, "weight")]
     fits = sizes and (sizes[0][1], sizes[-1][0]) == (flatdim(seen), flatdim(actions))
@@ -109,7 +109,7 @@ def _layers(modules: "Iterable[torch.nn.Module]") -> list[Layer] | None:
     return layers
 
 
-def _untouched(network: "torch.nn.Module") -> bool:
+def untouched(network: "torch.nn.Module") -> bool:
     """Whether it is all the libraries' own code, with finite single weights on the CPU."""
     return all(
         type(part).__module__.startswith(("torch.", "stable_baselines3.", "sb3_contrib."))

@@ -12,7 +12,7 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from rsrl.core.checks import Array, InputError
 from rsrl.policies.base import BatchModel
-from rsrl.policies.perceptron import translate
+from rsrl.policies.perceptron import translate, untouched
 from rsrl.policies.stages import Examples, by_key, is_image
 
 if TYPE_CHECKING:
@@ -28,6 +28,9 @@ class Model(BatchModel):
     Args:
         network: the model's ``policy``.
         fields: the model's attributes, or the ``data`` of its zip.
+
+    Attributes:
+        stock: whether the network is all the libraries' own code.
     """
 
     stochastic = True
@@ -35,6 +38,7 @@ class Model(BatchModel):
     def __init__(self, network: "BasePolicy", fields: dict) -> None:
         self.network, self._perceptron = network, translate(network)
         self.observation_space, self.action_space = network.observation_space, network.action_space
+        self.stock = self._perceptron is not None or untouched(network)
         self.recurrent = hasattr(network, "lstm_actor")
         self.masked = any(kind.__name__.startswith("Maskable") for kind in type(network).__mro__)
         self._exploration_rate = fields.get("exploration_rate", 0.0)

@@ -3,6 +3,7 @@ from itertools import pairwise
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.wrappers import RecordEpisodeStatistics
 from scipy import stats
 from toys import Bet, Echo, Fragile, Goal, noisy
 
@@ -168,7 +169,7 @@ def test_a_confidence_level_for_rho_warns():
         (lambda: CVaRSPSA(Bet, warmup=0.9), "add up to more than 1"),
         (lambda: CVaRSPSA(Bet, failure="always"), "got 'always'"),
         (lambda: CVaRSPSA(Bet, seed=-1), "seed .* got -1"),
-        (lambda: CVaRSPSA(Bet(), workers=2), "not an instance"),
+        (lambda: CVaRSPSA(RecordEpisodeStatistics(Bet()), workers=2), "not an instance"),
         (lambda: CVaRSPSA("CartPole-v1", policy="gaussian"), r"Discrete\(2\) is not supported"),
         (lambda: CVaRSPSA("Blackjack-v1", policy="gaussian"), "is not supported"),
         (lambda: CVaRSPSA(Bet).learn(0), "total_timesteps .* got 0"),
@@ -178,6 +179,6 @@ def test_a_confidence_level_for_rho_warns():
     ],
 )
 def test_bad_input_is_named(make, message, monkeypatch):
-    monkeypatch.setattr("rsrl.episodes.rollout.ENDLESS", 100)
+    monkeypatch.setattr("rsrl.episodes.lanes.ENDLESS", 100)
     with pytest.raises(InputError, match=message):
         make()

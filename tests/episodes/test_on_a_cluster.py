@@ -58,6 +58,13 @@ def test_an_audit(address, splitting):
     assert figures(there) == figures(rsrl.evaluate(still(), walk(), **options))
 
 
+def test_an_audit_of_an_instance(address):
+    env = gym.make("Pendulum-v1", max_episode_steps=5)
+    env.unwrapped.g = 3.0
+    here, there = (rsrl.evaluate(still(), env, 0.5, 50, 0, cluster=x) for x in (None, address))
+    assert figures(there) == figures(here)
+
+
 def test_a_killed_worker_costs_only_its_block(address, tmp_path):
     def count_and_die_once(resets=tmp_path / "resets", here=HERE):
         if os.getpid() != here:
@@ -109,7 +116,7 @@ def test_what_cannot_go_to_a_cluster(address):
     with pytest.raises(rsrl.InputError, match="workers cannot apply"):
         rsrl.CVaRSPSA("CartPole-v1", workers=2, cluster=address)
     with pytest.raises(rsrl.InputError, match=r"a cluster needs an environment .* not an instance"):
-        rsrl.evaluate(still(), walk()(), cluster=address)
+        rsrl.evaluate(still(), gym.wrappers.RecordEpisodeStatistics(walk()()), cluster=address)
     with pytest.raises(rsrl.InputError, match="must be an address"):
         rsrl.CVaRSPSA("CartPole-v1", cluster="")
 

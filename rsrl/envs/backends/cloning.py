@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import Array
-from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch, Margin
+from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch, Instance, Margin
 from rsrl.envs.failure import FailureRule
 from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.noise import Noise
@@ -25,18 +25,18 @@ class CloningBatch(GymnasiumBatch):
     def __init__(self, env: gym.Env, rule: FailureRule, margin: Margin | None) -> None:
         super().__init__(_copy(env), lambda: _copy(env), rule, margin)
         self.capacity = ROOTS
-        self._spare: list[gym.Env] = []
+        self._spare: list[Instance] = []
 
     def reset(self, scenarios: Array, seeds: Array) -> Array:
-        self._envs, self._spare = (self._envs + self._spare)[:ROOTS], []
+        self.instances, self._spare = (self.instances + self._spare)[:ROOTS], []
         return super().reset(scenarios, seeds)
 
     def branch(self, rows: Array) -> None:
-        repeated = np.append(False, rows[1:] == rows[:-1])
+        repeated, old = np.append(False, rows[1:] == rows[:-1]), self.instances
         if len(self._spare) < ROOTS:
-            self._spare += [self._envs[i] for i in set(range(len(self._envs))) - set(rows.tolist())]
+            self._spare += [old[i] for i in set(range(len(old))) - set(rows.tolist())]
         pairs = zip(rows.tolist(), repeated.tolist(), strict=True)
-        self._envs = [_copy(self._envs[i]) if again else self._envs[i] for i, again in pairs]
+        self.instances = [Instance(_copy(old[i].env)) if again else old[i] for i, again in pairs]
         self._last_infos = [{} for _ in rows]
         self._margins, self._least = self._margins[rows], self._least[rows]
 

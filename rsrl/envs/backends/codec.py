@@ -9,7 +9,7 @@ import hashlib
 import math
 import pickle
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -47,6 +47,8 @@ def width(space: Space) -> int:
 def observation_row(space: Space, observation: Any) -> Array:
     if isinstance(space, Box):
         return np.array(observation).ravel()
+    if isinstance(space, NUMERIC):
+        return np.array(gym.spaces.flatten(space, observation))
     return np.concatenate(
         [
             gym.spaces.flatten(leaf, value) if isinstance(leaf, NUMERIC) else [_keep(value)]
@@ -79,6 +81,13 @@ def actions(space: Space, rows: Array) -> Any:
         values = rows[..., end : (end := end + math.prod(shape))]
         parts.append(values.reshape(rows.shape[:-1] + shape).astype(leaf.dtype)[()])
     return _assemble(space, iter(parts))
+
+
+def each_action(space: Space, rows: Array) -> Iterable:
+    """Each row in the form of the space."""
+    if isinstance(space, Box | Discrete):
+        return actions(space, rows)
+    return (actions(space, row) for row in rows)
 
 
 def stacked(values: Sequence) -> Array:

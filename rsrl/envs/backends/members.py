@@ -36,6 +36,14 @@ def difference(envs: Sequence[gym.Env]) -> str | None:
     return _between([_settings(env) for env in envs]) if len(envs) > 1 else None
 
 
+def copy_difference(env: gym.Env, copied: gym.Env) -> str | None:
+    """Why a copy cannot be taken for the environment, in words; None if it can."""
+    each = [_settings(env), _settings(copied)]
+    if not all(_STEPS in settings for settings in each):
+        return "its episodes do not follow from their seeds alone"
+    return (found := _between(each)) and f"it and its copy {found}"
+
+
 def remote_difference(vector: gym.vector.AsyncVectorEnv) -> str | None:
     """How members in other processes differ from each other, or from what their function makes."""
     with ExitStack() as stack:
@@ -166,6 +174,8 @@ def _plain(value: object) -> object:
         return value.tobytes()
     if type(value).__name__ == "MjModel":
         return value.__getstate__()
+    if type(value).__name__ == "b2World":
+        value = tuple(cast(Any, value).gravity)
     if type(value).__name__ == "RunningMeanStd":
         value = vars(value)
     if isinstance(value, dict | list | tuple):

@@ -8,10 +8,11 @@ import builtins
 import dis
 import enum
 import functools
+import inspect
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import suppress
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -50,14 +51,15 @@ _CALLED_UNNAMED = _words(
 _HEAP_TYPE = 1 << 9  # the flag of a class that is not compiled in
 
 
-def self_contained(*things: object) -> bool:
+def self_contained(*things: object, apart_from: Container[int] = ()) -> bool:
     """Whether these reach no environment or foreign memory, and keep no state between calls.
 
     True is said only of what is understood: Python code that stores nothing, plain data, arrays
     that own their memory, and the mathematics of NumPy. ``None`` and strings are self-contained.
     Pass together all that is called during an episode, since one may write what another reads.
+    ``apart_from`` has the ids of what an environment holds, and so may change.
     """
-    return _Walk().vouches(things)
+    return _Walk().vouches(things, apart_from)
 
 
 class _Walk:
@@ -68,7 +70,7 @@ class _Walk:
         self._namespaces: list[Any] = []
         self._mutable = self._writes = False
 
-    def vouches(self, things: tuple[object, ...]) -> bool:
+    def vouches(self, things: tuple[object, ...], apart_from: Container[int]) -> bool:
         seen: dict[int, object] = {}  # it keeps them alive, so that no id is used twice
         waiting = list(things)
         while waiting:
@@ -77,6 +79,8 @@ class _Walk:
                     continue
                 seen[id(thing)] = thing
                 if (parts := self._parts(thing)) is None or len(seen) > MOST_OBJECTS:
+                    return False
+                if id(thing) in apart_from and _can_change(thing):
                     return False
                 waiting += parts
             named = (x[name] for x in self._namespaces for name in self._names & x.keys())
@@ -105,6 +109,8 @@ class _Walk:
             return []
         if isinstance(thing, FunctionType):
             return self._function(thing)
+        if kind is CellType:
+            return None if thing == CellType() else [thing.cell_contents]  # not yet assigned
         if isinstance(thing, MethodType):
             return [thing.__func__, thing.__self__]
         if kind is functools.partial:
@@ -119,11 +125,7 @@ class _Walk:
     def _function(self, function: FunctionType) -> list | None:
         parts = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
         parts += vars(function).values()
-        for cell in function.__closure__ or ():
-            try:
-                parts.append(cell.cell_contents)
-            except ValueError:  # not yet assigned
-                return None
+        parts += function.__closure__ or ()
         for code in _codes(function.__code__):
             self._names.update(code.co_names)
             keywords = (x for names in code.co_consts if isinstance(names, tuple) for x in names)
@@ -151,6 +153,11 @@ class _Walk:
             if type(thing).__new__ is object.__new__:  # else compiled code holds more of it
                 return [type(thing), *vars(thing).values()]
         return None
+
+
+def _can_change(thing: object) -> bool:
+    fixed = tuple | frozenset | np.generic | np.dtype | np.ufunc | enum.Enum | type | ModuleType
+    return not (type(thing) in _VALUES or isinstance(thing, fixed) or inspect.isroutine(thing))
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
