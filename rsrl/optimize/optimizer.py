@@ -10,6 +10,7 @@ from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, ch
 from rsrl.optimize.descent import Descent, Trial
 from rsrl.optimize.settings import DescentSettings
 from rsrl.optimize.spsa import SPSA
+from rsrl.optimize.units import guess_units, scale_warnings
 from rsrl.risk.inputs import Inputs, input_warnings, resolve_inputs
 
 LATE = 0.7  # the share of the iterations after which gradients should no longer agree
@@ -66,7 +67,11 @@ class CVaROptimizer:
             size, self._transform = resolve_inputs(dim, inputs)
         self._warnings = check_rho(rho) + input_warnings(inputs)
         rng = make_rng(seed)
-        self._descent = Descent.start(SPSA.start(x, *_box(bounds, x)), size, self._settings, rng)
+        low, high = _box(bounds, x)
+        chosen = settings.keys() & {"lr", "perturbation", "iterate_noise"}  # in the user's units
+        self._x0, self._units = x.copy(), np.ones(len(x)) if chosen else guess_units(x, low, high)
+        spsa = SPSA.start(*(each / self._units for each in (x, low, high)))
+        self._descent = Descent.start(spsa, size, self._settings, rng)
         self._seeds = rng.spawn(1)[0]
         self._asked: tuple[Trial, Array] | None = None
         self._late = np.zeros((2, len(x)))  # the last gradients' sum, and their sum of squares
@@ -74,7 +79,7 @@ class CVaROptimizer:
     @property
     def x(self) -> Array:
         """A copy of the best guess so far."""
-        return self._descent.spsa.average.copy()
+        return self._descent.spsa.average * self._units
 
     @property
     def iteration(self) -> int:
@@ -84,7 +89,9 @@ class CVaROptimizer:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons not to trust ``x``, such as that it was still moving in the last iterations."""
-        return self._warnings + self._still_moving()
+        spsa, units = self._descent.spsa, self._units
+        sizes = (spsa.high - spsa.low) * units, self._settings.perturbation * units
+        return self._warnings + self._still_moving() + scale_warnings(self._x0, self.x, *sizes)
 
     def ask(self) -> Runs:
         """The next runs; the same ones again, until their losses are told.
@@ -97,7 +104,8 @@ class CVaROptimizer:
             seeds = self._seeds.integers(2**30, size=len(trial.weights) // 2)
             self._asked = trial, np.tile(seeds, 2)
         trial, seeds = self._asked
-        return Runs(trial.parameters.copy(), self._transform(trial.scenarios.copy()), seeds.copy())
+        parameters = trial.parameters * self._units
+        return Runs(parameters, self._transform(trial.scenarios.copy()), seeds.copy())
 
     def tell(self, losses: ArrayLike) -> None:
         """Take a loss for each row that was asked for, in order, and step. Lower is better.
@@ -129,7 +137,7 @@ class CVaROptimizer:
             return ()
         return (
             f"x[{moving[0]}] was still moving when the budget ran out, so x is not the minimum; "
-            "raise the budget or lr, or start again from x",
+            "raise the budget or lr, or start again from x, which also sets the scale of the steps",
         )
 
 

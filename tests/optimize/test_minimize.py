@@ -109,7 +109,7 @@ def test_a_constant_loss_gives_that_constant():
 
 
 def test_stopping_far_from_the_minimum_warns():
-    result = minimize_cvar(loss, np.full(5, 500.0), 5, RHO, 50_000, seed=0)
+    result = minimize_cvar(loss, np.full(5, 500.0), 5, RHO, 50_000, seed=0, lr=0.1)
     assert "still moving" in result.tail.warnings[-1]
 
 
