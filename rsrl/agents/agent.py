@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rsrl.agents import checkpoint
+from rsrl.agents.diagnostics import training_warnings
 from rsrl.agents.progress import Iteration, Progress
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.agents.tensorboard_log import scalar_log
@@ -69,6 +70,8 @@ class CVaRSPSA:
     ) -> None:
         if base_policy is not None:
             settings.setdefault("warmup", 0.0)
+        if "mean_weight" in settings:  # a share that was asked for stays
+            settings.setdefault("final_mean_weight", settings["mean_weight"])
         chosen = Settings.of(rho=rho, optimizer=optimizer, **settings)
         for message in check_rho(rho):
             warnings.warn(message, stacklevel=2)
@@ -161,19 +164,7 @@ class CVaRSPSA:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What went wrong in training, if anything did."""
-        settings, progress = self._state.settings, self._state.progress
-        found = list(check_rho(settings.rho))
-        if progress.diverged:
-            found.append(
-                f"the simulation diverged in {progress.diverged:,} training episodes; "
-                "each counted as a failure"
-            )
-        if progress.steps and 2 * progress.fatal_rate >= 1 > settings.rho:
-            found.append(
-                f"{progress.fatal_rate:.0%} of the last training episodes failed, so the agent "
-                "was still training on the mean; train longer, or say what a failure is"
-            )
-        return tuple(found)
+        return training_warnings(self._state.settings, self._state.progress)
 
     def learn(
         self,

@@ -23,13 +23,13 @@ from rsrl.optimize.spsa import SPSA
 from rsrl.optimize.steps import Adam
 from rsrl.policies import spaces
 from rsrl.policies.base import Policy
-from rsrl.policies.moments import Moments
+from rsrl.policies.moments import USUAL_FLOOR, Moments
 from rsrl.policies.networks import Linear
 from rsrl.policies.residual import Fingerprint, domain
 from rsrl.risk.sampling.proposal import Proposal
 from rsrl.risk.sampling.sampler import TailSampler
 
-FORMAT = 2  # 1 has no `layout`: only the declared scenario is steered
+FORMAT = 2  # 1 has no `layout` and no `observation_floor`, and trains on in its own way
 FILE_NAME = "agent.npz"  # in a run's folder
 _DAMAGE = (ValueError, LookupError, TypeError, EOFError, OSError, RuntimeError, AttributeError)
 
@@ -79,6 +79,7 @@ def write(path: str | os.PathLike[str], state: State) -> None:
     }
     if policy.moments:
         arrays["observation_moments"] = np.stack([policy.moments.mean, policy.moments.variance])
+        arrays["observation_floor"] = policy.moments.floor
     buffer = io.BytesIO()
     np.savez_compressed(buffer, header=json.dumps(header, allow_nan=False), **arrays)
     write_atomically(path, buffer.getvalue())
@@ -119,7 +120,9 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
     policy = POLICIES[settings.policy](observations, actions, header["constants"])
     if policy.moments:
         mean, variance = array("observation_moments", 2, len(policy.moments.mean))
-        policy.moments = Moments(header["observation_count"], mean, variance)
+        arrays.setdefault("observation_floor", np.full(len(mean), USUAL_FLOOR))
+        floor = array("observation_floor", len(mean))
+        policy.moments = Moments(header["observation_count"], mean, variance, floor)
 
     _, low, high = domain(policy, "base" in header)
     size = len(low)
@@ -135,7 +138,7 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
 
     rng, action_rng = np.random.default_rng(0), np.random.default_rng(0)
     rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]
-    progress = Progress(**header["progress"])
+    progress = Progress(**{"adapts": False} | header["progress"])
     fingerprint = _fingerprint(header["base"], policy) if "base" in header else None
     layout = (
         Layout(**header["layout"])

@@ -1,8 +1,21 @@
-"""Where training stands, and the tail mass that it works at there."""
+"""Where training stands, and what it works at there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
+
+import numpy as np
 
 from rsrl.agents.settings import Settings
+from rsrl.core.checks import Array
+from rsrl.episodes.outcomes import Episodes
+from rsrl.optimize.descent import OWN_TAIL
+from rsrl.optimize.settings import DescentSettings
+from rsrl.optimize.steps import power_law
+
+SMOOTHING = 0.1  # the newest batch's share in a running figure
+SHORT = 50  # steps; episodes up to this long are cheap enough to give each side its own tail
+LASTING = 0.5  # the correlation of a failure's step with its return from which lasting pays
+SETTLING = 0.1  # the share of the first plan, after the annealing, in which the policy catches up
 
 
 @dataclass
@@ -17,28 +30,94 @@ class Progress:
     first_plan: int = 0
     fatal_rate: float = 0.0  # the smoothed share of episodes that end in failure
     diverged: int = 0
+    adapts: bool = True  # to short episodes and to plateaus; an agent of format 1 does not
+    length: float = 0.0  # the smoothed steps of an episode
+    lasting: float = 0.0  # the smoothed correlation of a fatal episode's steps with its return
+    warmed: int = 0  # the iterations of the warm-up so far
+    parted: int = 0  # the steps by which the sides of a pair last differed in their return
+    idle: int = 0  # iterations since then
+    varied: bool = False  # whether returns have differed among scenarios in those
+    unrepeatable: bool = False  # an episode went otherwise when it was run again
 
     def plan(self, more: int) -> None:
         self.planned = max(self.planned, self.steps + more)
         self.first_plan = self.first_plan or self.planned
 
+    def meet(self, episodes: Episodes, weights: Array, iteration: int, bonus: float) -> None:
+        """Take a batch into the running figures. ``bonus`` is any known pay for surviving."""
+        share = max(SMOOTHING, 1 / (iteration + 1))
+        fatal = float(np.average(episodes.fatal, weights=weights))
+        self.fatal_rate += share * (fatal - self.fatal_rate)
+        self.length += share * (float(episodes.steps.mean()) - self.length)
+        steps, returns = episodes.steps[episodes.fatal], episodes.returns[episodes.fatal]
+        if bonus:
+            self.lasting = 1.0
+        elif len(steps) and np.ptp(steps) and (span := np.ptp(returns)):
+            paid = returns[steps < steps.max()].mean() > 0  # else the early ends are accidents
+            lasting = float(np.corrcoef(steps, returns / span)[0, 1] * paid)
+            self.lasting += share * (lasting - self.lasting)
+
+    def compare(self, losses: Array) -> None:
+        """Note whether the two sides of a trial, which are the halves of each row, differed."""
+        plus, minus = np.hsplit(losses, 2)
+        if np.array_equal(plus, minus):
+            self.idle, self.varied = self.idle + 1, self.varied or bool(np.ptp(losses))
+        else:
+            self.parted, self.idle, self.varied = self.steps, 0, False
+
+    @property
+    def short(self) -> bool:
+        """Whether episodes are short, and not merely because the policy cannot last yet."""
+        return self.adapts and 0 < self.length <= SHORT and self.lasting < LASTING
+
     def warming_up(self, settings: Settings) -> bool:
         return self.steps < settings.warmup * self.first_plan
+
+    def turning(self, settings: Settings) -> bool:
+        """Whether the aim is moving from the mean to the tail, or has only just got there."""
+        past = self.steps / self.first_plan - settings.warmup
+        return settings.rho < 1 and 0 <= past < settings.anneal + SETTLING
 
     def averaging(self, settings: Settings) -> bool:
         return settings.averaging > 0 and self.steps >= (1 - settings.averaging) * self.planned
 
+    def annealed(self, settings: Settings) -> float:
+        """The share of the annealing that is done."""
+        if self.warming_up(settings):
+            return 0.0
+        past = self.steps / self.first_plan - settings.warmup
+        return min(past / settings.anneal, 1.0) if settings.anneal else 1.0
+
     def rho(self, settings: Settings) -> float:
         """1 during the warm-up, then falling geometrically to the target.
 
-        It stays at least twice the share of episodes that end in failure: a tail of those alone
-        would reward failing later, instead of less often.
+        Unless episodes are ``short``, it stays at least twice the share of them that end in
+        failure: a tail of those alone would reward failing later, instead of less often.
         """
-        if self.warming_up(settings):
-            return 1.0
-        past = self.steps / self.first_plan - settings.warmup
-        share = min(past / settings.anneal, 1.0) if settings.anneal else 1.0
-        return min(max(settings.rho**share, 2 * self.fatal_rate), 1.0)
+        floor = 0.0 if self.short else 2 * self.fatal_rate
+        return min(max(settings.rho ** self.annealed(settings), floor), 1.0)
+
+    def working(self, settings: Settings, iteration: int) -> DescentSettings:
+        """The settings of the next iteration.
+
+        Short episodes descend as ``minimize_cvar`` does, to the tail's own optimum: by a slow
+        scale, with the pairs regrouped so that each side has a tail, and with no mean mixed in.
+        That optimum may be far from the mean's, so the step size decays afresh after the warm-up.
+        """
+        values = {field.name: getattr(settings, field.name) for field in fields(DescentSettings)}
+        first, final = settings.mean_weight, settings.final_mean_weight
+        if final is None:
+            final = 0.0 if self.short and first == Settings.mean_weight else first
+        values["mean_weight"] = first + self.annealed(settings) * (final - first)
+        if not self.short:
+            return Settings(**values)
+        if settings.rho < 1 and not self.warming_up(settings):
+            decay = partial(power_law, delay=settings.decay_delay, power=settings.lr_decay)
+            values["lr"] *= decay(iteration - self.warmed) / decay(iteration)
+        pairs = settings.directions * settings.scenarios
+        if self.rho(settings) < 1 and settings.scenarios < OWN_TAIL and pairs % OWN_TAIL == 0:
+            values |= {"directions": pairs // OWN_TAIL, "scenarios": OWN_TAIL}
+        return DescentSettings(**values)
 
 
 @dataclass(frozen=True)

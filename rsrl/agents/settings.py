@@ -29,6 +29,8 @@ class Settings(DescentSettings):
         perturbation: the first perturbation, in the same unit.
         scenarios: the episodes on each side of a perturbation.
         mean_weight: the mean's share in the objective.
+        final_mean_weight: what the annealing takes that share to. By default it stays, but the
+            default share goes to 0 where episodes are short.
         policy: ``"linear"``; ``"gaussian"`` adds a learnt log variance, and ``"mlp"`` a hidden
             layer of 16 tanh units; ``"pid"``, ``"capped-pid"`` and ``"basal-bolus"`` dose insulin.
         discount: of the return that is trained on. Evaluation never discounts.
@@ -51,6 +53,7 @@ class Settings(DescentSettings):
     anneal: float = 0.2
     episode_steps: int | None = None
     splitting: bool = False
+    final_mean_weight: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,5 +68,7 @@ class Settings(DescentSettings):
             )
         if not isinstance(self.splitting, bool):
             raise InputError(f"splitting must be true or false, got {self.splitting!r}")
+        if self.final_mean_weight is not None:
+            self._number("final_mean_weight", high=1.0)
         if self.episode_steps is not None:
             self._count("episode_steps", MAX_STEPS)

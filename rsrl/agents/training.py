@@ -2,13 +2,19 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from rsrl.agents import plateaus
 from rsrl.agents.checkpoint import State
+from rsrl.agents.diagnostics import UNREPEATABLE, repeated
 from rsrl.agents.progress import Iteration
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends.choice import time_limit
+from rsrl.envs.scenario import layers
+from rsrl.envs.tape import Tapes
+from rsrl.envs.wrappers.noise import ObservationNoise
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes, at_worst
@@ -17,12 +23,16 @@ from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.splitting import LEVELS, Novelty, Splitter, levels, side_by_side
 from rsrl.optimize.descent import Descent, Trial
+from rsrl.policies import residual
 from rsrl.policies.base import BatchPolicy
+from rsrl.policies.networks import Linear
 from rsrl.risk.sample import weighted_tail
 
 WATCHED_EPISODES = 4  # before each iteration that splits, to learn what normal running is
 GROWTH = 8  # times the steps of its roots, the most that such an iteration takes
 PROBED_STEPS = 33  # an episode with no time limit that ends before this counts as short
+TRACED_STEPS = 32  # of an episode, at which the choices are checked for a plateau
+PATIENCE = 3  # iterations in a row whose sides are alike, before the policy retreats
 
 
 def prepare(state: State, acting: BatchPolicy, simulator: Simulator) -> State:
@@ -31,6 +41,8 @@ def prepare(state: State, acting: BatchPolicy, simulator: Simulator) -> State:
     horizon = min(settings.episode_steps or PROBED_STEPS, PROBED_STEPS)
     bound = BoundPolicy(acting, descent.spsa.x, Rules(horizon, deterministic=False))
     steers = settings.rho < 1 and (settings.importance_sampling or settings.splitting)
+    if not state.progress.steps:
+        _guess_moments(state, bound, simulator)
     if steers and not state.progress.steps:
         layout = _layout(state, bound, simulator)
         descent = Descent.start(descent.spsa, layout.size, settings, descent.rng)
@@ -39,6 +51,17 @@ def prepare(state: State, acting: BatchPolicy, simulator: Simulator) -> State:
         tapes = state.layout.tapes(np.zeros((PROBES, state.layout.size)), np.arange(PROBES))
         try_copies(bound, simulator, tapes, step=1)
     return state
+
+
+def _guess_moments(state: State, bound: BoundPolicy, simulator: Simulator) -> None:
+    """Or features in huge units would make huge first actions, and their effects would stay."""
+    if moments := state.policy.moments:
+        tapes = Tapes.of(np.zeros((PROBES, simulator.dim)), SEEDS + np.arange(PROBES))
+        rules = bound.rules._replace(centre=np.zeros(len(moments.mean)))
+        done = simulator.run_here(bound.policy, bound.parameters, tapes, rules)
+        if steps := (done := done[~done.diverged]).steps.sum():
+            sums = done.totals.sum(axis=0), done.squares.sum(axis=0)
+            state.policy.moments = moments.guessed(*(each / steps for each in sums))
 
 
 def _layout(state: State, bound: BoundPolicy, simulator: Simulator) -> Layout:
@@ -65,25 +88,29 @@ def _layout(state: State, bound: BoundPolicy, simulator: Simulator) -> Layout:
 def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteration:
     """Run the perturbed policies, and step. ``acting`` is the state's policy, on any base."""
     settings, policy, descent, progress, *_ = state
-    trial = descent.ask(settings)
+    working, apart = progress.working(settings, descent.spsa.iteration), progress.short
+    trial = descent.ask(working)
     episodes, steps = _run(state, acting, simulator, trial)
     weights = trial.weights[episodes.roots] * episodes.shares
 
-    share = max(0.1, 1 / (descent.spsa.iteration + 1))
-    fatal = float(np.average(episodes.fatal, weights=weights))
-    progress.fatal_rate += share * (fatal - progress.fatal_rate)
+    progress.meet(episodes, weights, descent.spsa.iteration, simulator.batch.survival_bonus)
     rho, before = progress.rho(settings), descent.spsa.x
     losses = -at_worst(_objective(state, episodes, simulator), episodes.diverged)
     losses, shares = side_by_side(episodes.roots, len(trial.weights), losses, episodes.shares)
-    descent.tell(trial, losses, settings, rho, progress.averaging(settings), shares)
+    descent.tell(trial, losses, working, rho, progress.averaging(settings), shares, apart)
 
+    progress.warmed += progress.warming_up(settings)
     progress.steps += steps
     progress.diverged += int(episodes.diverged.sum())
+    progress.compare(losses.reshape(-1, len(trial.weights)))
+    _leave_plateaus(state, episodes)
     if policy.moments:
         sound = episodes[~episodes.diverged]
-        sums = ((sound.shares[:, None] * x).sum(axis=0) for x in (sound.totals, sound.squares))
+        total, squares = ((sound.shares[:, None] * x).sum(0) for x in (sound.totals, sound.squares))
         count = round(float(sound.shares @ sound.steps))
-        policy.moments = policy.moments.merged(count, *sums)
+        policy.moments = policy.moments.merged(
+            count, total, squares, _sensor_noise(state, simulator)
+        )
 
     returns = at_worst(episodes.returns, episodes.diverged)
     return Iteration(
@@ -95,6 +122,26 @@ def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteratio
         failure_rate=float(np.average(episodes.failed, weights=weights)),
         movement=float(np.linalg.norm(descent.spsa.x - before)),
     )
+
+
+def _leave_plateaus(state: State, episodes: Episodes) -> None:
+    settings, policy, descent, progress, *_ = state
+    if not (progress.adapts and isinstance(policy, Linear)) or episodes.diverged.all():
+        return
+    spsa, turning = descent.spsa, progress.turning(settings)
+    if not state.fingerprint:  # else the action is mostly the base's
+        seen = plateaus.visited(episodes, policy.moments.mean, spsa.iteration)
+        size = spsa.perturbation(settings)
+        spsa.x = plateaus.pulled_back(policy, spsa.x, seen, size, turning and progress.short)
+    if turning and progress.varied and progress.idle >= PATIENCE:
+        spsa.x = plateaus.retreated(spsa.x, residual.domain(policy, bool(state.fingerprint))[0])
+
+
+def _sensor_noise(state: State, simulator: Simulator) -> Array | float:
+    """The white noise on each feature; the largest, of a sensor that sees only some."""
+    assert state.policy.moments
+    sigmas = [x.sigma for x in layers(simulator.env) if isinstance(x, ObservationNoise)]
+    return sum((x if x.shape == state.policy.moments.mean.shape else x.max() for x in sigmas), 0.0)
 
 
 def _run(
@@ -120,9 +167,19 @@ def _run(
         )
         if len(episodes):  # thinning can empty a very small batch
             return episodes, steps + int(watched.steps.sum())
-    episodes = simulator.run(acting, trial.parameters, tapes, rules)
+    chooses = policy.layout.choices and not state.fingerprint
+    watch = 1 + int(progress.length) // TRACED_STEPS if chooses else 0
+    episodes = simulator.run(acting, trial.parameters, tapes, rules._replace(watch=watch))
     if not episodes.steps.any():
         raise InputError("every episode began with NaN or infinity; check the env's reset")
+    # At iterations 1, 2, 4 and so on: the cost fades, and late surprises are still met.
+    if (descent.spsa.iteration + 1).bit_count() == 1 and not progress.unrepeatable:
+        rows = episodes.returns.argsort()[[0, -1]]  # a rare draw shows in the extremes
+        again = partial(simulator.run, acting, trial.parameters[rows], tapes[rows], rules)
+        first = again() if state.fingerprint else episodes[rows]  # a base may round by batch size
+        if not repeated(first, again()):
+            progress.unrepeatable = True
+            warnings.warn(UNREPEATABLE, stacklevel=4)
     return episodes, int(episodes.steps.sum())
 
 

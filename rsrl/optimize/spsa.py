@@ -36,13 +36,17 @@ class SPSA:
     def start(cls, x: Array, low: Array, high: Array) -> Self:
         return cls(x.copy(), low, high, Adam.start(len(x)), x.copy())
 
+    def perturbation(self, settings: DescentSettings) -> float:
+        """``c``, at this iteration."""
+        decay = power_law(self.iteration, settings.decay_delay, settings.perturbation_decay)
+        return settings.perturbation * decay
+
     def ask(self, settings: DescentSettings, rng: np.random.Generator) -> Array:
         """Return ``x + c d`` and ``x - c d`` for random signs ``d``: shape (2, directions, p).
 
         Near a bound the pair moves inward, so that no point lies outside the box.
         """
-        decay = power_law(self.iteration, settings.decay_delay, settings.perturbation_decay)
-        size = np.minimum(settings.perturbation * decay, (self.high - self.low) / 2)
+        size = np.minimum(self.perturbation(settings), (self.high - self.low) / 2)
         offsets = size * rng.choice((-1.0, 1.0), (settings.directions, len(self.x)))
         centre = np.clip(self.x, self.low + size, self.high - size)
         return np.clip([centre + offsets, centre - offsets], self.low, self.high)

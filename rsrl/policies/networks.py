@@ -41,6 +41,18 @@ class Linear(Policy):
         features = (observations - self.moments.mean) / self.moments.scale
         return self._reach * self.output(parameters, features, noise)
 
+    def output_bounds(self) -> tuple[Array, Array]:
+        """The outputs beyond which the action is clipped."""
+        reach = np.where(self._reach, self._reach, np.inf)  # a fixed action has no unit
+        with np.errstate(over="ignore"):
+            return (self.low - self.centre) / reach, (self.high - self.centre) / reach
+
+    def last_layer(self, parameters: Array, observations: Array) -> tuple[slice, Array]:
+        """Its place in one vector of parameters, and its inputs, with a 1 for the bias."""
+        features = (observations - self.moments.mean) / self.moments.scale
+        inputs = np.column_stack([features, np.ones(len(features))])
+        return slice(self.outputs * (self.inputs + 1)), inputs
+
     def first_parameters(self) -> Array:
         return np.zeros(self.outputs * (self.inputs + 1))
 
@@ -74,6 +86,14 @@ class Neural(Linear):
         hidden = np.random.default_rng(0).standard_normal(HIDDEN * (self.inputs + 1))
         last = np.zeros(self.outputs * (self.inputs + HIDDEN + 1))
         return np.append(hidden / np.sqrt(self.inputs), last)
+
+    def last_layer(self, parameters: Array, observations: Array) -> tuple[slice, Array]:
+        split, (_, inputs) = (
+            HIDDEN * (self.inputs + 1),
+            super().last_layer(parameters, observations),
+        )
+        hidden = np.tanh(inputs @ parameters[:split].reshape(HIDDEN, -1).T)
+        return slice(split, None), np.hstack([inputs[:, :-1], hidden, inputs[:, -1:]])
 
     def output(self, parameters: Array, features: Array, noise: Array | None) -> Array:
         split = HIDDEN * (self.inputs + 1)

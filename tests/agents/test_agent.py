@@ -93,8 +93,12 @@ def test_rho_warms_up_anneals_and_does_not_start_again():
     assert [row.rho for row in rows] == pytest.approx(expected)
 
 
-def test_failures_stay_inside_the_tail():
+def test_failures_stay_inside_the_tail_unless_episodes_are_short(monkeypatch):
     rows = []
+    CVaRSPSA(Bet(ruin=stats.norm.ppf(0.1)), 1e-4, seed=0).learn(640, rows.append)
+    assert rows.pop().rho == 1e-4
+    rows.clear()
+    monkeypatch.setattr("rsrl.agents.progress.SHORT", 0)
     CVaRSPSA(lambda: Bet(ruin=stats.norm.ppf(0.1)), 1e-4, seed=0).learn(6400, rows.append)
     assert np.mean([row.rho for row in rows[60:]]) == pytest.approx(0.2, abs=0.04)
     assert "training on the mean" in CVaRSPSA(Bet(ruin=9), seed=0).learn(100).warnings[0]
