@@ -17,6 +17,7 @@ from rsrl.core.checks import Array, Info, InputError
 from rsrl.envs.backends import codec
 from rsrl.envs.backends.gymnasium_batch import (
     INSTANCES,
+    SCALARS,
     GymnasiumBatch,
     Instance,
     distance,
@@ -141,7 +142,7 @@ class _Block:
         """Run episode ``i``. Without ``act`` it yields each observation, for an action."""
         batch, rules, reader, shape = self._batch, self._rules, self._reader, self._shape
         space, rule, margin_of = batch.observation_space, batch.rule, batch.margin_of
-        step, blew_up, every_step = instance.env.step, instance.blew_up, rule.every_step
+        blew_up, every_step = instance.blew_up, rule.every_step
         discount, few, hypot, ndarray = rules.discount, self._few, math.hypot, np.ndarray
         kept = bool(rules.watch) or rules.centre is not None
         sensor = instance.sensor if reader and rules.watch else None
@@ -150,7 +151,7 @@ class _Block:
             generator, reserved, page = batch.generator, batch.reserved, self._noise.rows(i)
             reader.step, noise = 0, next(page)[:reserved]
         seen: Any = batch.begin(instance, i, self._tapes.scenarios[i], self._seeds[i], noise)
-        row = codec.observation_row(space, seen)
+        row, (step, limit) = codec.observation_row(space, seen), instance.stepping()
         broken = not (few and hypot(*row.tolist()) < HUGE) and _diverged(row)
         rows, clean, margins = [row], [sensor and sensor.last], [math.nan]
         total, discounted, failed_at, t, fatal, info = 0.0, 0.0, 0, 0, broken, Info()
@@ -163,10 +164,14 @@ class _Block:
             seen, reward, terminated, truncated, info = (
                 result if len(result) == 5 else five_values(result)
             )
+            if limit:
+                limit._elapsed_steps = t
+                if t >= limit._max_episode_steps:
+                    truncated = True
             if reader and generator.position > batch.draws:
                 batch.draws = generator.position
             if type(reward) is not float:
-                reward = number(reward)
+                reward = float(reward) if type(reward) in SCALARS else number(reward)
             if type(seen) is not ndarray or seen.shape != shape:
                 row = codec.observation_row(space, seen)
             else:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -98,7 +97,9 @@ class ExternalActor:
 
 def single(function: Callable, observations: gym.Space, actions: gym.Space) -> Single:
     """For a function of one observation that has no memory, and draws nothing."""
-    read, check = _reader(observations), _checker(actions)
+    read, check, dtype = _reader(observations), _checker(actions), observations.dtype
+    if isinstance(observations, Box) and len(observations.shape) == 1:
+        return lambda row: check(function(row.astype(dtype)))
     return lambda row: check(function(read(row)))
 
 
@@ -137,8 +138,6 @@ def _reader(space: gym.Space) -> Callable[[Array], object]:
         return lambda row: space.start + row.argmax()
     if not isinstance(space, Box):
         return lambda row: stages.take(codec.observations(space, row[None]), 0)
-    if len(shape) == 1:
-        return methodcaller("astype", dtype)
     return lambda row: row.astype(dtype).reshape(shape)
 
 
@@ -161,10 +160,11 @@ def _checker(space: gym.Space) -> Callable[[Any], object]:
         return other(returned)
 
     def real(returned: Any) -> object:
-        if type(returned) not in _REAL:
+        if (kind := type(returned)) not in _REAL:
             return other(returned)
         try:
-            action = np.array(returned, dtype, ndmin=1)
+            array = kind is np.ndarray
+            action = returned.astype(dtype) if array else np.array(returned, dtype, ndmin=1)
         except (TypeError, ValueError):
             return other(returned)
         sound = action.shape == shape and math.isfinite(sum(action.tolist()))

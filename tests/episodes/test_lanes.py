@@ -105,3 +105,23 @@ def test_a_policy_that_reads_its_instance_acts_on_that_one():
     expected = rsrl.evaluate(lambda seen: int(seen[2] > 0), "CartPole-v1", 0.5, 40, 0)
     for policy in Reads(), lambda _: int(env.unwrapped.state[2] > 0):
         assert rsrl.evaluate(policy, env, 0.5, 40, 0).worst == expected.worst
+
+
+@pytest.mark.parametrize("limits", [(7, 9), (9, 7)])
+def test_time_limits_count_and_truncate_as_in_their_own_step(limits):
+    env, counts = gym.make("Pendulum-v1", max_episode_steps=limits[0]), []
+    env = gym.wrappers.TimeLimit(env, limits[1])
+
+    def failure(seen, terminated, info, truncated):
+        counts.append((env._elapsed_steps, env.env._elapsed_steps, truncated))
+        return truncated
+
+    assert rsrl.evaluate(spoils, env, 0.5, 3, 0, failure=failure).failure_rate == 1
+    assert counts == [(t, t, t == 7) for t in range(1, 8)] * 4  # the worst is run again
+
+
+def test_gymnasium_s_checker_sees_the_first_step():
+    env = cart()
+    env.unwrapped.step = lambda action: (np.zeros(4, np.float32), 1.0, 1, False, {})
+    with pytest.warns(UserWarning, match="Expects `terminated` signal to be a boolean"):
+        rsrl.evaluate(lambda _: 0, env, 0.5, 3, 0)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import seeding
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from rsrl.core.checks import Array, Info, InputError
 from rsrl.envs.backends import codec, copies
@@ -19,7 +20,8 @@ from rsrl.envs.tape_generator import TapeGenerator
 from rsrl.envs.wrappers.noise import Noise, ObservationNoise
 
 INSTANCES = 32  # enough to spread the rollout's cost per step thin, and few enough to make quickly
-_SCALARS = frozenset({int, np.float64, np.float32})
+SCALARS = frozenset({int, np.float64, np.float32})  # rewards that `float` takes
+_PASSING = TimeLimit, OrderEnforcing, PassiveEnvChecker  # what `gym.make` adds
 
 
 class Margin(Protocol):
@@ -43,6 +45,8 @@ class Instance:
         whole = (x for x in sensors if len(x.sigma) == codec.width(env.observation_space))
         self.sensor = next(whole, None)
         self.blew_up = _divergence_check(env.unwrapped)
+        for layer in layers(env):
+            _unshare(vars(layer))
 
     def wire(self, generator: TapeGenerator | None) -> None:
         """Have it draw from the tape, or with None from its own generators again."""
@@ -53,6 +57,20 @@ class Instance:
             columns = slice(first, first + len(layer.sigma))
             layer.tape, layer.last = (generator, columns) if generator else None, None
             first += len(layer.sigma)
+
+    def stepping(self) -> tuple[Callable[..., Any], Any]:
+        """After a reset: ``step`` beneath the outer wrappers that only pass it on.
+
+        The caller does the counting for a ``TimeLimit`` among them, which is returned too.
+        """
+        layer: Any = self.env
+        limit = None
+        while type(layer) in _PASSING and "step" not in (own := vars(layer)):
+            checking = not own.get("checked_step", True) or not own.get("checked_data_reuse", True)
+            if checking or (limit and type(layer) is TimeLimit):
+                break
+            limit, layer = layer if type(layer) is TimeLimit else limit, layer.env
+        return layer.step, limit
 
     def reseed(self, seed: int) -> None:
         """Do to the generators what ``reset(seed=seed)`` would."""
@@ -214,7 +232,7 @@ def metric_columns(tables: Sequence[Any]) -> dict[str, Array]:
 
 
 def number(reward: Any) -> float:
-    return float(reward) if type(reward) in _SCALARS else np.asarray(reward, float).item()
+    return float(reward) if type(reward) in SCALARS else np.asarray(reward, float).item()
 
 
 def distance(value: float) -> float:
@@ -226,6 +244,16 @@ def distance(value: float) -> float:
         raise InputError(
             f"margin must return one number, the distance from failure, got {value!r}"
         ) from None
+
+
+def _unshare(attributes: dict) -> None:
+    """Give an object's dict keys of its own, as ``popitem`` does.
+
+    Once ``vars`` has been asked for a dict that shares them with its class, CPython 3.11 finds
+    every attribute the slow way, which adds a tenth to a cheap step.
+    """
+    attributes["_unshared"] = None
+    attributes.popitem()
 
 
 def _divergence_check(core: gym.Env) -> Callable[[], object] | None:

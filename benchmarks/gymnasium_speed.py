@@ -1,0 +1,200 @@
+"""Audits of plain Gymnasium environments, each as a ratio to a peer in the same run.
+
+    pip install stable-baselines3
+    python benchmarks/gymnasium_speed.py [loop] [steered] [workers] [ppo] [training] [memory]
+
+Entries take turns, and a ratio is the median of its rounds. An audit's time is the whole call's:
+making environments, starting workers, searching and estimating. `workers` and `ppo` go by the
+clock, and need two idle cores; the others count CPU time.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+
+import gymnasium as gym
+import numpy as np
+
+import rsrl
+from rsrl.audit.course import FEWEST_TO_ADAPT
+
+BARE_STEPS = 20_000
+CART, PENDULUM = "CartPole-v1", "Pendulum-v1"
+Work = Callable[[], int]  # it returns the steps that it took
+
+
+def balance(observation: np.ndarray) -> int:
+    return int(observation[2] + observation[3] > 0)
+
+
+def topple(observation: np.ndarray) -> int:
+    """It falls after some 40 steps, so that resets count."""
+    return int(observation[2] > 0)
+
+
+def damp(observation: np.ndarray) -> np.ndarray:
+    return -0.25 * observation[2:]
+
+
+def noisy_pendulum() -> gym.Env:
+    """One that reads the tape at every step, and not only in its reset."""
+    return rsrl.envs.ActionNoise(gym.make(PENDULUM), 0.3)
+
+
+FUNCTIONS = {
+    "CartPole, a function": (balance, CART, 100),
+    "CartPole, a function that soon falls": (topple, CART, 1000),
+    "Pendulum, a function": (damp, PENDULUM, 100),
+    "Pendulum with action noise, a function": (damp, noisy_pendulum, 100),
+}
+
+
+def make(env: str | Callable[[], gym.Env]) -> gym.Env:
+    return gym.make(env) if isinstance(env, str) else env()
+
+
+@cache
+def trained(name: str) -> rsrl.CVaRSPSA:
+    return rsrl.CVaRSPSA(name, rho=1, seed=0).learn(50_000)
+
+
+def bare_loop(policy: Callable | rsrl.CVaRSPSA, env: gym.Env, steps: int) -> int:
+    """Whole episodes, seeded once. It keeps nothing but their returns."""
+    act = policy if callable(policy) else lambda observation: policy.predict(observation)[0]
+    returns, taken = [], 0
+    env.reset(seed=0)
+    while taken < steps:
+        (observation, _), total, over = env.reset(), 0.0, False
+        while not over:
+            observation, reward, terminated, truncated, _ = env.step(act(observation))
+            total, taken, over = total + reward, taken + 1, terminated or truncated
+        returns.append(total)
+    return taken
+
+
+def audit(policy: object, env: object, episodes: int, steered: bool = False, **options) -> int:
+    result = rsrl.evaluate(policy, env, 0.01, episodes, 0, importance_sampling=steered, **options)
+    return result.steps
+
+
+def compare(
+    title: str, entries: dict[str, Work], clock: Callable[[], float], rounds: int = 3
+) -> dict[str, float]:
+    """Print each entry's steps a second, and its ratio to the first. Return the former."""
+
+    def rate(work: Work) -> float:
+        start = clock()
+        return work() / (clock() - start)
+
+    rates = np.array([[rate(work) for work in entries.values()] for _ in range(rounds)])
+    print(title)
+    for name, own, ratios in zip(entries, rates.T, rates.T / rates[:, 0], strict=True):
+        low, middle, high = np.quantile(ratios, [0, 0.5, 1])
+        print(
+            f"  {name}: {np.median(own):,.0f}; {middle:.2f} ({low:.2f} to {high:.2f})", flush=True
+        )
+    return dict(zip(entries, np.median(rates, axis=0), strict=True))
+
+
+def loop() -> None:
+    agents = {
+        "CartPole, an agent": (trained(CART), CART, 100),
+        "Pendulum, an agent": (trained(PENDULUM), PENDULUM, 100),
+    }
+    for title, (policy, env, episodes) in (FUNCTIONS | agents).items():
+        entries = {
+            "bare loop": partial(bare_loop, policy, make(env), BARE_STEPS),
+            "from an id or a function": partial(audit, policy, env, episodes),
+            "from an instance": partial(audit, policy, make(env), episodes),
+        }
+        compare(title, entries, time.process_time, 5)
+
+
+def steered() -> None:
+    audit(topple, CART, FEWEST_TO_ADAPT, steered=True)  # it imports scikit-learn
+    for title, (policy, env, _) in FUNCTIONS.items():
+        entries = {
+            "bare loop": partial(bare_loop, policy, make(env), 2 * BARE_STEPS),
+            "on the tape": partial(audit, policy, env, FEWEST_TO_ADAPT, steered=True),
+        }
+        compare(title, entries, time.process_time)
+
+
+def workers() -> None:
+    for policy, name, episodes in (balance, CART, 3000), (damp, PENDULUM, 4000):
+        entries = {
+            "one worker": partial(audit, policy, name, episodes),
+            "two, from an id": partial(audit, policy, name, episodes, workers=2),
+            "two, from an instance": partial(audit, policy, make(name), episodes, workers=2),
+        }
+        compare(f"{name}, {episodes:,} episodes", entries, time.perf_counter)
+
+
+def ppo() -> None:
+    import torch
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.evaluation import evaluate_policy
+    from stable_baselines3.common.monitor import Monitor
+    from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
+
+    def theirs(env: object, episodes: int) -> int:
+        return sum(evaluate_policy(model, env, episodes, return_episode_rewards=True)[1])
+
+    torch.set_num_threads(1)
+    model = PPO("MlpPolicy", CART, seed=0).learn(25_000)
+    print(f"PPO's mean return: {rsrl.evaluate(model, CART, 1, 100, 0).mean:.0f} of 500")
+    sizes = {DummyVecEnv: (8, 64, 256), SubprocVecEnv: (2, 8)}
+    vectors = {
+        f"{kind.__name__} of {count}": make_vec_env(CART, count, 0, vec_env_cls=kind)
+        for kind, counts in sizes.items()
+        for count in counts
+    }
+    entries = {
+        "evaluate_policy": partial(theirs, Monitor(gym.make(CART)), 16),
+        **{name: partial(theirs, env, max(env.num_envs, 16)) for name, env in vectors.items()},
+        "rsrl, from an id": partial(audit, model, CART, 256),
+        "rsrl, from an instance": partial(audit, model, gym.make(CART), 256),
+    }
+    rates = compare("PPO on CartPole", entries, time.perf_counter)
+    best = max(vectors, key=rates.__getitem__)
+    print(f"  rsrl over the best, {best}: {rates['rsrl, from an id'] / rates[best]:.2f}")
+    for env in vectors.values():
+        env.close()
+
+
+def training() -> None:
+    def learn(env: object) -> int:
+        return rsrl.CVaRSPSA(env, 0.1, seed=0).learn(50_000).num_timesteps
+
+    for policy, name in (balance, CART), (damp, PENDULUM):
+        entries = {
+            "bare loop, a function": partial(bare_loop, policy, make(name), 2 * BARE_STEPS),
+            "training, from an id": partial(learn, name),
+            "training, from an instance": partial(learn, make(name)),
+        }
+        compare(name, entries, time.process_time)
+
+
+def peak(episodes: int, taped: bool) -> float:
+    audit(lambda _: 0, CART, episodes, taped)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def memory() -> None:
+    counts, spawn = (10_000, 100_000), multiprocessing.get_context("spawn")
+    for taped in False, True:
+        with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh:
+            few, many = fresh.map(partial(peak, taped=taped), counts)
+        sizes = f"{few:.0f} MiB at {counts[0]:,} episodes, {many:.0f} at {counts[1]:,}"
+        print(f"{'steered' if taped else 'plain'}: {sizes}; {many / few:.2f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (loop, steered, workers, ppo, training, memory)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
