@@ -1,4 +1,4 @@
-"""What Dask costs for each block of episodes, and so how many workers an audit can use.
+"""An audit on Dask: whether it is the local one, what a block costs, and how far it scales.
 
 python benchmarks/cluster.py [--quick]
 
@@ -8,39 +8,58 @@ Its rise with the number of blocks, for the same episodes, is their cost.
 
 import logging
 import math
+import os
+import signal
 import sys
 import time
+from collections.abc import Callable
 from statistics import median
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 from distributed import LocalCluster
 
 import rsrl
-from rsrl.audit.runner import PIECE_STEPS
+from rsrl.audit.course import LARGEST_ROUND
+from rsrl.audit.runner import Runner
 from rsrl.core.executor import DaskExecutor
 
-CALLS, EPISODES, ROUNDS = (20, 100, 1) if "--quick" in sys.argv else (500, 1500, 3)
+CALLS, EPISODES, ROUNDS = (20, 100, 1) if "--quick" in sys.argv else (500, 600, 3)
 SHARES = 4, 64  # blocks to a piece of work, as on 2 workers and on 32
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
+KILLED_AT = 10  # the block at whose sending a worker is killed
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.FATAL}
+
+
+class Audit(NamedTuple):
+    seconds: float  # of this process's CPU
+    blocks: int
+    figures: tuple
 
 
 def damp(observation: np.ndarray) -> np.ndarray:
-    return np.clip(-observation[2:], -2, 2)
+    return -0.25 * observation[2:]
 
 
-def audit(cluster: str | None, shares: int = 1) -> tuple[float, int, int]:
-    """This process's CPU seconds, the blocks that it sent, and the steps."""
-    send = DaskExecutor.submit
+def audit(cluster: str | None, shares: int = 4, kill: Callable[[], None] | None = None) -> Audit:
+    submit = DaskExecutor.submit
+
+    def send(*call: object) -> object:
+        if kill and sent.call_count == KILLED_AT:
+            kill()
+        return submit(*call)
+
     with (
         patch.object(DaskExecutor, "submit", autospec=True, side_effect=send) as sent,
         patch.object(DaskExecutor, "shares", return_value=shares),
+        patch.object(Runner, "_ahead", return_value=0),  # the same pieces, whatever the shares
     ):
         began = time.process_time()
         result = rsrl.evaluate(
             damp, "Pendulum-v1", 0.1, EPISODES, 0, importance_sampling=False, cluster=cluster
         )
-        return time.process_time() - began, sent.call_count, result.steps
+    figures = result.sample.returns.tolist(), result.cvar_interval, result.worst, result.steps
+    return Audit(time.process_time() - began, sent.call_count, figures)
 
 
 def empty_call(cluster: str) -> float:
@@ -53,14 +72,21 @@ def empty_call(cluster: str) -> float:
 if __name__ == "__main__":
     options = {"threads_per_worker": 1, "scheduler_kwargs": {"dashboard": False}}
     with LocalCluster(n_workers=2, **options, **LOOPBACK) as local:
-        empty = median(empty_call(local.scheduler_address) for _ in range(ROUNDS))
-        rounds = [[audit(local.scheduler_address, n) for n in SHARES] for _ in range(ROUNDS)]
-    block = median((many[0] - few[0]) / (many[1] - few[1]) for few, many in rounds)
-    seconds, _, steps = audit(None)
-    piece = seconds / steps * PIECE_STEPS
-    # A piece on n workers, two blocks each, takes piece / n + 2 n block.
-    best = math.sqrt(piece / (2 * block))
+        address, worker = local.scheduler_address, local.workers[0]
+        empty = median(empty_call(address) for _ in range(ROUNDS))
+        audit(address)  # the workers' imports
+        rounds = [[audit(address, n) for n in SHARES] for _ in range(ROUNDS)]
+        victim = worker.pid
+        bereft = audit(address, kill=lambda: os.kill(victim, signal.SIGKILL))
+        assert worker.pid != victim
+    here = audit(None)
+    print(f"equal to the local audit: {all(x.figures == here.figures for r in rounds for x in r)}")
+    print(f"and with a worker killed: {bereft.figures == here.figures}")
+    block = median((b.seconds - a.seconds) / (b.blocks - a.blocks) for a, b in rounds)
     print(f"an empty call: {1e3 * empty:.1f} ms")
     print(f"each further block: {1e3 * block:.1f} ms")
-    print(f"a piece of {PIECE_STEPS:,} steps on one core: {piece:.2f} s")
-    print(f"fastest on {best:.0f} workers, at {best / 2:.1f} times one")
+    # Many workers get a whole round at a time, two blocks each: it takes work / n + 2 n block.
+    work = here.seconds / EPISODES * LARGEST_ROUND
+    best = math.sqrt(work / (2 * block))
+    print(f"a round of {LARGEST_ROUND:,} episodes on one core: {work:.0f} s")
+    print(f"fastest on {best:.0f} workers, at {best / 2:.0f} times one")

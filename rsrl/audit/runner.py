@@ -19,6 +19,7 @@ FIRST_PIECE, FAST_FIRST_PIECE = 8, 512  # episodes; each next piece is `GROWTH` 
 GROWTH = 4
 CAUTION = 1.5  # times their mean length so far, what the next episodes are taken to last
 SHARED_SECONDS = 2.0  # of work for every worker at a time: long beside the wait for the last one
+BLOCK_SECONDS = 0.1  # or so many for each block, if that is more: ten times what Dask takes for one
 TIMED_PIECES = 10  # the fewest that fit into a time limit
 
 
@@ -140,7 +141,8 @@ class Runner:
         """
         if (shares := self.simulator.shares()) == 1 or self.speed == math.inf:
             return shares
-        return max(shares, self.speed * min(SHARED_SECONDS, self.seconds / TIMED_PIECES))
+        seconds = min(max(SHARED_SECONDS, shares * BLOCK_SECONDS), self.seconds / TIMED_PIECES)
+        return max(shares, self.speed * seconds)
 
     def _check_clock(self) -> float:
         if (elapsed := self.elapsed) > self.seconds and self._lengths[1]:
