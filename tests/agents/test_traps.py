@@ -71,7 +71,7 @@ def stake(actions):
 )
 def test_the_tail_leaves_a_bound_that_the_mean_ran_into(actions, policy):
     agent, stakes = CVaRSPSA(lambda: stake(actions), 0.05, seed=0, policy=policy), []
-    agent.learn(22_000, lambda row: stakes.append((row.rho, agent.predict(NOTHING)[0][0])))
+    agent.learn(30_000, lambda row: stakes.append((row.rho, agent.predict(NOTHING)[0][0])))
     assert max(size for rho, size in stakes if rho == 1) >= 1
     assert stakes[-1][1] < 0.05
     assert not agent.warnings
