@@ -15,8 +15,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from rsrl.envs.tape import Tapes
-from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import SEEDS, Simulator
+from rsrl.episodes.stepping import Rules
 from rsrl.policies.networks import Linear
 from rsrl.studies.task import load_task
 

@@ -21,8 +21,8 @@ from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import Layout
-from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import Simulator
+from rsrl.episodes.stepping import Rules
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.policies import residual, spaces
@@ -101,7 +101,7 @@ class CVaRSPSA:
         simulator = Simulator(env, workers, failure, cluster=cluster)
         simulator.refuse_normalizer()
         spaces.check_fit(self._state.policy, simulator.env)
-        dim = self._state.layout.declared
+        simulator.match(dim := self._state.layout.declared)
         if dim != simulator.dim:
             raise InputError(
                 f"the agent trained on scenarios of {dim} values, and this environment's have "

@@ -19,9 +19,9 @@ from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes, at_worst
 from rsrl.episodes.probes import ELSEWHERE, NOTHING_TO_SPLIT, PROBES, probe, try_copies
-from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.splitting import LEVELS, Novelty, Splitter, levels, side_by_side
+from rsrl.episodes.stepping import Rules
 from rsrl.optimize.descent import Descent, Trial
 from rsrl.policies import residual
 from rsrl.policies.base import BatchPolicy

@@ -1,6 +1,6 @@
 """Measure the tail of any policy's return, and how often it fails."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -77,12 +77,13 @@ def evaluate(
     warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
     wishes = Wishes(rho, importance_sampling, splitting, precision)
     _check_options(wishes, count, failure, margin, seconds)
-    simulator = Simulator(env, workers, failure, margin, measuring=True, cluster=cluster)
-    with closing(simulator), ExitStack() as stack:
+    with ExitStack() as stack:
+        show = stack.enter_context(progress_display()) if progress else None
+        simulator = Simulator(env, workers, failure, margin, measuring=True, cluster=cluster)
+        stack.callback(simulator.close)
         runner = Runner(simulator, bind(policy, simulator, deterministic), rng, count, seconds)
         audit = Audit(runner, wishes)
-        if progress:
-            show = stack.enter_context(progress_display())
+        if show:
             runner.on_piece = lambda: show(*audit.status())
         audit.run()
         return _result(audit, warnings)
@@ -134,6 +135,7 @@ def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
         )
 
     sampling = "plain" if whole.plain else "importance"
+    backend = simulator.backend(runner.bound.policy)
     weights = rows.weights * len(rows.weights)
     return Evaluation(
         value_at_risk=figures.value_at_risk,
@@ -154,6 +156,8 @@ def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
         failure_rule=simulator.rule.description,
         stopped=audit.stopped,
         notes=_notes(audit, figures),
+        backend=backend.name,
+        backend_reason=backend.reason,
         metrics=whole.metrics,
         worst=records(worst),
         failures=records((split or whole).worst_failures),

@@ -14,7 +14,6 @@ from rsrl.audit.tally import Kept
 from rsrl.core.checks import Array
 from rsrl.envs.backends.gymnasium_batch import noise_layers
 from rsrl.envs.tape import RESET_DRAWS
-from rsrl.envs.wrappers.noise import ActionNoise
 from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import MOST_FEATURES
@@ -134,11 +133,7 @@ def _shared(
 
 
 def _column_names(env: gym.Env, width: int) -> list[str]:
-    names = [
-        f"the noise on {'action' if isinstance(layer, ActionNoise) else 'observation'} {i}"
-        for layer in noise_layers(env)
-        for i in range(len(layer.sigma))
-    ]
+    names = [layer.name_draw(i) for layer in noise_layers(env) for i in range(len(layer.sigma))]
     return (names + [f"draw {j + 1} of the step" for j in range(width)])[:width]
 
 

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from rsrl.core import compiling
+
 QUIET_SECONDS = 30  # the longest that a log goes without a line
 
 
@@ -30,4 +32,5 @@ def progress_display() -> Iterator[Callable[[float, str], None]]:
                 tenths, since = int(10 * share), time.monotonic()
                 console.print(f"{share:4.0%} {words}")
 
-        yield show
+        with compiling.shown_by(console.print):
+            yield show

@@ -45,6 +45,8 @@ class Evaluation(TailEstimate):
         failure_rule: what completes "A failure is counted when ...".
         stopped: by the ``"budget"``, ``"precision"``, ``"seconds"`` or an ``"interrupt"``.
         notes: facts about the audit that are no reason for doubt.
+        backend: what ran the episodes, from the fastest: ``"fused"``, ``"batched"``, ``"mujoco"``
+            or ``"gymnasium"``. ``backend_reason`` says why no faster one did.
         metrics: the means of the environment's own figures, such as time in range.
         worst, failures: for ``replay``, the ten lowest returns met, among all episodes and among
             the failed. Under importance sampling they can be far rarer than ``rho``.
@@ -72,6 +74,8 @@ class Evaluation(TailEstimate):
     stopped: str = "budget"
     notes: tuple[str, ...] = ()
     explanation: Explanation = field(default=Explanation(), repr=False)
+    backend: str = field(default="", repr=False, compare=False)
+    backend_reason: str = field(default="", repr=False, compare=False)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page: the verdict, why it fails, and the worst episodes.
@@ -99,9 +103,16 @@ class Evaluation(TailEstimate):
         title += ", failures by splitting" * (self.failure_sampling == "splitting")
         lines = [f"A failure is counted when {self.failure_rule}."] * bool(self.failure_rule)
         lines += [*self.explanation.sentences, *(f"Note: {note}" for note in self.notes)]
+        lines += filter(None, [backend_in_words(self)])
         tables = [Table(title, rows, self.warnings, lines)]
         for what, drivers in (("tail", self.drivers), ("failures", self.failure_drivers)):
             rows = [[str(x.name), f"{x.share:.0%}", f"{x.distance:.2f}"] for x in drivers]
             header = ["Part of the scenario", "Share", "Standard deviations"]
             tables += [Table(f"What drives the {what}", [header, *rows])] * bool(rows)
         return tables
+
+
+def backend_in_words(result: Evaluation) -> str:
+    """Which back end ran and why, unless it is the fastest."""
+    reason = result.backend_reason
+    return f"The {result.backend} back end ran, as {reason}." if reason else ""

@@ -12,6 +12,7 @@ from typer import Argument, Option
 from typer.core import TyperGroup
 
 import rsrl
+from rsrl.core import compiling
 
 
 class _Explaining(TyperGroup):
@@ -196,7 +197,8 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C
     try:
-        app(prog_name="rsrl")
+        with compiling.shown_by(lambda words: print(words, file=sys.stderr)):
+            app(prog_name="rsrl")
     finally:
         signal.signal(signal.SIGTERM, before)
 

@@ -1,7 +1,8 @@
-"""Sharing a compiled step among threads."""
+"""Sharing compiled work among threads."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import pairwise
 
 
 class Threads:
@@ -11,19 +12,30 @@ class Threads:
     """
 
     def __init__(self, count: int) -> None:
-        self._count = count
+        self.count = count
         self._pool: ThreadPoolExecutor | None = None
 
-    def share(self, work: Callable[[int, int], object], size: int, least: int) -> None:
-        """Call ``work(begin, end)`` on parts of ``range(size)``, none shorter than ``least``."""
-        parts = min(self._count, size // least)
-        if parts <= 1:
-            work(0, size)
-            return
-        self._pool = pool = self._pool or ThreadPoolExecutor(self._count - 1)
-        edges = [k * size // parts for k in range(parts + 1)]
-        others = [pool.submit(work, edges[k], edges[k + 1]) for k in range(1, parts)]
-        work(0, edges[1])
+    def share(self, work: Callable[[slice], object], size: int, least: int) -> None:
+        """Call ``work`` on parts of ``range(size)``, none shorter than ``least``."""
+        parts = max(min(self.count, size // least), 1)
+        self.each(work, [k * size // parts for k in range(parts + 1)])
+
+    def each(self, work: Callable[[slice], object], edges: Sequence[int]) -> None:
+        """Call ``work`` on the parts between these edges. A thread that is free takes the next."""
+        parts = iter([slice(*ends) for ends in pairwise(edges)])  # a list's is safe to share
+
+        def serve() -> None:
+            for part in parts:
+                work(part)
+
+        others = []
+        for _ in range(min(self.count, len(edges) - 1) - 1):
+            self._pool = self._pool or ThreadPoolExecutor(self.count - 1)
+            others.append(self._pool.submit(serve))
+        try:
+            serve()
+        finally:
+            wait(others)
         for other in others:
             other.result()
 

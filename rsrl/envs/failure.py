@@ -41,7 +41,7 @@ class FailureRule:
     Its words depend on the infos that it has met, so read them after it has judged an episode.
 
     Attributes:
-        custom: it is the user's function, which no fast back end can apply.
+        custom: it is the user's function.
         can_fail: False if the user has said that nothing is a failure.
         function: the user's, if it is.
         every_step: False if a step that does not terminate, and has an empty info, never fails.

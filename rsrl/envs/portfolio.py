@@ -114,11 +114,16 @@ class PortfolioBatch(BatchEnv):
         return self._env.past(self._now).reshape(len(seeds), -1)
 
     def step(self, ids: Array, actions: Array) -> Step:
-        gains = np.einsum("ij,ij->i", _weights(actions), self._env.returns[self._now[ids]])
+        self._weights = _weights(actions)
+        self._gains = np.einsum("ij,ij->i", self._weights, self._env.returns[self._now[ids]])
         self._now[ids] += 1
         observations = self._env.past(self._now[ids]).reshape(len(ids), -1)
         never, over = np.zeros(len(ids), bool), self._now[ids] == self._end[ids]
-        return Step(observations, np.log1p(gains), never, over, never, never)
+        return Step(observations, np.log1p(self._gains), never, over, never, never)
+
+    def infos(self, ids: Array) -> list[Info]:
+        rows = zip((self._now[ids] - 1).tolist(), self._weights, self._gains.tolist(), strict=True)
+        return [{"row": row, "weights": weights, "return": gain} for row, weights, gain in rows]
 
 
 def _weights(actions: Array) -> Array:

@@ -1,149 +1,107 @@
-"""Gymnasium's MuJoCo tasks as functions of many states at once.
+"""Gymnasium's planar MuJoCo tasks, as tables of their rules.
 
 Each reads its constants from the user's own instance, so constructor arguments carry over.
 """
 
 import sys
-from abc import ABC, abstractmethod
 from importlib import import_module
 from types import FunctionType
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rsrl.core.checks import Array
 
 RobotEnv = Any  # one of Gymnasium's MuJoCo tasks, each with private attributes of its own
-State = dict[str, Array]  # MuJoCo's fields, a row per episode
 
 
-class Outcome(NamedTuple):
-    rewards: Array
-    terminated: Array
-    margin: Array | None  # the distance to the nearest limit of health; negative past one
+class Task(NamedTuple):
+    """A robot's observation, reward and termination.
 
-
-class Robot(ABC):
-    """One task's observation, reward and termination.
-
-    Attributes:
-        fields: what it reads of MuJoCo's data.
-        reset_scale: the spread of the initial state, where the environment does not say.
-        normal_velocity: whether initial velocities are normal. All else is uniform.
+    A step pays ``forward_weight`` times the speed along x, less ``control_weight`` times the
+    squared action, plus ``bonus`` while healthy. The double pendulum pays by its tip's place.
     """
 
-    fields: ClassVar[tuple[str, ...]] = ("qpos", "qvel")
-    reset_scale: float = 0.0
-    normal_velocity = False
-    survival_bonus = 0.0
-
-    def __init__(self, env: RobotEnv, version: int) -> None:
-        self.env, self.version = env, version
-        self.dt = env.dt
-        self.reset_scale = getattr(env, "_reset_noise_scale", self.reset_scale)
-
-    @abstractmethod
-    def observe(self, state: State) -> Array: ...
-
-    @abstractmethod
-    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome: ...
+    healthy: Array  # open ranges, a row each, for the values of (qpos, qvel) from the second on
+    double: bool
+    ends: bool  # being unhealthy terminates the episode
+    hidden: int  # the leading positions that it does not see
+    fastest: float  # velocities are seen clipped to this
+    forward_weight: float
+    control_weight: float
+    bonus: float
+    fallen_bonus: float
+    height: float  # at the start
+    dt: float
+    frame_skip: int
+    motors: int
 
 
-class InvertedPendulum(Robot):
-    reset_scale = 0.01
+class Robot(NamedTuple):
+    """One of Gymnasium's tasks, and the instance that it was read from.
 
-    def observe(self, state: State) -> Array:
-        return np.concatenate([state["qpos"], state["qvel"]], axis=1)
+    Attributes:
+        reset_scale: the spread of the initial state.
+        normal_velocity: whether initial velocities are normal. All else is uniform.
+        survival_bonus: what a walker is paid for merely standing.
+        info: the keys of a step's info, and which of the kernel's ``FACTS`` each is.
+    """
 
-    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        margin = 0.2 - np.abs(state["qpos"][:, 1])
-        fallen = margin < 0
-        return Outcome(np.where(fallen & (self.version > 4), 0.0, 1.0), fallen, margin)
-
-
-class InvertedDoublePendulum(Robot):
-    fields = (*Robot.fields, "site_xpos", "qfrc_constraint")
-    reset_scale = 0.1
-    normal_velocity = True
-
-    def observe(self, state: State) -> Array:
-        qpos, forces = state["qpos"], state["qfrc_constraint"]
-        rates = np.concatenate([state["qvel"], forces[:, :1] if self.version > 4 else forces], 1)
-        angles = qpos[:, 1:]
-        return np.concatenate([qpos[:, :1], np.sin(angles), np.cos(angles), rates.clip(-10, 10)], 1)
-
-    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        x, _, height = state["site_xpos"][:, 0].T
-        qvel, fallen = state["qvel"], height <= 1
-        alive = self.env._healthy_reward * ~fallen if self.version > 4 else 10.0
-        distance = 0.01 * x**2 + (height - 2) ** 2
-        speed = 1e-3 * qvel[:, 1] ** 2 + 5e-3 * qvel[:, 2] ** 2
-        return Outcome(alive - distance - speed, fallen, height - 1)
+    env: RobotEnv
+    name: str
+    task: Task
+    reset_scale: float
+    normal_velocity: bool
+    survival_bonus: float
+    info: dict[str, str]
 
 
-class Runner(Robot):
-    """A robot that is paid for its speed along x, less the cost of its actions."""
-
-    hidden = 1  # the leading positions that it does not see
-
-    def observe(self, state: State) -> Array:
-        hidden = self.hidden * self.env._exclude_current_positions_from_observation
-        return np.concatenate([state["qpos"][:, hidden:], state["qvel"]], axis=1)
-
-    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        speed = (state["qpos"][:, 0] - previous_x) / self.dt
-        cost = self.env._ctrl_cost_weight * np.einsum("na,na->n", actions, actions)
-        rewards = self.env._forward_reward_weight * speed - cost
-        return Outcome(rewards, np.zeros(len(rewards), bool), None)
-
-
-class Swimmer(Runner):
-    hidden = 2
-
-
-class HalfCheetah(Runner):
-    normal_velocity = True
-
-
-class Walker(Runner):
-    """A runner that is paid for staying upright, and may fall."""
-
-    def __init__(self, env: RobotEnv, version: int) -> None:
-        super().__init__(env, version)
-        self.survival_bonus = env._healthy_reward
-        self._low, self._high = np.array(self.healthy_ranges()).T[:, :, None]
-
-    def healthy_ranges(self) -> list[tuple]:
-        """The open ranges of the height, the angle, and any further values of the state."""
-        return [self.env._healthy_z_range, self.env._healthy_angle_range]
-
-    def observe(self, state: State) -> Array:
-        return super().observe(state | {"qvel": state["qvel"].clip(-10, 10)})
-
-    def judge(self, state: State, actions: Array, previous_x: Array) -> Outcome:
-        values = np.concatenate([state["qpos"].T, state["qvel"].T])[1 : 1 + len(self._low)].copy()
-        margin = np.minimum(values - self._low, self._high - values).min(axis=0)
-        healthy, ends = margin > 0, bool(self.env._terminate_when_unhealthy)
-        bonus = self.survival_bonus * (healthy | (ends and self.version == 4))
-        rewards = super().judge(state, actions, previous_x).rewards + bonus
-        return Outcome(rewards, ~healthy & ends, margin if ends else None)
-
-
-class Hopper(Walker):
-    def healthy_ranges(self) -> list[tuple]:
-        (height, angle), any_value = super().healthy_ranges(), self.env._healthy_state_range
-        others = self.env.model.nq + self.env.model.nv - 3
-        return [height, np.clip(angle, *any_value), *[any_value] * others]
-
-
-_ROBOTS: dict[str, type[Robot]] = {
-    "inverted_pendulum": InvertedPendulum,
-    "inverted_double_pendulum": InvertedDoublePendulum,
-    "swimmer": Swimmer,
-    "hopper": Hopper,
-    "half_cheetah": HalfCheetah,
-    "walker2d": Walker,
+_MOTION = "x_position x_velocity"
+_PAY = "reward_forward reward_ctrl"
+_SWIM = f"{_MOTION} y_position y_velocity distance_from_origin"
+_WALK = _MOTION, f"{_MOTION} z_distance_from_origin {_PAY} reward_survive"
+_INFOS = {  # in versions 4 and 5
+    "inverted_pendulum": ("", "reward_survive"),
+    "inverted_double_pendulum": ("", "reward_survive distance_penalty velocity_penalty"),
+    "swimmer": (f"{_SWIM} reward_fwd forward_reward reward_ctrl", f"{_SWIM} {_PAY}"),
+    "half_cheetah": (f"{_MOTION} reward_run reward_ctrl", f"{_MOTION} {_PAY}"),
+    "hopper": _WALK,
+    "walker2d": _WALK,
 }
+_OLD_NAMES = dict.fromkeys(["reward_fwd", "forward_reward", "reward_run"], "reward_forward")
+
+
+def _read(env: RobotEnv, name: str, version: int) -> Robot:
+    own, double, walks = vars(env), name == "inverted_double_pendulum", _INFOS[name] is _WALK
+    healthy = [(-0.2, 0.2)] if name == "inverted_pendulum" else []
+    if walks:
+        healthy = [env._healthy_z_range, env._healthy_angle_range]
+    if (any_value := own.get("_healthy_state_range")) is not None:
+        others = env.model.nq + env.model.nv - 3
+        healthy = [healthy[0], np.clip(healthy[1], *any_value), *[any_value] * others]
+    ends = bool(own.get("_terminate_when_unhealthy", "pendulum" in name))
+    bonus = float(own.get("_healthy_reward", 10 if double else ends))
+    hides = own.get("_exclude_current_positions_from_observation", False)
+    task = Task(
+        healthy=np.array(healthy, float).reshape(-1, 2),
+        double=double,
+        ends=ends,
+        hidden=int(hides) * (2 if name == "swimmer" else 1),
+        fastest=10.0 if walks or double else np.inf,
+        forward_weight=float(own.get("_forward_reward_weight", 0)),
+        control_weight=float(own.get("_ctrl_cost_weight", 0)),
+        bonus=bonus,
+        fallen_bonus=bonus * (ends and version == 4),
+        height=float(env.init_qpos[1]),
+        dt=float(env.dt),
+        frame_skip=int(env.frame_skip),
+        motors=int(env.model.nu),
+    )
+    scale = own.get("_reset_noise_scale", 0.1 if double else 0.01)
+    info = {key: _OLD_NAMES.get(key, key) for key in _INFOS[name][version - 4].split()}
+    return Robot(env, name, task, scale, double or name == "half_cheetah", bonus * walks, info)
+
+
 _CALLBACKS = ("control", "passive", "contactfilter", "sensor", "act_dyn", "act_gain", "act_bias")
 _UNDERSTOOD = {
     *("xml_file", "frame_skip", "reset_noise_scale", "exclude_current_positions_from_observation"),
@@ -153,16 +111,20 @@ _UNDERSTOOD = {
 }
 
 
-def find_robot(env: RobotEnv) -> Robot | None:
-    """The vectorised task for exactly this class and these arguments, if there is one."""
+def find_robot(env: RobotEnv) -> Robot | str:
+    """The task of exactly this class and these arguments; or else why there is none."""
     package, _, module = type(env).__module__.rpartition(".")
     name, _, version = module.rpartition("_v")
-    if package != "gymnasium.envs.mujoco" or name not in _ROBOTS or version not in ("4", "5"):
-        return None
+    if package != "gymnasium.envs.mujoco" or name not in _INFOS or version not in ("4", "5"):
+        return f"rsrl has no simulator of its own for {type(env).__name__}"
     arguments = {*env._ezpickle_kwargs, *(env.spec.kwargs if env.spec else ())}
-    if arguments - _UNDERSTOOD or _patched(type(env)) or _needs_gymnasium(env):
-        return None
-    return _ROBOTS[name](env, int(version))
+    if unknown := sorted(arguments - _UNDERSTOOD):
+        return f"rsrl's simulator does not know the argument {unknown[0]}"
+    if _patched(type(env)):
+        return f"a method of {type(env).__name__} has been replaced"
+    if _needs_gymnasium(env):
+        return "MuJoCo has a callback set, or sleeping or IPC enabled"
+    return _read(env, name, int(version))
 
 
 def callbacks() -> list[str]:

@@ -26,12 +26,8 @@ class WhiteNoise:
             for rng in self._rngs:
                 rng.standard_normal(skip)
 
-    def next(self, ids: Array) -> Array:
-        """This step's noise for the episodes still running."""
-        return self.ahead(ids, 1)[:, 0]
-
     def ahead(self, ids: Array, steps: int) -> Array:
-        """That of the next steps: (ids, steps, size)."""
+        """The next steps' noise for the episodes still running: (ids, steps, size)."""
         row, owners = self._steps % BLOCK, self._owners[ids]
         if row + steps > BLOCK:
             return np.hstack([self.ahead(ids, BLOCK - row), self.ahead(ids, row + steps - BLOCK)])

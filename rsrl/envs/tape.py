@@ -127,7 +127,7 @@ class Reader:
         if self.step < first + len(block):
             return block[self.step - first].take(ids, axis=0)
         count = min(AHEAD // (len(ids) * len(columns) or 1) + 1, MOST_ROWS_AHEAD)
-        values = self._rows(ids, count, columns)
+        values = self.ahead(ids, count, columns)
         if count > 1:
             block = np.empty((count, len(self.seeds), len(columns)))
             block[:, ids] = values.swapaxes(0, 1)
@@ -135,7 +135,7 @@ class Reader:
         return values[:, 0]
 
     def read_one(self, episode: int, columns: range) -> Array:
-        return self._rows(np.array([episode]), 1, columns)[0, 0]
+        return self.ahead(np.array([episode]), 1, columns)[0, 0]
 
     def branch(self, rows: Array, seeds: Array) -> None:
         """Go on with these rows, under these seeds; where one is negative, under its old one."""
@@ -143,7 +143,8 @@ class Reader:
             self._tapes = self._tapes[rows]
         self.seeds, self._blocks = np.where(seeds < 0, self.seeds[rows], seeds), {}
 
-    def _rows(self, ids: Array, count: int, columns: range) -> Array:
+    def ahead(self, ids: Array, count: int, columns: range) -> Array:
+        """The normals of ``count`` steps from this one on: (ids, count, columns)."""
         rows = self.step + np.arange(count)[None]
         values = _hashed(self.seeds[ids, None], rows, columns)
         return self._tapes.scale * self._tapes.overlaid(values, ids, rows, columns)

@@ -8,8 +8,8 @@ from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends.normalizers import statistics
 from rsrl.envs.tape import Tapes
 from rsrl.episodes.outcomes import Episodes
-from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import Simulator
+from rsrl.episodes.stepping import Rules
 from rsrl.policies.base import BatchPolicy, PolicyLike
 from rsrl.policies.external import ExternalPolicy
 
@@ -41,4 +41,5 @@ def bind(policy: PolicyLike, simulator: Simulator, deterministic: bool) -> Bound
         )
     if not deterministic and not bound.policy.stochastic:
         raise InputError("deterministic=False cannot apply: this policy has one mode; leave it out")
+    simulator.admit(bound.policy)
     return bound._replace(rules=Rules(deterministic=deterministic))

@@ -11,8 +11,9 @@ from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch
 from rsrl.envs.tape import Tapes
 from rsrl.episodes import lanes
 from rsrl.episodes.outcomes import Episodes
-from rsrl.episodes.rollout import Rules, rollout
+from rsrl.episodes.rollout import rollout
 from rsrl.episodes.splitting import Split, Splitter, Tree, Twig
+from rsrl.episodes.stepping import Rules
 from rsrl.policies.base import Actor, BatchPolicy
 
 

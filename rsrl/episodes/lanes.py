@@ -27,7 +27,8 @@ from rsrl.envs.backends.gymnasium_batch import (
 from rsrl.envs.contract import five_values
 from rsrl.envs.tape import Reader, Tapes
 from rsrl.episodes.outcomes import Episodes, Trace
-from rsrl.episodes.rollout import ENDLESS, FADING, HUGE, MOST_FEATURES, Rules
+from rsrl.episodes.rollout import ENDLESS, MOST_FEATURES
+from rsrl.episodes.stepping import FADING, HUGE, Rules
 from rsrl.policies.actors import Single
 from rsrl.policies.base import BatchPolicy, Policy
 from rsrl.policies.external import ExternalPolicy

@@ -13,9 +13,9 @@ from rsrl.envs.tape import Tapes
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import MOST_RESET_DRAWS, Layout
 from rsrl.episodes.outcomes import Episodes
-from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.splitting import LEVELS, Splitter
+from rsrl.episodes.stepping import Rules
 
 PROBES = 2  # episodes of each kind
 ELSEWHERE = (

@@ -1,13 +1,15 @@
 """Run a recorded episode again."""
 
+from contextlib import closing
+
 import numpy as np
 
 from rsrl.core.checks import Array, InputError
 from rsrl.envs.backends import codec
-from rsrl.envs.backends.batch import BatchEnv, Step
+from rsrl.envs.backends.batch import BatchEnv, Step, WrappedBatch
 from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.failure import Failure
-from rsrl.envs.tape import Reader
+from rsrl.envs.tape import RESET_DRAWS
 from rsrl.episodes.binding import bind
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.records import Episode, Trajectory, tape_of
@@ -42,52 +44,50 @@ def replay(
 def record(
     policy: PolicyLike, env: EnvLike, episode: Episode, failure: Failure | str | None
 ) -> tuple[Episodes, "Recorder"]:
-    simulator = Simulator(env, 1, failure, measuring=True)
-    bound = bind(policy, simulator, episode.deterministic)
-    simulator.batch = recorder = Recorder(simulator.batch)
-    try:
-        return bound.run(simulator, tape_of(episode, recorder.scenario)), recorder
-    finally:
-        simulator.close()
+    """Replay an episode on the back end that it came from, as far as the record tells."""
+    with closing(Simulator(env, 1, failure, measuring=True)) as simulator:
+        parts = (x for name, x in episode.scenario.items() if name != RESET_DRAWS)
+        simulator.match(sum(map(len, parts)))
+        bound = bind(policy, simulator, episode.deterministic)
+
+        def attempt() -> tuple[Episodes, Recorder]:
+            simulator.batch = recorder = Recorder(simulator.batch)
+            return bound.run(simulator, tape_of(episode, recorder.scenario)), recorder
+
+        def repeats(done: Episodes) -> bool:
+            return done.returns[0] == episode.episode_return
+
+        first = attempt()
+        if repeats(first[0]) or not simulator.on_mujoco():
+            return first
+        second = attempt()
+        return second if repeats(second[0]) else first
 
 
-class Recorder(BatchEnv):
+class Recorder(WrappedBatch):
     """Passes one episode through, and writes down its steps."""
 
-    capacity = 1
-
     def __init__(self, inner: BatchEnv) -> None:
-        self._inner, self.scenario = inner, inner.scenario
+        super().__init__(inner)
+        self.capacity, self.obstacle = 1, "each step is written down"
         self.observations: list[Array] = []
         self.actions: list[Array] = []
         self.rewards: list[float] = []
         self.positions: list[Array] = []  # a batched robot's
 
-    def use_tape(self, tape: Reader | None) -> None:
-        self._inner.use_tape(tape)
-
     def reset(self, scenarios: Array, seeds: Array) -> Array:
-        observations = self._inner.reset(scenarios, seeds)
+        observations = self.inner.reset(scenarios, seeds)
         self._note(observations)
         return observations
 
     def step(self, ids: Array, actions: Array) -> Step:
         self.actions.append(actions.copy()[0])
-        step = self._inner.step(ids, actions)
+        step = self.inner.step(ids, actions)
         self._note(step.observations)
         self.rewards.append(float(step.rewards[0]))
         return step
 
-    def action_masks(self, ids: Array) -> Array | None:
-        return self._inner.action_masks(ids)
-
-    def metrics(self) -> dict[str, Array]:
-        return self._inner.metrics()
-
-    def close(self) -> None:
-        self._inner.close()
-
     def _note(self, observations: Array) -> None:
         self.observations.append(observations[0].copy())
-        if (qpos := self._inner.qpos()) is not None:
+        if (qpos := self.inner.qpos()) is not None:
             self.positions.append(qpos[0].copy())

@@ -1,7 +1,7 @@
 """The rollout loop: a batch of episodes in lockstep, each with its own parameters."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,23 +10,12 @@ from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.tape import Reader, Tapes
 from rsrl.episodes.outcomes import Episodes, Running, Trace
 from rsrl.episodes.splitting import Tree
-from rsrl.policies.base import SAME_SEED, Actor
+from rsrl.episodes.stepping import FADING, Moved, Rules, non_finite, step
+from rsrl.policies.base import SAME_SEED, Actor, ParameterActor
 
 ENDLESS = 100_000  # steps after which an episode with no time limit is taken never to end
-HUGE = 1e100  # a larger number means that the simulation has diverged
 MOST_FEATURES = 512  # a wider observation is an image, and is averaged down to fewer
 POOLED_FEATURES = 64
-FADING = 0.7  # what a step leaves of the mean of past observations
-
-
-class Rules(NamedTuple):
-    """How to run and count episodes."""
-
-    horizon: int | None = None
-    discount: float = 1.0
-    deterministic: bool = True
-    centre: Array | None = None  # if given, observations are summed as deviations from it
-    watch: int = 0  # if given, the states are traced at every so many steps
 
 
 def rollout(
@@ -42,17 +31,25 @@ def rollout(
     run = Running.start(tapes, 0 if rules.centre is None else len(rules.centre))
     if tree:
         run = run._replace(shares=tree.shares)
-    ended = fatal = broken = _non_finite(observations)
-    parts, seen = [], []
-    for t in range(rules.horizon + 1 if rules.horizon else ENDLESS):
-        if rules.watch or tree:
+    broken = non_finite(observations)
+    moved = Moved(observations, broken, broken, broken, np.zeros(len(ids), int))
+    policy = actor.policy if type(actor) is ParameterActor else None
+    advance = step if unfused(batch, policy) else _stretch()
+    strides = [stride for stride in (rules.watch, tree and tree.stride) if stride]
+    stops = [*switches, rules.horizon or ENDLESS]
+    parts, seen, t = [], [], 0
+    while True:
+        observations = moved.observations
+        if strides:
             run = run._replace(states=_states(batch, ids, observations, run.states))
         if rules.watch and t % rules.watch == 0:
-            seen.append(Trace(run.roots, np.full(len(ids), t), run.states))
-        if t == 0 or t == rules.horizon or ended.any():
-            over = np.flatnonzero(ended | (t == rules.horizon))
-            parts.append((*run.take(over)[:-1], fatal[over], broken[over], np.full(len(over), t)))
-            going = np.flatnonzero(~ended & (t != rules.horizon))
+            here = moved.steps == t
+            seen.append(Trace(run.roots[here], moved.steps[here], run.states[here]))
+        if t == 0 or t == rules.horizon or moved.ended.any():
+            over = np.flatnonzero(moved.ended | (t == rules.horizon))
+            over = over[np.argsort(moved.steps[over], kind="stable")]
+            parts.append((*run.take(over)[:-1], *(x[over] for x in moved[2:])))
+            going = np.flatnonzero(~moved.ended & (t != rules.horizon))
             ids, observations, run = ids[going], observations.take(going, axis=0), run.take(going)
         if t in switches:
             actor.branch(np.arange(len(tapes)), switches[t])
@@ -67,28 +64,17 @@ def rollout(
                 ids = np.arange(len(ids))
         if not len(ids):
             break
-        if tree:
-            tree.steps += len(ids)
-        if rules.centre is not None:
-            deviations = observations - rules.centre
-            run.totals[:] += deviations
-            run.squares[:] += deviations * deviations
+        if t == ENDLESS and not rules.horizon:
+            raise InputError(
+                f"an episode has not ended after {ENDLESS:,} steps; "
+                "wrap the environment in gymnasium.wrappers.TimeLimit"
+            )
         reader.step = t + 1
-        masks = batch.action_masks(ids) if actor.masked else None
-        step = batch.step(ids, actor(ids, observations, masks))
-        observations, rewards = step.observations, step.rewards
-        broken = step.diverged | _non_finite(observations) | _non_finite(rewards[:, None])
-        fatal, ended = step.failed & step.terminated, step.terminated | step.truncated
-        if (step.failed | broken).any():
-            rewards, fatal, ended = np.where(broken, 0.0, rewards), fatal | broken, ended | broken
-            run.failed_at[(step.failed | broken) & (run.failed_at == 0)] = t + 1
-        run.returns[:] += rewards
-        run.discounted[:] += rules.discount**t * rewards
-    else:
-        raise InputError(
-            f"an episode has not ended after {ENDLESS:,} steps; "
-            "wrap the environment in gymnasium.wrappers.TimeLimit"
-        )
+        most = min([x - t % x for x in strides] + [x - t for x in stops if x > t])
+        moved = advance(batch, actor, rules, ids, observations, run, t, most)
+        if tree:
+            tree.steps += int(moved.steps.sum()) - t * len(ids)
+        t = int(moved.steps.max())
     done = Episodes.of([np.concatenate(column) for column in zip(*parts, strict=True)], len(tapes))
     done.draws, done.trace = batch.draws, Trace.join(seen)
     if not tree:
@@ -98,12 +84,27 @@ def rollout(
     return done
 
 
+def unfused(batch: BatchEnv, policy: object) -> str | None:
+    """Why each step of such a rollout goes through Python; None if it is fused."""
+    if batch.obstacle:
+        return batch.obstacle
+    from rsrl.episodes.fused.formulas import KINDS  # loads Numba, as such a batch has
+
+    return None if type(policy) in KINDS else "only rsrl's own policies are compiled"
+
+
+def _stretch() -> Callable[..., Moved]:
+    from rsrl.episodes.fused.stretches import stretch
+
+    return stretch
+
+
 def _switches(tapes: Tapes) -> dict[int, Array]:
     """For each step at which some tape branches, the new seeds."""
     switches: dict[int, Array] = defaultdict(lambda: np.full(len(tapes), SAME_SEED))
     for i in np.flatnonzero(tapes.branches.astype(bool)):
-        for step, seed in tapes.branches[i]:
-            switches[step][i] = seed
+        for t, seed in tapes.branches[i]:
+            switches[t][i] = seed
     return switches
 
 
@@ -128,10 +129,3 @@ def _states(batch: BatchEnv, ids: Array, observations: Array, last: Array) -> Ar
     if margins is not None:
         states[:, -1] = margins
     return states
-
-
-def _non_finite(values: Array) -> Array:
-    """The rows that hold NaN or a huge number."""
-    if float(values.min()) > -HUGE and float(values.max()) < HUGE:
-        return np.zeros(len(values), bool)
-    return ~(np.abs(values.astype(float)) < HUGE).all(axis=1)

@@ -4,7 +4,7 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -16,29 +16,41 @@ from rsrl.core.executor import DaskExecutor, Executor, LocalExecutor, check_clus
 from rsrl.envs.backends.batch import BatchEnv
 from rsrl.envs.backends.choice import (
     EnvLike,
-    fast_batch,
     make_env,
     register_as,
     registered,
     time_limit,
+    twin,
 )
 from rsrl.envs.backends.cloning import CloningBatch
 from rsrl.envs.backends.copies import Copy, Unfaithful, faithful
 from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch, Margin
+from rsrl.envs.backends.judged_batch import JudgedBatch
+from rsrl.envs.backends.reach import self_contained
 from rsrl.envs.backends.vectors import is_vector, singles
 from rsrl.envs.failure import Failure, failure_rule
+from rsrl.envs.scenario import declared_scenario
 from rsrl.envs.tape import Tapes
 from rsrl.envs.training_wrappers import TrueEpisodes, see_through, true_episodes
 from rsrl.episodes.blocks import Block, run_block, split_block
 from rsrl.episodes.lanes import foreign_code
 from rsrl.episodes.outcomes import Episodes
-from rsrl.episodes.rollout import Rules
+from rsrl.episodes.rollout import unfused
 from rsrl.episodes.splitting import Split, Splitter
+from rsrl.episodes.stepping import Rules
 from rsrl.policies.base import BatchPolicy
 
 SEEDS = 2**30  # training draws episode seeds below this, and evaluation from here to its double
 SPLIT_BLOCKS = 4  # the parts that workers can share; a tree's growth depends on its block
+_BY_ID = "pass its id or a function that makes it"
 T = TypeVar("T")
+
+
+class Backend(NamedTuple):
+    """What runs the episodes, and why nothing faster does."""
+
+    name: str
+    reason: str
 
 
 class Simulator:
@@ -51,6 +63,8 @@ class Simulator:
     Attributes:
         env: the user's instance, or one made from the id or the function.
         dim: the size of the scenario that it declares.
+        fast: whether ``batch`` is rsrl's own simulator, and not Gymnasium's instances.
+        margin: the user's function.
         rule: what counts as a failure.
         normalizer: the outermost vector wrapper that changes observations; the policy applies it.
         copies: whether splitting copies a plain environment. Else it replays each clone's tape.
@@ -87,18 +101,51 @@ class Simulator:
             make, others = make and partial(_true, make), list(map(true_episodes, others))
         self._recipe = make and partial(_Backends.made, make, failure, margin)
         self._own = _Backends(self.env, make, failure, margin, others)
-        self.rule = self._own.rule
-        fast = None if self.rule.custom or margin else fast_batch(self.env, cores)
-        self.batch: BatchEnv = fast or self._own.plain
-        self.fast = fast is not None
-        self._processes = 1 if fast or workers is None else cores
-        self._cluster, self._here = cluster, self._processes == 1 and cluster is None
+        self.rule, self.margin = self._own.rule, margin
+        self._cluster, self._workers_asked = cluster, workers
+        self._given = None if make else (failure, margin, len(others))
+        found = self._own.twin(cores)
+        if self._given and not isinstance(found, str) and not self_contained(failure, margin):
+            found = f"failure or margin may read this instance, or keep a state; {_BY_ID}"
+        self._use(found)
+
+    def match(self, dim: int) -> None:
+        """Go on as what began on Gymnasium, whose robots declare no initial state, if that did."""
+        if self.fast and self.dim != dim == sum(declared_scenario(self.env).values()):
+            self._use("it began on Gymnasium, whose scenarios are others")
+
+    def on_mujoco(self) -> bool:
+        """Have MuJoCo do what the compiled physics did, in this process. False if none did."""
+        found = self._own.twin(1, "it was asked for")
+        if isinstance(found, str) or not self.fast or found.kind == self.batch.kind:
+            return False
+        self._use(found)
+        return True
+
+    def admit(self, policy: BatchPolicy) -> None:
+        """Beside the user's functions, a policy may read the instance, which must then be run."""
+        judged = isinstance(self.batch, JudgedBatch)
+        if judged and self._given and not self_contained(*foreign_code(policy)):
+            self._use(f"the policy may read this instance; {_BY_ID}")
+
+    def backend(self, policy: BatchPolicy) -> Backend:
+        reason = self._reason or unfused(self.batch, policy)
+        return Backend(self.batch.kind, reason) if reason else Backend("fused", "")
+
+    def _use(self, found: BatchEnv | str) -> None:
+        """This fast back end; or for this reason, Gymnasium."""
+        self.batch, self._reason = (
+            (self._own.plain, found) if isinstance(found, str) else (found, "")
+        )
+        self.fast, self.dim = not self._reason, sum(self.batch.scenario.values())
+        workers, cluster = self._workers_asked, self._cluster
+        self._processes = 1 if self.fast or workers is None else count_workers(workers)
+        self._here = self._processes == 1 and cluster is None
         self._asked, self._copy = "a cluster" if cluster else f"workers={workers}", None
-        if not (self._here or make):
+        if self._given and not self._here:
             with _copying(self._asked):
-                self._copy = faithful(self.env, failure, margin)
-            self._recipe = partial(_Backends.copied, self._copy, failure, margin, len(others))
-        self.dim = sum(self.batch.scenario.values())
+                self._copy = faithful(self.env, *self._given[:2])
+            self._recipe = partial(_Backends.copied, self._copy, *self._given)
 
     def run(self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules) -> Episodes:
         """An episode for each tape. ``parameters`` has a row for each, or is one for all."""
@@ -230,9 +277,15 @@ class _Backends:
 
     @cached_property
     def fast(self) -> BatchEnv:
-        if not (batch := fast_batch(self._env, remote.threads())):
+        if isinstance(batch := self.twin(remote.threads()), str):
             raise InputError("a worker makes another environment; install the same packages on it")
         return batch
+
+    def twin(self, threads: int, obstacle: str | None = None) -> BatchEnv | str:
+        found = twin(self._env, threads, obstacle)
+        if isinstance(found, str) or not (self.rule.custom or self._margin):
+            return found
+        return JudgedBatch(found, self.rule, self._margin, time_limit(self._env))
 
     def close(self) -> None:
         for name in {"plain", "fast"} & vars(self).keys():
@@ -247,7 +300,7 @@ def _copying(asked: str) -> Iterator[None]:
     except Unfaithful as reason:
         raise InputError(
             f"{asked} needs an environment for each process, and {reason}; "
-            "pass its id or a function that makes it, not an instance"
+            f"{_BY_ID}, not an instance"
         ) from None
 
 

@@ -88,11 +88,7 @@ class BasalBolus(Controller):
         return np.array([60 * basal, carb_ratio, correction_factor])
 
     def hourly_rate(self, settings: Array, seen: Array) -> Array:
-        basal, carb_ratio, correction_factor = settings
-        glucose, carbs = seen[column.CGM], seen[column.CARBS]
-        high = (carbs > 0) & (glucose > CORRECT_ABOVE)
-        correction = high * (glucose - BOLUS_TARGET) / correction_factor
-        return basal + STEPS_PER_HOUR * (carbs / carb_ratio + correction)
+        return basal_bolus_rate(settings, seen)
 
 
 class PID(Controller):
@@ -122,25 +118,7 @@ class PID(Controller):
         return np.array([hourly, 130, *gains, 2.5, *meals])
 
     def hourly_rate(self, settings: Array, seen: Array) -> Array:
-        basal, target, proportional, integral, derivative, feedback = settings[:6]
-        carb_ratio, correction_factor, extended = settings[6:9]
-        glucose, carbs = seen[column.CGM], seen[column.CARBS]
-        trend = (glucose - seen[column.CGM + TREND_STEPS]) / (TREND_STEPS * STEP_MINUTES)
-        rate = (
-            basal
-            + proportional * (glucose - target)
-            + integral * (seen[column.CGM_AVERAGE] - target)
-            + derivative * trend
-            - feedback * seen[column.INSULIN_ON_BOARD]
-            + extended * seen[column.CARBS_ON_BOARD]
-        )
-        if not carbs.any():
-            return rate
-        bolus = carbs / carb_ratio + (carbs > 0) * (glucose - target) / correction_factor
-        return rate + STEPS_PER_HOUR * np.clip(bolus, 0, self.largest_bolus(settings))
-
-    def largest_bolus(self, settings: Array) -> Array | float:
-        return np.inf
+        return pid_rate(settings, seen, np.inf)
 
 
 class CappedPID(PID):
@@ -152,5 +130,33 @@ class CappedPID(PID):
         settings = super().first_settings(basal, carb_ratio, correction_factor)
         return np.append(settings, 70 / carb_ratio)
 
-    def largest_bolus(self, settings: Array) -> Array | float:
-        return settings[-1]
+    def hourly_rate(self, settings: Array, seen: Array) -> Array:
+        return pid_rate(settings, seen, settings[-1])
+
+
+# These two take a row per setting and per column, or in a fused rollout one episode's numbers.
+
+
+def basal_bolus_rate(settings: Array, seen: Array) -> Array:
+    basal, carb_ratio, correction_factor = settings
+    glucose, carbs = seen[column.CGM], seen[column.CARBS]
+    high = (carbs > 0) & (glucose > CORRECT_ABOVE)
+    correction = high * (glucose - BOLUS_TARGET) / correction_factor
+    return basal + STEPS_PER_HOUR * (carbs / carb_ratio + correction)
+
+
+def pid_rate(settings: Array, seen: Array, largest_bolus: Array | float) -> Array:
+    basal, target, proportional, integral, derivative, feedback = settings[:6]
+    carb_ratio, correction_factor, extended = settings[6:9]
+    glucose, carbs = seen[column.CGM], seen[column.CARBS]
+    trend = (glucose - seen[column.CGM + TREND_STEPS]) / (TREND_STEPS * STEP_MINUTES)
+    rate = (
+        basal
+        + proportional * (glucose - target)
+        + integral * (seen[column.CGM_AVERAGE] - target)
+        + derivative * trend
+        - feedback * seen[column.INSULIN_ON_BOARD]
+        + extended * seen[column.CARBS_ON_BOARD]
+    )
+    bolus = carbs / carb_ratio + (carbs > 0) * (glucose - target) / correction_factor
+    return rate + STEPS_PER_HOUR * np.minimum(np.maximum(bolus, 0.0), largest_bolus)

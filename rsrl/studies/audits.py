@@ -145,7 +145,7 @@ class Audit:
         result, paired = found.result, found.comparison
         names = (
             "rho mean mean_interval value_at_risk cvar cvar_interval failure_rate failure_interval "
-            "failure_rule sampling sampler stopped steps notes warnings"
+            "failure_rule sampling sampler stopped steps notes warnings backend backend_reason"
         )
         own = {
             "run": str(folder),

@@ -15,7 +15,8 @@ from rsrl.envs.glucose.schedule import Conditions, Schedule
 from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS, START_MINUTE, STEP_MINUTES
 from rsrl.envs.scenario import split_scenario
 from rsrl.envs.tape import Tapes
-from rsrl.episodes.rollout import Rules, rollout
+from rsrl.episodes.rollout import rollout
+from rsrl.episodes.stepping import Rules
 from rsrl.risk.sampling.proposal import Proposal
 from rsrl.studies.task import Task
 

@@ -221,7 +221,10 @@ class Run:
 
     def summary(self, evaluation: Evaluation) -> Info:
         """The run's figures as JSON data. ``steps`` and ``seconds`` are those of training."""
-        names = "rho mean value_at_risk cvar cvar_interval failure_rate failure_interval sampling"
+        names = (
+            "rho mean value_at_risk cvar cvar_interval failure_rate failure_interval sampling "
+            "backend backend_reason"
+        )
         warnings = [*self.agent.warnings, *evaluation.warnings]
         warnings += self._base.warnings if self._base else ()
         warnings += ["training has not finished; continue it with --resume"] * (not self.finished)

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from rsrl.agents import Comparison, Evaluation
+from rsrl.audit.summary import backend_in_words
 from rsrl.core.checks import Info
 from rsrl.core.wording import number, percent
 from rsrl.envs.failure import ONLY_DIVERGENCE
@@ -75,8 +76,8 @@ def effort(result: Evaluation) -> str:
     return (
         f"The test ran {result.calls:,} episodes and {result.steps:,} steps, with "
         f"{result.sampling} sampling for the return; failures were found by {result.sampler}."
-        + " It stopped once the rate was as precise as asked."
-        * (result.stopped == "precision")
+        + " It stopped once the rate was as precise as asked." * (result.stopped == "precision")
+        + f" {backend_in_words(result)}".rstrip()
     )
 
 

@@ -12,9 +12,9 @@ from rsrl import InputError
 from rsrl.envs.tape import TAPED, Tapes
 from rsrl.episodes.binding import bind
 from rsrl.episodes.probes import alike, try_copies
-from rsrl.episodes.rollout import Rules
 from rsrl.episodes.simulator import Simulator
 from rsrl.episodes.splitting import LEVELS, Splitter, side_by_side
+from rsrl.episodes.stepping import Rules
 
 
 def tapes(count, dim=0, seed=0):

@@ -102,7 +102,7 @@ def _score(search: Search, insist: bool) -> Score | None:
         if hazard := Hazard.fit(batches, columns, search.runner.longest, search.rng):
             return hazard
     done = search.pilot.episodes
-    if not search.runner.simulator.fast and np.isfinite(done.margin).all():
+    if search.runner.simulator.margin and np.isfinite(done.margin).all():
         margins = done.trace.states[done.trace.steps > 0, -1]
         if len(margins) and (usual := float(np.median(margins))) > 0:
             return Closeness(usual)

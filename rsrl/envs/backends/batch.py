@@ -2,10 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from rsrl.core.checks import Array
+import numpy as np
+
+from rsrl.core.checks import Array, Info
 from rsrl.envs.tape import Reader
+
+if TYPE_CHECKING:  # it loads Numba
+    from rsrl.envs.backends.plants import Plant
 
 
 class Step(NamedTuple):
@@ -17,6 +22,11 @@ class Step(NamedTuple):
     truncated: Array
     failed: Array  # true on any step: the episode is a failure, whether or not it ends here
     diverged: Array  # the simulation broke down; this step's numbers mean nothing
+
+    @classmethod
+    def blank(cls, count: int, width: int) -> "Step":
+        """For compiled code to fill."""
+        return cls(np.empty((count, width)), np.empty(count), *np.zeros((4, count), bool))
 
 
 class BatchEnv(ABC):
@@ -30,6 +40,8 @@ class BatchEnv(ABC):
         room: the most episodes that branching may make.
         tape: where white noise comes from; with None, the seeds give it.
         draws: how many of a tape's columns a step reads, as far as is known.
+        kind: what simulates: ``"batched"``, ``"mujoco"`` or ``"gymnasium"``.
+        obstacle: why it has no ``plant``; None if it has one.
     """
 
     scenario: Mapping[str, int]
@@ -39,6 +51,8 @@ class BatchEnv(ABC):
     room: int = 8192
     tape: Reader | None = None
     draws: int = 0
+    kind: str = "batched"
+    obstacle: str | None = "rsrl has no compiled simulator of this environment"
 
     def use_tape(self, tape: Reader | None) -> None:
         """Set ``tape`` for the next ``reset`` and its episodes."""
@@ -54,6 +68,14 @@ class BatchEnv(ABC):
 
     def branch(self, rows: Array) -> None:
         """Go on with these episodes only, as rows 0, 1, and so on. One named twice is cloned."""
+        raise NotImplementedError
+
+    def plant(self) -> "Plant":
+        """The running episodes, for a fused rollout to step in place."""
+        raise NotImplementedError
+
+    def infos(self, ids: Array) -> list[Info]:
+        """What Gymnasium's ``step`` would have told of these episodes' last one."""
         raise NotImplementedError
 
     def action_masks(self, ids: Array) -> Array | None:
@@ -82,3 +104,46 @@ class BatchEnv(ABC):
 
     def close(self) -> None:  # noqa: B027  (most back ends hold nothing)
         """Release what the back end made."""
+
+
+class WrappedBatch(BatchEnv):
+    """Passes everything on to ``inner``, for a subclass to change a part."""
+
+    def __init__(self, inner: BatchEnv) -> None:
+        self.inner, self.scenario, self.capacity = inner, inner.scenario, inner.capacity
+        self.survival_bonus, self.branches = inner.survival_bonus, inner.branches
+        self.draws, self.kind, self.obstacle = inner.draws, inner.kind, inner.obstacle
+
+    def use_tape(self, tape: Reader | None) -> None:
+        self.inner.use_tape(tape)
+        self.tape = tape
+
+    def reset(self, scenarios: Array, seeds: Array) -> Array:
+        return self.inner.reset(scenarios, seeds)
+
+    def step(self, ids: Array, actions: Array) -> Step:
+        return self.inner.step(ids, actions)
+
+    def branch(self, rows: Array) -> None:
+        self.inner.branch(rows)
+
+    def infos(self, ids: Array) -> list[Info]:
+        return self.inner.infos(ids)
+
+    def action_masks(self, ids: Array) -> Array | None:
+        return self.inner.action_masks(ids)
+
+    def metrics(self) -> dict[str, Array]:
+        return self.inner.metrics()
+
+    def noiseless(self, ids: Array) -> Array | None:
+        return self.inner.noiseless(ids)
+
+    def margin(self) -> Array | None:
+        return self.inner.margin()
+
+    def qpos(self) -> Array | None:
+        return self.inner.qpos()
+
+    def close(self) -> None:
+        self.inner.close()

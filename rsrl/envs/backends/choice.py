@@ -10,10 +10,11 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from rsrl.core.checks import Info, InputError
 from rsrl.envs.backends.batch import BatchEnv
-from rsrl.envs.backends.noisy_batch import NoisyBatch
-from rsrl.envs.robots import callbacks, find_robot, import_batches
+from rsrl.envs.robots import Robot, callbacks, find_robot, import_batches
 from rsrl.envs.scenario import layers
-from rsrl.envs.wrappers.noise import ActionNoise, Noise, ObservationNoise
+from rsrl.envs.wrappers.disturbances import ActionDelay, Push, SensorDropout
+from rsrl.envs.wrappers.noise import ActionNoise, ObservationNoise
+from rsrl.envs.wrappers.parameters import ParameterNoise
 
 EnvLike = gym.Env | gym.vector.VectorEnv | str | Callable[[], gym.Env]
 _HEEDING = (
@@ -22,7 +23,9 @@ _HEEDING = (
     "stable_baselines3.",
     "sb3_contrib.",
 )  # no step of theirs outlasts a limit
-_UNDERSTOOD = (TimeLimit, OrderEnforcing, PassiveEnvChecker, ObservationNoise, ActionNoise)
+_IDLE = (TimeLimit, OrderEnforcing, PassiveEnvChecker)  # a batch has nothing to do for these
+_OWN = (ObservationNoise, ActionNoise, ActionDelay, SensorDropout, Push, ParameterNoise)
+LONGEST_DELAY = 1000  # steps; a batch keeps room for so many actions of each episode
 
 
 def make_env(env: EnvLike, **arguments: object) -> gym.Env:
@@ -72,23 +75,59 @@ def register_as(name: str, specs: list[EnvSpec]) -> None:
 
 def fast_batch(env: gym.Env, threads: int) -> BatchEnv | None:
     """A vectorised twin of ``env``, or None unless every layer of it is understood."""
-    *wrappers, core = stack = list(layers(env))
-    patched = any(callable(getattr(type(x), key, None)) for x in stack for key in vars(x))
-    if patched or any(type(wrapper) not in _UNDERSTOOD for wrapper in wrappers):
-        return None
-    batch: BatchEnv
-    if make_batch := vars(type(core)).get("make_batch"):  # a subclass may step differently
-        batch = make_batch(core, threads)
-    elif robot := find_robot(core):
-        from rsrl.envs.backends.mujoco_batch import MujocoBatch
+    found = twin(env, threads)
+    return None if isinstance(found, str) else found
 
-        batch = MujocoBatch(robot, threads)
+
+def twin(env: gym.Env, threads: int, obstacle: str | None = None) -> BatchEnv | str:
+    """A vectorised twin of ``env``; or else why there is none.
+
+    An ``obstacle`` leaves a robot's physics to MuJoCo, for that reason.
+    """
+    *wrappers, core = stack = list(layers(env))
+    make_batch = vars(type(core)).get("make_batch")  # a subclass may step differently
+    if isinstance(robot := None if make_batch else find_robot(core), str):
+        return robot
+    for layer in stack:
+        name = type(layer).__name__
+        if any(callable(getattr(type(layer), key, None)) for key in vars(layer)):
+            return f"a method of {name} has been replaced"
+        if layer is not core and type(layer) not in _IDLE + _OWN:
+            return f"rsrl's simulator does not know the wrapper {name}"
+        if isinstance(layer, ActionDelay) and layer.delays[-1] > LONGEST_DELAY:
+            return f"rsrl's simulator delays actions by at most {LONGEST_DELAY:,} steps"
+    own = [wrapper for wrapper in reversed(wrappers) if type(wrapper) in _OWN]
+    varied = {name for x in own if isinstance(x, ParameterNoise) for name in x.values}
+    if robot:
+        batch = _robots(
+            robot, threads, obstacle, varied, [x.body for x in own if isinstance(x, Push)]
+        )
+    elif varied:
+        return f"rsrl's simulator cannot vary {min(varied)} by the episode"
     else:
-        return None
-    for wrapper in reversed(wrappers):
-        if isinstance(wrapper, Noise):
-            batch = NoisyBatch(batch, wrapper)
-    return batch
+        assert make_batch
+        batch = make_batch(core, threads)
+    if isinstance(batch, str) or not own:
+        return batch
+    from rsrl.envs.backends.disturbed_batch import DisturbedBatch  # loads Numba
+
+    return DisturbedBatch(batch, env, own)
+
+
+def _robots(
+    robot: Robot, threads: int, obstacle: str | None, varied: set[str], pushed: list[int]
+) -> BatchEnv | str:
+    from rsrl.envs.backends.mujoco_batch import MujocoBatch
+    from rsrl.envs.backends.planar import constants, fitness
+
+    if fixed := varied - constants.VARIABLE:
+        return f"rsrl's simulator cannot vary {min(fixed)} by the episode"
+    obstacle = obstacle or fitness.obstacle(robot.env.model, robot.name)
+    return (
+        obstacle
+        if obstacle and (varied or pushed)
+        else MujocoBatch(robot, threads, obstacle, pushed)
+    )
 
 
 def time_limit(env: gym.Env) -> int | None:

@@ -89,6 +89,7 @@ class GymnasiumBatch(BatchEnv):
             nothing in an environment that has no other randomness.
     """
 
+    kind = "gymnasium"
     withholds_seeds = False
 
     def __init__(
@@ -260,6 +261,6 @@ def _divergence_check(core: gym.Env) -> Callable[[], object] | None:
     """MuJoCo silently restarts a simulation that blows up; only its counters tell."""
     if type(getattr(core, "data", None)).__name__ != "MjData":
         return None
-    from rsrl.envs.backends.mujoco_batch import BROKEN
+    from rsrl.envs.backends.mujoco_physics import BROKEN
 
     return lambda: np.count_nonzero(core.data.warning.number[BROKEN])  # type: ignore[attr-defined]

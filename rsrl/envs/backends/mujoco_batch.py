@@ -1,130 +1,112 @@
-"""The MuJoCo back end: all episodes step in one call."""
+"""The back end for Gymnasium's planar robots: all episodes step in one call."""
 
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-import mujoco
 import numpy as np
-from mujoco.batch import Batch, SimulationError
 from scipy.special import erf
 
-from rsrl.core.checks import Array
+from rsrl.core.checks import Array, Info
+from rsrl.envs.backends import codec
 from rsrl.envs.backends.batch import BatchEnv, Step
-from rsrl.envs.robots import Robot, State
+from rsrl.envs.backends.mujoco_physics import MujocoPhysics
+from rsrl.envs.backends.planar.kernel import advance
+from rsrl.envs.backends.planar.physics import PlanarPhysics
+from rsrl.envs.backends.plants import Plant, stepping
+from rsrl.envs.backends.robot_steps import FACTS, close_step, observe_rows
+from rsrl.envs.robots import Robot
 
-BROKEN = [int(getattr(mujoco.mjtWarning, f"mjWARN_BAD{x}")) for x in ("QPOS", "QVEL", "QACC")]
-
-
-class Physics(Protocol):
-    """Simulations of one model, a row each."""
-
-    def start(self, qpos: Array, qvel: Array) -> State:
-        """Begin anew, and return the fields, which are live: steps write and read them."""
-
-    def step(self, ids: Array, controls: Array, steps: int) -> Array:
-        """Step these rows, and return which of them broke down."""
-
-    def take(self, rows: Array) -> State:
-        """Go on with these rows only, to the last bit as they would have, and return the fields."""
-
-    def close(self) -> None: ...
-
-
-class MujocoPhysics:
-    """MuJoCo itself, on a pool of threads."""
-
-    def __init__(self, robot: Robot, threads: int) -> None:
-        self._robot, self._threads, self._size = robot, threads, 0
-
-    def start(self, qpos: Array, qvel: Array) -> State:
-        n = len(qpos)
-        if n > self._size:
-            self._size = max(n, 2 * self._size)
-            self._batch = Batch(self._robot.env.model, self._size, self._threads)
-            self._ctrl, self._guess = map(self._batch.bind, ("ctrl", "qacc_warmstart"))
-            self._fields = {key: self._batch.bind(key) for key in self._robot.fields}
-        self._batch.reset(np.arange(n))
-        self._fields["qpos"][:n], self._fields["qvel"][:n] = qpos, qvel
-        self._batch.forward(np.arange(n))
-        return self._fields
-
-    def step(self, ids: Array, controls: Array, steps: int) -> Array:
-        self._ctrl[ids] = controls
-        diverged = np.zeros(len(ids), bool)
-        try:
-            self._batch.step(ids, steps)
-        except SimulationError as error:
-            diverged = np.isin(ids, error.ids)
-        # MuJoCo silently restarts a simulation that blows up; only its counters tell.
-        return diverged | self._batch.warning[:, BROKEN, 1][ids].any(axis=1)
-
-    def take(self, rows: Array) -> State:
-        guess = self._guess[rows]
-        self.start(self._fields["qpos"][rows], self._fields["qvel"][rows])
-        self._guess[: len(rows)] = guess
-        return self._fields
-
-    def close(self) -> None:
-        pass
-
-
-def choose_physics(robot: Robot, threads: int) -> Physics:
-    """The planar kernel where it reproduces MuJoCo, and else MuJoCo."""
-    from rsrl.envs.backends.planar.physics import PlanarPhysics, reproduces
-
-    if reproduces(robot.env):
-        return PlanarPhysics(robot.env.model, threads)
-    return MujocoPhysics(robot, threads)
+STEPS_PER_THREAD = 256
 
 
 class MujocoBatch(BatchEnv):
-    """A robot's episodes, whose initial state is the scenario. It has Gymnasium's law."""
+    """A robot's episodes, whose initial state is the scenario. It has Gymnasium's law.
+
+    Args:
+        obstacle: why MuJoCo must do the physics, and not the planar kernel.
+        pushed: for the kernel, the bodies that each take two more actions: a force along x and y.
+    """
 
     capacity = 2048
 
-    def __init__(self, robot: Robot, threads: int) -> None:
-        self._robot, self._physics = robot, choose_physics(robot, threads)
-        model = robot.env.model
+    def __init__(
+        self, robot: Robot, threads: int, obstacle: str | None, pushed: Sequence[int] = ()
+    ) -> None:
+        self._robot, self._task, model = robot, tuple(robot.task), robot.env.model
+        self._width = codec.width(robot.env.observation_space)
+        self.physics = (
+            MujocoPhysics(model, threads) if obstacle else PlanarPhysics(model, threads, pushed)
+        )
+        self.kind, self.obstacle = "mujoco" if obstacle else "batched", obstacle
         self.scenario = {"initial_position": model.nq, "initial_velocity": model.nv}
         self.survival_bonus = robot.survival_bonus
-        self.branches = not (
-            model.na or model.nplugin or getattr(model, "nhistory", 0)
-        )  # no memory
+        self.branches = not (model.na or model.nplugin or getattr(model, "nhistory", 0))  # memory
+
+    def vary(self, values: Mapping[str, Array]) -> None:
+        """Give each episode of the next ``reset`` its own values of these fields of the model."""
+        assert isinstance(self.physics, PlanarPhysics)
+        self.physics.vary(values)
 
     def reset(self, scenarios: Array, seeds: Array) -> Array:
         robot, env, n = self._robot, self._robot.env, len(seeds)
         position, velocity = np.hsplit(scenarios, [env.model.nq])
         velocity = velocity if robot.normal_velocity else _uniform(velocity)
-        self._fields = self._physics.start(
-            env.init_qpos + robot.reset_scale * _uniform(position),
-            env.init_qvel + robot.reset_scale * velocity,
-        )
-        self._margin = np.full(n, np.inf)
-        return robot.observe(self._state(np.arange(n)))
+        qpos = env.init_qpos + robot.reset_scale * _uniform(position)
+        self.fields = self.physics.start(qpos, env.init_qvel + robot.reset_scale * velocity)
+        self._facts = facts = np.zeros(n, FACTS)
+        facts["x_position"], facts["y_position"], facts["margin"] = qpos[:, 0], qpos[:, 1], np.inf
+        observations = np.empty((n, self._width))
+        observe_rows(self._task, self._fields(), observations)
+        return observations
 
     def step(self, ids: Array, actions: Array) -> Step:
-        previous_x = self._fields["qpos"][:, 0][ids]
-        diverged = self._physics.step(ids, actions, self._robot.env.frame_skip)
-        state = self._state(ids)
-        rewards, fallen, margin = self._robot.judge(state, actions, previous_x)
-        if margin is not None:
-            self._margin[ids] = np.minimum(self._margin[ids], margin)
-        never = np.zeros(len(ids), bool)
-        return Step(self._robot.observe(state), rewards, fallen, never, fallen, diverged)
+        out, actions = Step.blank(len(ids), self._width), np.array(actions, float, order="C")
+        out.diverged[:] = self.physics.step(ids, actions, self._robot.task.frame_skip)
+        close_step(self._task, self._fields(), self._facts, ids, actions, tuple(out))
+        return out
 
     def branch(self, rows: Array) -> None:
-        self._fields, self._margin = self._physics.take(rows), self._margin[rows]
+        self.fields, self._facts = self.physics.take(rows), self._facts[rows]
+
+    def plant(self) -> Plant:
+        assert isinstance(self.physics, PlanarPhysics)
+        state = Robots(*self.physics.parts, self._task, self._robot.task.frame_skip, self._facts)
+        return Plant(state, self.physics.threads, 1, STEPS_PER_THREAD)
+
+    def infos(self, ids: Array) -> list[Info]:
+        keys, facts = self._robot.info, self._facts[ids]
+        columns = [facts[name].tolist() for name in keys.values()]
+        rows = zip(*columns, strict=True) if keys else [()] * len(ids)
+        return [dict(zip(keys, row)) for row in rows]  # noqa: B905  (a keyword slows each call)
 
     def margin(self) -> Array | None:
-        return None if np.isposinf(self._margin).all() else self._margin
+        return self._facts["margin"] if self._robot.task.ends else None
 
     def qpos(self) -> Array:
-        return self._fields["qpos"]
+        return self.fields["qpos"]
 
     def close(self) -> None:
-        self._physics.close()
+        self.physics.close()
 
-    def _state(self, ids: Array) -> State:
-        return {key: self._fields[key].take(ids, axis=0) for key in self._robot.fields}
+    def _fields(self) -> tuple[Array, ...]:
+        return tuple(map(np.ascontiguousarray, self.fields.values()))
+
+
+class Robots(NamedTuple):
+    """The state of a plant."""
+
+    tree: tuple
+    constants: Array
+    fields: tuple[Array, ...]
+    task: tuple
+    frame_skip: int
+    facts: Array
+
+
+@stepping(Robots)
+def _step(state: Robots, ids: Array, actions: Array, out: Step) -> None:
+    advance(state.tree, state.constants, state.fields, ids, actions, state.frame_skip, out.diverged)
+    close_step(state.task, state.fields, state.facts, ids, actions, out[:])
 
 
 def _uniform(z: Array) -> Array:

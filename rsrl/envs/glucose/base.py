@@ -52,7 +52,6 @@ class BaseGlucoseEnv(gym.Env):
         self.action_space = gym.spaces.Box(0.0, most, (1,), np.float64)
         self._reward = REWARDS.index(reward)
         self._episode: GlucoseBatch | None = None
-        self._steps = 0
 
     @abstractmethod
     def _simulator(self) -> "GlucoseBatch":
@@ -65,7 +64,7 @@ class BaseGlucoseEnv(gym.Env):
             self.patient = self.cohort[int(pick(parts.pop("patient")[0], len(self.cohort)))]
         episode = self._simulator()
         observations = episode.reset(np.concatenate(list(parts.values()))[None], _ONLY)
-        self._episode, self._steps = episode, 0
+        self._episode = episode
         physiology = self.patient.physiology
         return observations[0], {"bg": physiology.Gpb / physiology.Vg, "failure": False}
 
@@ -74,11 +73,5 @@ class BaseGlucoseEnv(gym.Env):
             raise InputError("no episode has started; call reset() first")
         step = self._episode.step(_ONLY, action)
         terminated, truncated = bool(step.terminated[0]), bool(step.truncated[0])
-        info: Info = {
-            "bg": float(self._episode.bg[0, self._steps]),
-            "failure": bool(step.failed[0]),
-        }
-        self._steps += 1
-        if terminated or truncated:
-            info["metrics"] = {name: float(v[0]) for name, v in self._episode.metrics().items()}
+        (info,) = self._episode.infos(_ONLY)
         return step.observations[0], float(step.rewards[0]), terminated, truncated, info

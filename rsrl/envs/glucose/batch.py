@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from rsrl.core.checks import Array, InputError
+from rsrl.core.checks import Array, Info, InputError
 from rsrl.core.executor import count_workers
 from rsrl.core.threads import Threads
 from rsrl.envs.backends.batch import BatchEnv, Step
+from rsrl.envs.backends.plants import Plant
 from rsrl.envs.glucose import kernel, metrics, observation
 from rsrl.envs.glucose.model import LANES, fasting_bodies
 from rsrl.envs.glucose.patients import Patient
 from rsrl.envs.glucose.rewards import worst_reward
 from rsrl.envs.glucose.schedule import Conditions, Schedule
-from rsrl.envs.glucose.units import DAY_STEPS
+from rsrl.envs.glucose.units import DAY_STEPS, FATAL_HIGH, VERY_LOW
 
 CAPACITY_DAYS = 8192  # about 70 MB
 EPISODES_PER_THREAD = 1024  # with fewer, waking a thread costs more than it saves
@@ -25,6 +26,7 @@ class GlucoseBatch(BatchEnv):
     """
 
     conditions: Conditions
+    obstacle = None
 
     def __init__(
         self, patient: Patient, schedule: Schedule, reward: int, threads: int | None
@@ -76,14 +78,23 @@ class GlucoseBatch(BatchEnv):
 
     def step(self, ids: Array, actions: Array) -> Step:
         ids = np.ascontiguousarray(ids, dtype=np.int64)
-        n = len(ids)
         self._dose(ids, actions)
-        terminated, truncated, failed, diverged = np.zeros((4, n), bool)
-        out = kernel.Outputs(
-            np.empty((n, observation.SIZE)), np.empty(n), terminated, truncated, failed
-        )
-        self._advance(ids, out)
-        return Step(*out, diverged)
+        self._advance(ids, out := Step.blank(len(ids), observation.SIZE))
+        return out
+
+    def plant(self) -> Plant:
+        state = kernel.Patients(self._patient.physiology, self._run)
+        return Plant(state, self._threads, LANES, EPISODES_PER_THREAD)
+
+    def infos(self, ids: Array) -> list[Info]:
+        episodes = self._run.episodes[ids]
+        bg = self._run.bg[episodes["steps"] - 1, ids].tolist()
+        infos: list[Info] = [{"bg": x, "failure": x < VERY_LOW or x > FATAL_HIGH} for x in bg]
+        if len(over := np.flatnonzero(episodes["ended"])):
+            figures = {k: x.tolist() for k, x in metrics.summarize(self.bg[ids[over]]).items()}
+            for k, row in enumerate(over):
+                infos[row]["metrics"] = {name: values[k] for name, values in figures.items()}
+        return infos
 
     def metrics(self) -> dict[str, Array]:
         return metrics.summarize(self.bg)
@@ -115,10 +126,10 @@ class GlucoseBatch(BatchEnv):
     def close(self) -> None:
         self._threads.close()
 
-    def _advance(self, ids: Array, out: kernel.Outputs) -> None:
+    def _advance(self, ids: Array, out: Step) -> None:
         run, physiology = self._run, self._patient.physiology
         self._threads.share(
-            lambda begin, end: kernel.advance(physiology, run, ids, begin, end, out),
+            lambda part: kernel.advance(physiology, run, ids, part.start, part.stop, out),
             len(run.bodies),
             EPISODES_PER_THREAD // LANES,
         )

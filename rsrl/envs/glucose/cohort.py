@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rsrl.core.checks import Array
+from rsrl.core.checks import Array, Info
 from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.glucose import metrics
 from rsrl.envs.glucose.batch import GlucoseBatch
@@ -14,6 +14,8 @@ from rsrl.envs.scenario import pick
 
 class CohortBatch(BatchEnv):
     """A batch for each patient. The scenario's last value says whose an episode is."""
+
+    obstacle = "a cohort's patients are stepped one after another"
 
     def __init__(self, batches: Sequence[GlucoseBatch]) -> None:
         self._batches = batches
@@ -41,14 +43,14 @@ class CohortBatch(BatchEnv):
         return np.concatenate(seen)[self._places]
 
     def step(self, ids: Array, actions: Array) -> Step:
-        steps, order = [], []
-        for batch, rows in self._groups:
-            _, own, asked = np.intersect1d(rows, ids, assume_unique=True, return_indices=True)
-            if len(own):
-                steps.append(batch.step(own, actions[asked]))
-                order.append(asked)
-        places = np.argsort(np.concatenate(order))
+        shares, places = self._shared(ids)
+        steps = [batch.step(own, actions[asked]) for batch, own, asked in shares]
         return Step(*(np.concatenate(column)[places] for column in zip(*steps, strict=True)))
+
+    def infos(self, ids: Array) -> list[Info]:
+        shares, places = self._shared(ids)
+        infos = [info for batch, own, _ in shares for info in batch.infos(own)]
+        return [infos[place] for place in places]
 
     def metrics(self) -> dict[str, Array]:
         return metrics.summarize(self.bg)
@@ -59,6 +61,14 @@ class CohortBatch(BatchEnv):
     def close(self) -> None:
         for batch in self._batches:
             batch.close()
+
+    def _shared(self, ids: Array) -> tuple[list[tuple[GlucoseBatch, Array, Array]], Array]:
+        """Each batch with its own rows and their places in ``ids``; and how to sort its answers."""
+        shares = []
+        for batch, rows in self._groups:
+            _, own, asked = np.intersect1d(rows, ids, assume_unique=True, return_indices=True)
+            shares += [(batch, own, asked)] * bool(len(own))
+        return shares, np.argsort(np.concatenate([asked for *_, asked in shares]))
 
     def _gathered(self, read: Callable[[GlucoseBatch], Array]) -> Array:
         return np.concatenate([read(batch) for batch, _ in self._groups])[self._places]

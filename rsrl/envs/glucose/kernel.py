@@ -7,6 +7,8 @@ import numpy as np
 from numba import njit
 
 from rsrl.core.checks import Array
+from rsrl.envs.backends.batch import Step
+from rsrl.envs.backends.plants import stepping
 from rsrl.envs.glucose.model import LANES, simulate
 from rsrl.envs.glucose.observation import CGM_MAX, CGM_MIN
 from rsrl.envs.glucose.patients import Physiology
@@ -42,16 +44,6 @@ class Run(NamedTuple):
     max_insulin: float
     reward: int
     worst_reward: float
-
-
-class Outputs(NamedTuple):
-    """A row for each episode that is stepped."""
-
-    observations: Array
-    rewards: Array
-    terminated: Array
-    truncated: Array
-    failed: Array
 
 
 @njit
@@ -102,7 +94,7 @@ def dose(run: Run, ids: Array, rates: Array) -> int:
 
 
 @cached
-def record(run: Run, ids: Array, first: int, last: int, out: Outputs) -> None:
+def record(run: Run, ids: Array, first: int, last: int, out: Step) -> None:
     """Close the step for a range of rows, whose glucose and CGM reading are known."""
     for row in range(first, last):
         i = ids[row]
@@ -127,7 +119,7 @@ def record(run: Run, ids: Array, first: int, last: int, out: Outputs) -> None:
 
 
 @partial(cached, nogil=True)
-def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Outputs) -> None:
+def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Step) -> None:
     """Step the episodes in ``ids`` that belong to blocks ``begin`` to ``end``."""
     last = np.searchsorted(ids, begin * LANES)
     for block in range(begin, end):
@@ -144,3 +136,17 @@ def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Outp
             episode.cgm = episode.sample + (sample - episode.sample) / STEP_MINUTES
             episode.sample = sample
         record(run, ids, first, last, out)
+
+
+class Patients(NamedTuple):
+    """The state of a plant."""
+
+    physiology: Physiology
+    run: Run
+
+
+@stepping(Patients)
+def _step(state: Patients, ids: Array, actions: Array, out: Step) -> None:
+    if dose(state.run, ids, actions.ravel()) >= 0:
+        raise ValueError("the controller's insulin rate is not a number")
+    advance(state.physiology, state.run, ids, ids[0] // LANES, ids[-1] // LANES + 1, out)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 from rsrl.core.checks import Array
+from rsrl.envs.backends.batch import Step
 from rsrl.envs.glucose import kernel
 from rsrl.envs.glucose.batch import GlucoseBatch
 from rsrl.envs.glucose.model import LANES
@@ -26,7 +27,7 @@ class SimglucoseBatch(GlucoseBatch):
         self._simulations = [self._simulation(i) for i in range(len(observations))]
         return observations
 
-    def _advance(self, ids: Array, out: kernel.Outputs) -> None:
+    def _advance(self, ids: Array, out: Step) -> None:
         run = self._run
         for i in ids:
             body, lane = run.bodies[i // LANES], i % LANES

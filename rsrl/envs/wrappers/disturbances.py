@@ -1,8 +1,10 @@
 """Wrappers for what goes wrong around a controller: shoves, late actions and dead sensors."""
 
 import copy
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from statistics import NormalDist
 
 import gymnasium as gym
 import numpy as np
@@ -12,10 +14,12 @@ from rsrl.core.checks import Array, Info, InputError, check_choice, check_count,
 from rsrl.core.limits import MAX_SIZE
 from rsrl.envs.robots import RobotEnv
 from rsrl.envs.scenario import declared_scenario, draw_scenario, pick, without_parts
+from rsrl.envs.streams import DROPOUT, PUSH
+from rsrl.envs.wrappers.noise import Noise
 from rsrl.envs.wrappers.parameters import mujoco_model
 
 
-class Push(gym.Wrapper, gym.utils.RecordConstructorArgs):
+class Push(Noise, gym.utils.RecordConstructorArgs):
     """Shoves a body of a MuJoCo robot along the ground's plane, at random times.
 
     Args:
@@ -26,6 +30,7 @@ class Push(gym.Wrapper, gym.utils.RecordConstructorArgs):
         body: its name in the model; by default the first, which is the torso or the cart.
 
     Attributes:
+        body: its number in the model.
         force: along x and y, in the last step.
 
     Raises:
@@ -43,9 +48,9 @@ class Push(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(
             self, sigma=sigma, rate=rate, steps=steps, body=body
         )
-        super().__init__(env)
-        self._sigma = check_number("the sigma of a push", sigma)
-        self._rate = check_number("the rate of pushes", rate, high=1)
+        sigma = check_number("the sigma of a push", sigma)
+        super().__init__(env, PUSH, "push", np.array([1, sigma, sigma]), np.zeros(3))
+        self._threshold = _threshold(check_number("the rate of pushes", rate, high=1))
         self._steps = check_count("the steps of a push", steps)
         robot: RobotEnv = env.unwrapped
         if mujoco_model(robot) is None:
@@ -55,24 +60,27 @@ class Push(gym.Wrapper, gym.utils.RecordConstructorArgs):
         names = [robot.model.body(i).name for i in range(1, robot.model.nbody)]
         if body is not None:
             check_choice("body", body, filter(None, names))
-        self._body = 1 if body is None else 1 + names.index(body)
+        self.body = 1 if body is None else 1 + names.index(body)
         self.force, self._left = np.zeros(2), 0
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple:
         self.force, self._left = np.zeros(2), 0
-        return self.env.reset(seed=seed, options=options)
+        return super().reset(seed=seed, options=options)
+
+    def name_draw(self, i: int) -> str:
+        return ("the draw that starts a push", "the push along x", "the push along y")[i]
 
     def step(self, action: object) -> tuple:
         # Drawn whether used or not, so that two policies meet the same shoves.
-        chance, force = self.np_random.random(), self.np_random.normal(size=2)
-        if chance < self._rate:
-            self.force, self._left = self._sigma * force, self._steps
+        drawn = self.sigma * self._white()
+        if drawn[0] < self._threshold:
+            self.force, self._left = drawn[1:], self._steps
         elif not self._left:
             self.force = np.zeros(2)
             return self.env.step(action)
         self._left -= 1
         robot: RobotEnv = self.unwrapped
-        applied = robot.data.xfrc_applied[self._body, :2]
+        applied = robot.data.xfrc_applied[self.body, :2]
         before = applied.copy()
         applied += self.force
         try:
@@ -93,7 +101,7 @@ class ActionDelay(gym.Wrapper, gym.utils.RecordConstructorArgs):
             That draw is the scenario's part ``action_delay``.
 
     Attributes:
-        delay: this episode's.
+        delays, delay: those that it draws from, and this episode's.
 
     Raises:
         InputError: ``steps`` is neither a count nor two counts in rising order.
@@ -106,17 +114,17 @@ class ActionDelay(gym.Wrapper, gym.utils.RecordConstructorArgs):
         ends = [check_count("the steps of a delay", end, 0, MAX_SIZE) for end in pair]
         if len(ends) not in (1, 2) or ends[0] > ends[-1]:
             raise InputError(f"a delay is a count of steps, or (least, greatest), got {steps!r}")
-        self._delays = range(ends[0], ends[-1] + 1)
+        self.delays = range(ends[0], ends[-1] + 1)
         beneath = sum(name.startswith("action_delay") for name in declared_scenario(env))
         name = f"action_delay_{beneath + 1}" if beneath else "action_delay"
-        self.scenario = {name: 1} if len(self._delays) > 1 else {}
+        self.scenario = {name: 1} if len(self.delays) > 1 else {}
         self.delay = ends[0]
         self._waiting: deque[object] = deque()
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple:
         result = self.env.reset(seed=seed, options=without_parts(options, self.scenario))
         for z in draw_scenario(self.scenario, options, self.np_random).values():
-            self.delay = self._delays[int(pick(z[0], len(self._delays)))]
+            self.delay = self.delays[int(pick(z[0], len(self.delays)))]
         self._waiting.clear()
         return result
 
@@ -129,7 +137,7 @@ class ActionDelay(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return self.env.step(self._waiting.popleft())
 
 
-class SensorDropout(gym.Wrapper, gym.utils.RecordConstructorArgs):
+class SensorDropout(Noise, gym.utils.RecordConstructorArgs):
     """Each reading drops out now and then, independently of the others.
 
     Args:
@@ -146,8 +154,9 @@ class SensorDropout(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self, env: gym.Env, rate: float = 0.01, steps: int = 5, mode: str = "stuck"
     ) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, rate=rate, steps=steps, mode=mode)
-        super().__init__(env)
-        self._rate = check_number("the rate of dropouts", rate, high=1)
+        size = sum(box.low.size for box in _boxes(env.observation_space))
+        super().__init__(env, DROPOUT, "dropout", np.ones(size), np.zeros(size))
+        self._threshold = _threshold(check_number("the rate of dropouts", rate, high=1))
         self._steps = check_count("the steps of a dropout", steps)
         check_choice("mode of a dropout", mode, ("stuck", "zero"))
         self._stuck = mode == "stuck"
@@ -157,7 +166,7 @@ class SensorDropout(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._sensors: list[tuple[Array, Array]] = []  # per box: what it shows, and for how long
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple:
-        observation, info = self.env.reset(seed=seed, options=options)
+        observation, info = super().reset(seed=seed, options=options)
         self._sensors = []
 
         def connect(values: Array) -> Array:
@@ -169,11 +178,12 @@ class SensorDropout(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: object) -> tuple:
         observation, *rest = self.env.step(action)
-        sensors = iter(self._sensors)
+        ends = np.cumsum([held.size for held, _ in self._sensors[:-1]], dtype=int)
+        sensors = zip(self._sensors, np.split(self._white() < self._threshold, ends), strict=True)
 
         def read(values: Array) -> Array:
-            held, left = next(sensors)
-            left[(self.np_random.random(values.shape) < self._rate) & (left == 0)] = self._steps
+            (held, left), struck = next(sensors)
+            left[struck.reshape(values.shape) & (left == 0)] = self._steps
             seen = np.where(left > 0, held, values)
             np.maximum(left - 1, 0, out=left)
             if self._stuck:
@@ -181,6 +191,14 @@ class SensorDropout(gym.Wrapper, gym.utils.RecordConstructorArgs):
             return seen
 
         return _each_box(read, self.observation_space, observation), *rest
+
+    def name_draw(self, i: int) -> str:
+        return f"the draw that drops observation {i}"
+
+
+def _threshold(chance: float) -> float:
+    """What a standard normal falls under with this chance."""
+    return NormalDist().inv_cdf(chance) if 0 < chance < 1 else math.inf if chance else -math.inf
 
 
 def _boxes(space: Space) -> Iterator[Box]:

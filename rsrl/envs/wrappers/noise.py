@@ -21,7 +21,10 @@ Transition = tuple[Observation, SupportsFloat, bool, bool, Info]
 
 
 class Noise(gym.Wrapper):
-    """White noise of size ``sigma``, and an effect of size ``held`` that lasts the episode."""
+    """White noise of size ``sigma``, and an effect of size ``held`` that lasts the episode.
+
+    It has a stream of its own, so it leaves the environment's draws as they are.
+    """
 
     tape: "tuple[TapeGenerator, slice] | None" = None  # if set, its white noise is these columns
     last: Array | None = None  # on a tape, the latest values before the noise
@@ -49,15 +52,16 @@ class Noise(gym.Wrapper):
     def reseed(self, seed: int) -> None:
         self._rng = stream_rng(seed, self.stream)
 
-    def perturb(self, values: Array, z: Array, white: Array) -> Array:
-        """The noisy values, for one episode or a row for each."""
+    def name_draw(self, i: int) -> str:
+        """What one of a step's normals is, for a reader."""
         raise NotImplementedError
 
-    def _noisy(self, values: Array) -> Array:
+    def _white(self) -> Array:
+        """This step's standard normals."""
         if self.tape:
-            (generator, columns), self.last = self.tape, values
-            return self.perturb(values, self._z, np.array(generator.row[columns]))
-        return self.perturb(values, self._z, self._rng.standard_normal(len(self.sigma)))
+            generator, columns = self.tape
+            return np.array(generator.row[columns])
+        return self._rng.standard_normal(len(self.sigma))
 
 
 class ObservationNoise(Noise, gym.utils.RecordConstructorArgs):
@@ -97,8 +101,17 @@ class ObservationNoise(Noise, gym.utils.RecordConstructorArgs):
         observation, reward, terminated, truncated, info = self.env.step(action)
         return self._observe(observation), reward, terminated, truncated, info
 
+    def name_draw(self, i: int) -> str:
+        return f"the noise on observation {i}"
+
     def perturb(self, values: Array, z: Array, white: Array) -> Array:
+        """The noisy values, for one episode or a row for each."""
         return values + self.held * z + self.sigma * white
+
+    def _noisy(self, values: Array) -> Array:
+        if self.tape:
+            self.last = values
+        return self.perturb(values, self._z, self._white())
 
     def _observe(self, observation: Observation) -> Observation:
         if box := self._boxes.get(()):
@@ -136,11 +149,16 @@ class ActionNoise(Noise, gym.utils.RecordConstructorArgs):
     def step(self, action: ArrayLike) -> Transition:
         if np.size(action) != len(self.sigma):
             raise InputError(f"the action has shape {np.shape(action)}; pass {self._box.shape}")
-        return self.env.step(self._noisy(np.ravel(action)).reshape(self._box.shape))
+        noisy = self.perturb(np.ravel(action), self._z, self._white())
+        return self.env.step(noisy.reshape(self._box.shape))
 
     def perturb(self, values: Array, z: Array, white: Array) -> Array:
+        """The noisy values, for one episode or a row for each."""
         noisy = np.exp(self.held * z) * values + self.sigma * white
         return np.minimum(np.maximum(noisy, self._low), self._high).astype(self._box.dtype)
+
+    def name_draw(self, i: int) -> str:
+        return f"the noise on action {i}"
 
 
 Path = tuple[str, ...]

@@ -58,7 +58,7 @@ class ParameterNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if seed is not None or self.scenario.keys() <= (options or {}).get("scenario", {}).keys():
             rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=self._stream))
         parts = draw_scenario(self.scenario, options, rng)
-        self._set({x: np.exp(s * parts[x].reshape(s.shape)) for x, s in self._sigmas.items()})
+        self._set({name: values[0] for name, values in self.drawn(parts).items()})
         result = self.env.reset(seed=seed, options=without_parts(options, self.scenario))
         for name, value in self.values.items():
             if not np.allclose(_find(self.unwrapped, name).read(), value, rtol=1e-6, atol=0):
@@ -69,15 +69,27 @@ class ParameterNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return result
 
     def close(self) -> None:
-        self._set(dict.fromkeys(self.values, 1.0))
+        self._set(self._nominals())
         super().close()
 
-    def _set(self, factors: Mapping[str, Array | float]) -> None:
-        for name, factor in factors.items():
+    def drawn(self, parts: Mapping[str, Array]) -> dict[str, Array]:
+        """The values that a scenario's parts stand for, with a first axis for the episodes."""
+        nominal = self._nominals()
+        return {
+            name: nominal[name] * np.exp(sigma * parts[name].reshape(-1, *sigma.shape))
+            for name, sigma in self._sigmas.items()
+        }
+
+    def _nominals(self) -> dict[str, Array]:
+        """What the user has changed since the last reset is the new nominal value."""
+        now = {name: _find(self.unwrapped, name).read() for name in self.values}
+        return {x: np.where(now[x] == self.values[x], self._nominal[x], now[x]) for x in now}
+
+    def _set(self, values: Mapping[str, Array]) -> None:
+        self._nominal = self._nominals()
+        for name, value in values.items():
             place = _find(self.unwrapped, name)
-            now = place.read()  # what the user has changed since is the new nominal value
-            self._nominal[name] = np.where(now == self.values[name], self._nominal[name], now)
-            place.write(self._nominal[name] * factor)
+            place.write(value)
             self.values[name] = place.read()
         _derive(self.unwrapped, self.values)
 

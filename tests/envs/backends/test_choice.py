@@ -6,7 +6,8 @@ from scipy.special import erfinv
 from toys import noisy
 
 from rsrl import InputError
-from rsrl.envs.backends.choice import fast_batch, make_env
+from rsrl.envs import ParameterNoise
+from rsrl.envs.backends.choice import fast_batch, make_env, twin
 from rsrl.envs.scenario import split_scenario
 
 VERSIONS = (4, 5) if "Hopper-v5" in gym.registry else (4,)
@@ -43,13 +44,11 @@ def initial_scenario(env):
 
 @pytest.mark.parametrize("kernel", [False, True])
 @pytest.mark.parametrize(("name", "arguments"), CASES)
-def test_the_batch_matches_gymnasium_step_for_step(name, arguments, kernel, monkeypatch):
-    if not kernel:
-        monkeypatch.setattr("rsrl.envs.backends.planar.physics.reproduces", lambda env: False)
+def test_the_batch_matches_gymnasium_step_for_step(name, arguments, kernel):
     rng, seeds = np.random.default_rng(0), np.arange(6)
     envs = [noisy(name, 1000, **arguments) for _ in seeds]
-    batch = fast_batch(noisy(name, **arguments), threads=2)
-    assert ("Planar" in type(batch.inner.inner._physics).__name__) == kernel
+    batch = twin(noisy(name, **arguments), 2, None if kernel else "a test")
+    assert batch.kind == ("batched" if kernel else "mujoco")
     z = rng.standard_normal((len(seeds), sum(batch.scenario.values())))
     first = []
     for env, row, seed in zip(envs, z, seeds.tolist(), strict=True):
@@ -60,7 +59,7 @@ def test_the_batch_matches_gymnasium_step_for_step(name, arguments, kernel, monk
     batch.reset(-z, seeds + 9)  # an earlier episode must leave no trace
     batch.step(seeds, np.ones((len(seeds), *envs[0].action_space.shape)))
     np.testing.assert_allclose(batch.reset(z, seeds), first, atol=1e-12)
-    fields = batch.inner.inner._fields
+    fields = batch.inner.fields
 
     ids, tolerance = seeds, 1e-4 if kernel else 1e-12  # MuJoCo's solver stops at a tolerance
     for t in range(80):
@@ -72,6 +71,7 @@ def test_the_batch_matches_gymnasium_step_for_step(name, arguments, kernel, monk
         np.testing.assert_allclose(step.observations, [t[0] for t in truth], atol=tolerance)
         np.testing.assert_allclose(step.rewards, [t[1] for t in truth], atol=1e-6, rtol=1e-6)
         assert step.terminated.tolist() == [t[2] for t in truth]
+        assert batch.infos(ids) == [pytest.approx(t[4], rel=1e-4, abs=1e-5) for t in truth]
         if not len(ids := ids[~step.terminated]):
             break
     ends = not name.startswith(("Swimmer", "Half")) and arguments.get(
@@ -110,8 +110,15 @@ def test_what_is_not_understood_falls_back():
     patched.unwrapped.step = lambda action: None
     novel.unwrapped._ezpickle_kwargs["wind"] = 1
     assert fast_batch(make(), 1)
-    for env in (gym.Wrapper(make()), Heavier(), patched, novel, gym.make("Pendulum-v1")):
-        assert fast_batch(env, 1) is None
+    for env, reason in (
+        (gym.Wrapper(make()), "the wrapper Wrapper"),
+        (Heavier(), "for Heavier"),
+        (patched, "a method of HopperEnv"),
+        (novel, "the argument wind"),
+        (gym.make("Pendulum-v1"), "for PendulumEnv"),
+        (ParameterNoise(make(), {"jnt_range": 0.1}), "cannot vary jnt_range"),
+    ):
+        assert reason in twin(env, 1)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
+from pathlib import Path
+
 import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
 
-from rsrl.envs.backends.planar import physics
-from rsrl.envs.backends.planar.physics import PlanarPhysics, reproduces
+from rsrl.envs.backends.planar import fitness, physics
+from rsrl.envs.backends.planar.physics import PlanarPhysics
 
 VERSION = 5 if "Hopper-v5" in gym.registry else 4
 ROBOTS = ["InvertedPendulum", "InvertedDoublePendulum", "Hopper", "HalfCheetah", "Walker2d"]
@@ -30,12 +32,31 @@ def tumble(env, steps):
     return map(np.array, zip(*rows, strict=True))
 
 
+def obstacle(env):
+    return fitness.obstacle(env.model, Path(env.fullpath).stem)
+
+
+def renumber(model):
+    """Other masses, frictions, dampings, motors, limits, softness, gravity and time step."""
+    rng = np.random.default_rng(1)
+    names = "body_mass body_inertia geom_friction dof_damping dof_armature jnt_stiffness jnt_range"
+    for name in [*names.split(), "actuator_gear", "geom_solref", "jnt_solref", "geom_margin"]:
+        getattr(model, name)[:] *= rng.uniform(0.8, 1.25, getattr(model, name).shape)
+    model.opt.gravity[2] *= 0.8
+    model.opt.timestep *= 0.9
+    mujoco.mj_setConst(model, mujoco.MjData(model))
+
+
+@pytest.mark.parametrize("changed", [False, True])
 @pytest.mark.parametrize("name", ROBOTS)
-def test_the_kernel_is_mujoco_to_rounding(name):
+def test_the_kernel_is_mujoco_to_rounding(name, changed):
     env = robot(name)
+    if changed:
+        renumber(env.model)
+    assert obstacle(env) is None
     qpos, qvel, controls, after, constraints, touches_itself = tumble(env, 1500)
     assert constraints.any()
-    assert touches_itself.any() == (name == "Hopper")
+    assert changed or touches_itself.any() == (name == "Hopper")
     kernel = PlanarPhysics(env.model, 1)
     fields = kernel.start(qpos, qvel)
     assert not kernel.step(np.arange(len(qpos)), controls, env.frame_skip).any()
@@ -56,29 +77,34 @@ def test_an_episode_depends_on_neither_its_neighbours_nor_the_threads():
     np.testing.assert_array_equal(*results)
 
 
-def test_only_an_unchanged_model_gets_the_kernel():
-    stock = robot("Hopper", width=64, reset_noise_scale=0.1)
-    assert reproduces(stock)
-    heavier, gritty = robot("Hopper"), robot("Hopper")
-    heavier.model.body_mass[2] *= 1 + 1e-9
-    gritty.model.opt.noslip_iterations = 3
-    assert not reproduces(heavier)
-    assert not reproduces(gritty)
-    mujoco.set_mjcb_passive(lambda model, data: None)
-    try:
-        assert not reproduces(stock)
-    finally:
-        mujoco.set_mjcb_passive(None)
+def test_a_longer_leg_keeps_the_kernel():
+    env = robot("Hopper")
+    text = Path(env.fullpath).read_text()
+    assert "0.04 0.25" in text
+    env.model = mujoco.MjModel.from_xml_string(text.replace("0.04 0.25", "0.05 0.3"))
+    assert obstacle(env) is None
 
 
-def test_a_stock_model_that_the_kernel_gets_wrong_is_refused(tmp_path, monkeypatch):
-    text = (physics.ASSETS / "hopper.xml").read_text()
-    monkeypatch.setattr(physics, "ASSETS", tmp_path)
-    for name, change in (("same", ""), ("dry", 'frictionloss="1"')):
-        (tmp_path / f"{name}.xml").write_text(
-            text.replace('armature="1"', f'armature="1" {change}')
-        )
-        env = robot("Hopper")
-        env.fullpath = str(tmp_path / f"{name}.xml")
-        env.model = mujoco.MjModel.from_xml_path(env.fullpath)
-        assert reproduces(env) == (name == "same")
+@pytest.mark.parametrize(
+    ("field", "value", "reason"),
+    [
+        ("noslip_iterations", 3, "noslip_iterations"),
+        ("iterations", 1, "usual precision"),
+        ("dof_frictionloss", 1.0, "dof_frictionloss"),
+        ("geom_solref", -100.0, "positive solref"),
+        ("geom_condim", 6, "geom_condim"),
+        ("wind", 1.0, "wind"),
+    ],
+)
+def test_other_physics_is_left_to_mujoco_with_the_reason(field, value, reason):
+    env = robot("Hopper")
+    owner = env.model if hasattr(env.model, field) else env.model.opt
+    setattr(owner, field, value)
+    assert reason in obstacle(env)
+
+
+def test_a_model_that_the_kernel_gets_wrong_is_refused(monkeypatch):
+    monkeypatch.setattr(fitness, "_differences", lambda model, stock: ())
+    env = robot("Hopper")
+    env.model.dof_frictionloss[3:] = 1
+    assert "errs" in obstacle(env)

@@ -8,17 +8,18 @@ is strictly convex, so any exact solver agrees with MuJoCo's.
 import numpy as np
 
 from rsrl.core.checks import Array
+from rsrl.envs.backends.planar.constants import FRICTION, INVERSE_MASS
 from rsrl.envs.backends.planar.geometry import Point, Vector, clip, cross, dot, nearest, scale
-from rsrl.envs.backends.planar.lanes import Lanes, anywhere, inline
+from rsrl.envs.backends.planar.lanes import Lanes, anywhere, spread
 from rsrl.envs.backends.planar.model import FLOOR, Tree
-from rsrl.envs.jit import Record
+from rsrl.envs.jit import Record, inline
 
 # A row holds J, and then: its target; its D, which is 0 outside the margin; whether it presses.
 TARGET, WEIGHT, PRESSING = range(3)
 
 
 @inline
-def constrain(tree: Tree, q: Array, v: Array, poses: Array, rows: Array) -> int:
+def constrain(tree: Tree, own: Array, q: Array, v: Array, poses: Array, rows: Array) -> int:
     """Fill a row for each constraint that is within its margin in some lane, and count them."""
     count = 0
     for j in range(len(q)):
@@ -26,10 +27,10 @@ def constrain(tree: Tree, q: Array, v: Array, poses: Array, rows: Array) -> int:
         below, above = q[j] - joint.low, joint.high - q[j]
         if anywhere(min(below, above) < joint.limit.margin):
             _blank(rows[count])[j] = 1 - 2 * (above < below)
-            _soften(rows[count], joint.limit, min(below, above), v, 1)
+            _soften(rows[count], joint.limit, own[j], min(below, above), v, 1)
             count += 1
     for p in range(len(tree.pairs)):
-        pair = tree.pairs[p]
+        pair, contact = tree.pairs[p], own[len(q) + p]
         capsule = tree.capsules[pair.second]
         middle, half = _segment(capsule, poses)
         if pair.first == FLOOR:
@@ -39,9 +40,9 @@ def constrain(tree: Tree, q: Array, v: Array, poses: Array, rows: Array) -> int:
                     continue
                 point = Point(end.real, gap * 0.5)
                 for edge in range(-1, 2):  # the two edges that leave the plane are alike in it
-                    row = _blank(rows[count])
-                    _push(tree, poses, row, capsule.link, point, complex(edge * pair.friction, 1))
-                    _soften(row, pair.soft, gap, v, 1 if edge else 2)
+                    row, force = _blank(rows[count]), Point(edge * contact[FRICTION], spread(1.0))
+                    _push(tree, poses, row, capsule.link, point, force)
+                    _soften(row, pair.soft, contact, gap, v, 1 if edge else 2)
                     count += 1
             continue
         other = tree.capsules[pair.first]  # these touch without friction
@@ -55,7 +56,7 @@ def constrain(tree: Tree, q: Array, v: Array, poses: Array, rows: Array) -> int:
                 row, force = _blank(rows[count]), scale(1 / distance, end - start)
                 _push(tree, poses, row, capsule.link, end, force)
                 _push(tree, poses, row, other.link, end, scale(-1.0, force))
-                _soften(row, pair.soft, gap, v, 1)
+                _soften(row, pair.soft, contact, gap, v, 1)
                 count += 1
     return count
 
@@ -139,7 +140,7 @@ def _push(tree: Tree, poses: Array, row: Array, j: int, point: Vector, force: Ve
 
 
 @inline
-def _soften(row: Array, soft: Record, gap: Lanes, v: Array, copies: int) -> None:
+def _soften(row: Array, soft: Record, own: Array, gap: Lanes, v: Array, copies: int) -> None:
     """Give a row of ``J`` its target and its weight."""
     n, depth, speed = len(v), soft.margin - gap, 0.0
     x = clip(depth * (1 / soft.width), 0.0, 1.0)
@@ -149,5 +150,5 @@ def _soften(row: Array, soft: Record, gap: Lanes, v: Array, copies: int) -> None
         speed += row[i] * v[i]
     row[n + TARGET] = soft.stiffness * impedance * depth - soft.damping * speed
     row[n + WEIGHT] = (
-        (gap < soft.margin) * copies * impedance / ((1 - impedance) * soft.inverse_mass)
+        (gap < soft.margin) * copies * impedance / ((1 - impedance) * own[INVERSE_MASS])
     )

@@ -5,6 +5,19 @@ from typing import NamedTuple
 from numba import types
 
 from rsrl.core.checks import Array
+from rsrl.envs.backends.planar.constants import (
+    ARMATURE,
+    DAMPING,
+    DRAG_ACROSS,
+    DRAG_ALONG,
+    DRAG_TURN,
+    GEAR,
+    INERTIA,
+    MASS,
+    STIFFNESS,
+    VISCOUS,
+    VISCOUS_TURN,
+)
 from rsrl.envs.backends.planar.geometry import (
     POINT,
     Point,
@@ -16,8 +29,9 @@ from rsrl.envs.backends.planar.geometry import (
     rotation,
     scale,
 )
-from rsrl.envs.backends.planar.lanes import LANES, Lanes, inline
+from rsrl.envs.backends.planar.lanes import LANES, Lanes
 from rsrl.envs.backends.planar.model import Tree
+from rsrl.envs.jit import inline
 
 
 class Pose(NamedTuple):
@@ -36,17 +50,17 @@ class Load(NamedTuple):
 
     moment: Vector
     force: Vector
-    mass: float
+    mass: Lanes
     inertia: Lanes
     torque: Lanes
 
 
 POSE = types.NamedTuple([POINT] * 4 + [LANES] * 2, Pose)
-LOAD = types.NamedTuple([POINT, POINT, types.float64, LANES, LANES], Load)
+LOAD = types.NamedTuple([POINT, POINT, LANES, LANES, LANES], Load)
 
 
 @inline
-def move(tree: Tree, q: Array, v: Array, poses: Array, loads: Array) -> None:
+def move(tree: Tree, own: Array, q: Array, v: Array, poses: Array, loads: Array) -> None:
     """Fill each link's pose and own load, from the root outward. The last pose is the world's."""
     for j in range(len(q)):
         joint = tree.joints[j]
@@ -62,38 +76,57 @@ def move(tree: Tree, q: Array, v: Array, poses: Array, loads: Array) -> None:
             spin,
         )
         centre, torque = pose.rotation * joint.centre, 0 * spin
-        force = scale(joint.mass, pose.acceleration - scale(spin * spin, centre))
-        if joint.viscous:
+        force = scale(own[j, MASS], pose.acceleration - scale(spin * spin, centre))
+        if tree.fluid:
             heading, flow = pose.rotation * joint.heading, pose.velocity + left(spin, centre)
             along, across = dot(heading, flow), cross(heading, flow)
             force = force + heading * Point(
-                (joint.viscous + joint.drag_along * abs(along)) * along,
-                (joint.viscous + joint.drag_across * abs(across)) * across,
+                (own[j, VISCOUS] + own[j, DRAG_ALONG] * abs(along)) * along,
+                (own[j, VISCOUS] + own[j, DRAG_ACROSS] * abs(across)) * across,
             )
-            torque = (joint.viscous_turn + joint.drag_turn * abs(spin)) * spin
-        inertia = joint.inertia + joint.mass * dot(centre, centre)
-        moment = scale(joint.mass, centre)
-        loads[j] = Load(moment, force, joint.mass, inertia, torque + cross(centre, force))
+            torque = (own[j, VISCOUS_TURN] + own[j, DRAG_TURN] * abs(spin)) * spin
+        inertia = own[j, INERTIA] + own[j, MASS] * dot(centre, centre)
+        moment = scale(own[j, MASS], centre)
+        loads[j] = Load(moment, force, own[j, MASS], inertia, torque + cross(centre, force))
+
+
+@inline
+def shove(tree: Tree, controls: Array, poses: Array, loads: Array) -> None:
+    """Apply the last controls, two for each pushed link, as forces at its centre of mass."""
+    for k, j in enumerate(tree.pushed):
+        first, load = len(controls) - 2 * (len(tree.pushed) - k), loads[j]
+        force: Vector = Point(controls[first], controls[first + 1] * (1.0 * tree.level))
+        torque = cross(poses[j].rotation * tree.joints[j].centre, force)
+        loads[j] = Load(
+            load.moment, load.force - force, load.mass, load.inertia, load.torque - torque
+        )
 
 
 @inline
 def gather(
-    tree: Tree, q: Array, v: Array, controls: Array, poses: Array, loads: Array, free: Array
+    tree: Tree,
+    own: Array,
+    q: Array,
+    v: Array,
+    controls: Array,
+    poses: Array,
+    loads: Array,
+    free: Array,
 ) -> None:
     """Sum loads towards the root. ``free`` gets the mass matrix's lower half, over the forces."""
     for j in range(len(q) - 1, -1, -1):
         joint, load, anchor = tree.joints[j], loads[j], poses[j].anchor
-        motor = joint.gear * clip(controls[joint.motor], joint.weakest, joint.strongest)
-        passive = joint.stiffness * (joint.rest - q[j]) - joint.damping * v[j]
+        motor = own[j, GEAR] * clip(controls[joint.motor], joint.weakest, joint.strongest)
+        passive = own[j, STIFFNESS] * (joint.rest - q[j]) - own[j, DAMPING] * v[j]
         free[len(q), j] = motor + passive - dot(load.force, joint.slide) - joint.turn * load.torque
 
-        force = left(joint.turn, load.moment) + load.mass * joint.slide  # to accelerate it
+        force = left(joint.turn, load.moment) + scale(load.mass, joint.slide)  # to accelerate it
         torque, i = joint.turn * load.inertia + cross(load.moment, joint.slide), j
         while i >= 0:
             lever = torque + cross(anchor - poses[i].anchor, force)
             free[j, i] = dot(force, tree.joints[i].slide) + tree.joints[i].turn * lever
             i = tree.joints[i].parent
-        free[j, j] += joint.armature
+        free[j, j] += own[j, ARMATURE]
 
         if joint.parent >= 0:
             base, arm = loads[joint.parent], anchor - poses[joint.parent].anchor

@@ -8,7 +8,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from rsrl.envs.backends.planar.lanes import LANES, Lanes, inline
+from rsrl.envs.backends.planar.lanes import LANES, Lanes
+from rsrl.envs.jit import inline
 
 Vector: TypeAlias = Lanes  # a Point, or a complex constant
 _INVERSE_FACTORIALS = tuple(1 / math.factorial(k) for k in range(18))

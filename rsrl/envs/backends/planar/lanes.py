@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from llvmlite import ir
 from llvmlite.ir import IRBuilder
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core.base import BaseContext
 from numba.core.cgutils import get_or_insert_function
 from numba.core.typeconv import Conversion
@@ -21,7 +21,6 @@ from numba.extending import intrinsic, lower_builtin, lower_cast, models, type_c
 WIDTH = 8  # doubles in the widest SIMD register
 Lanes: TypeAlias = types.Type  # for annotations: only compiled code sees its values
 Emit = Callable[..., ir.Value]
-inline = njit(error_model="numpy", forceinline=True, _nrt=False)  # allocates nothing
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _STORED = ir.LiteralStructType([_VECTOR], packed=True)  # needs no alignment
@@ -111,6 +110,12 @@ def anywhere(typing: object, mask: Lanes) -> tuple[Signature, Emit]:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(LANES), emit
+
+
+@intrinsic
+def spread(typing: object, value: float) -> tuple[Signature, Emit]:
+    """The same value for every episode."""
+    return LANES(LANES), lambda c, builder, s, x: x[0]
 
 
 @intrinsic

@@ -1,0 +1,1 @@
+"""Policy, wrappers, physics and bookkeeping in one compiled loop, for rsrl's own simulators."""
