@@ -3,18 +3,21 @@
     pip install stable-baselines3
     python benchmarks/gymnasium_speed.py [loop] [steered] [workers] [ppo] [training] [memory]
 
-Entries take turns, and a ratio is the median of its rounds. An audit's time is the whole call's:
-making environments, starting workers, searching and estimating. `workers` and `ppo` go by the
-clock, and need two idle cores; the others count CPU time.
+An audit's time is the whole call's: making environments, starting workers, searching and
+estimating. In `loop`, `steered` and `training` a bare loop shares the core meanwhile, and each is
+charged its CPU time, so that a machine's moods touch both alike. `workers` and `ppo` take turns by
+the clock, and need two idle cores. It runs on Linux.
 """
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from multiprocessing.connection import Connection
 
 import gymnasium as gym
 import numpy as np
@@ -22,7 +25,7 @@ import numpy as np
 import rsrl
 from rsrl.audit.course import FEWEST_TO_ADAPT
 
-BARE_STEPS = 20_000
+POLLED_STEPS = 2000  # between two looks at the line, which then cost the bare loop nothing
 CART, PENDULUM = "CartPole-v1", "Pendulum-v1"
 Work = Callable[[], int]  # it returns the steps that it took
 
@@ -46,10 +49,10 @@ def noisy_pendulum() -> gym.Env:
 
 
 FUNCTIONS = {
-    "CartPole, a function": (balance, CART, 100),
-    "CartPole, a function that soon falls": (topple, CART, 1000),
-    "Pendulum, a function": (damp, PENDULUM, 100),
-    "Pendulum with action noise, a function": (damp, noisy_pendulum, 100),
+    "CartPole, a function": (balance, CART, 200),
+    "CartPole, a function that soon falls": (topple, CART, 2000),
+    "Pendulum, a function": (damp, PENDULUM, 300),
+    "Pendulum with action noise, a function": (damp, noisy_pendulum, 300),
 }
 
 
@@ -62,18 +65,35 @@ def trained(name: str) -> rsrl.CVaRSPSA:
     return rsrl.CVaRSPSA(name, rho=1, seed=0).learn(50_000)
 
 
-def bare_loop(policy: Callable | rsrl.CVaRSPSA, env: gym.Env, steps: int) -> int:
-    """Whole episodes, seeded once. It keeps nothing but their returns."""
+def bare_loop(policy: Callable | rsrl.CVaRSPSA, env: gym.Env, line: Connection) -> None:
+    """Run whole episodes, seeded once, until a word comes. Answer with the steps a CPU second."""
     act = policy if callable(policy) else lambda observation: policy.predict(observation)[0]
-    returns, taken = [], 0
     env.reset(seed=0)
-    while taken < steps:
-        (observation, _), total, over = env.reset(), 0.0, False
-        while not over:
-            observation, reward, terminated, truncated, _ = env.step(act(observation))
-            total, taken, over = total + reward, taken + 1, terminated or truncated
-        returns.append(total)
-    return taken
+    returns, steps, start = [], 0, time.process_time()
+    while not line.poll():
+        enough = steps + POLLED_STEPS
+        while steps < enough:
+            (observation, _), total, over = env.reset(), 0.0, False
+            while not over:
+                observation, reward, terminated, truncated, _ = env.step(act(observation))
+                total, steps, over = total + reward, steps + 1, terminated or truncated
+            returns.append(total)
+    line.send(steps / (time.process_time() - start))
+
+
+def beside_bare_loop(title: str, work: Work, policy: object, env: object) -> None:
+    cores, (ours, theirs) = os.sched_getaffinity(0), multiprocessing.Pipe()
+    os.sched_setaffinity(0, {max(cores)})
+    peer = multiprocessing.get_context("fork").Process(
+        target=bare_loop, args=(policy, make(env), theirs), daemon=True
+    )
+    peer.start()
+    own = rate(work, time.process_time)
+    ours.send("stop")
+    bare = ours.recv()
+    peer.join()
+    os.sched_setaffinity(0, cores)
+    print(f"{title}: {own:,.0f} steps a second, {own / bare:.2f} of a bare loop", flush=True)
 
 
 def audit(policy: object, env: object, episodes: int, steered: bool = False, **options) -> int:
@@ -81,15 +101,13 @@ def audit(policy: object, env: object, episodes: int, steered: bool = False, **o
     return result.steps
 
 
-def compare(
-    title: str, entries: dict[str, Work], clock: Callable[[], float], rounds: int = 3
-) -> dict[str, float]:
-    """Print each entry's steps a second, and its ratio to the first. Return the former."""
+def rate(work: Work, clock: Callable[[], float] = time.perf_counter) -> float:
+    start = clock()
+    return work() / (clock() - start)
 
-    def rate(work: Work) -> float:
-        start = clock()
-        return work() / (clock() - start)
 
+def in_turns(title: str, entries: dict[str, Work], rounds: int) -> dict[str, float]:
+    """Print each entry's median steps a second, and its ratios to the first. Return the former."""
     rates = np.array([[rate(work) for work in entries.values()] for _ in range(rounds)])
     print(title)
     for name, own, ratios in zip(entries, rates.T, rates.T / rates[:, 0], strict=True):
@@ -102,26 +120,20 @@ def compare(
 
 def loop() -> None:
     agents = {
-        "CartPole, an agent": (trained(CART), CART, 100),
-        "Pendulum, an agent": (trained(PENDULUM), PENDULUM, 100),
+        "CartPole, an agent": (trained(CART), CART, 200),
+        "Pendulum, an agent": (trained(PENDULUM), PENDULUM, 300),
     }
     for title, (policy, env, episodes) in (FUNCTIONS | agents).items():
-        entries = {
-            "bare loop": partial(bare_loop, policy, make(env), BARE_STEPS),
-            "from an id or a function": partial(audit, policy, env, episodes),
-            "from an instance": partial(audit, policy, make(env), episodes),
-        }
-        compare(title, entries, time.process_time, 5)
+        for form, given in ("by name", env), ("an instance", make(env)):
+            work = partial(audit, policy, given, episodes)
+            beside_bare_loop(f"{title}, {form}", work, policy, env)
 
 
 def steered() -> None:
     audit(topple, CART, FEWEST_TO_ADAPT, steered=True)  # it imports scikit-learn
-    for title, (policy, env, _) in FUNCTIONS.items():
-        entries = {
-            "bare loop": partial(bare_loop, policy, make(env), 2 * BARE_STEPS),
-            "on the tape": partial(audit, policy, env, FEWEST_TO_ADAPT, steered=True),
-        }
-        compare(title, entries, time.process_time)
+    for title, (policy, env, episodes) in FUNCTIONS.items():
+        work = partial(audit, policy, env, max(episodes, FEWEST_TO_ADAPT), steered=True)
+        beside_bare_loop(f"{title}, steered", work, policy, env)
 
 
 def workers() -> None:
@@ -131,7 +143,7 @@ def workers() -> None:
             "two, from an id": partial(audit, policy, name, episodes, workers=2),
             "two, from an instance": partial(audit, policy, make(name), episodes, workers=2),
         }
-        compare(f"{name}, {episodes:,} episodes", entries, time.perf_counter)
+        in_turns(f"{name}, {episodes:,} episodes", entries, 2)
 
 
 def ppo() -> None:
@@ -160,7 +172,7 @@ def ppo() -> None:
         "rsrl, from an id": partial(audit, model, CART, 256),
         "rsrl, from an instance": partial(audit, model, gym.make(CART), 256),
     }
-    rates = compare("PPO on CartPole", entries, time.perf_counter)
+    rates = in_turns("PPO on CartPole", entries, 3)
     best = max(vectors, key=rates.__getitem__)
     print(f"  rsrl over the best, {best}: {rates['rsrl, from an id'] / rates[best]:.2f}")
     for env in vectors.values():
@@ -172,12 +184,8 @@ def training() -> None:
         return rsrl.CVaRSPSA(env, 0.1, seed=0).learn(50_000).num_timesteps
 
     for policy, name in (balance, CART), (damp, PENDULUM):
-        entries = {
-            "bare loop, a function": partial(bare_loop, policy, make(name), 2 * BARE_STEPS),
-            "training, from an id": partial(learn, name),
-            "training, from an instance": partial(learn, make(name)),
-        }
-        compare(name, entries, time.process_time)
+        for form, given in ("by name", name), ("an instance", make(name)):
+            beside_bare_loop(f"training on {name}, {form}", partial(learn, given), policy, name)
 
 
 def peak(episodes: int, taped: bool) -> float:

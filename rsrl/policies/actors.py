@@ -99,7 +99,7 @@ def single(function: Callable, observations: gym.Space, actions: gym.Space) -> S
     """For a function of one observation that has no memory, and draws nothing."""
     read, check, dtype = _reader(observations), _checker(actions), observations.dtype
     if isinstance(observations, Box) and len(observations.shape) == 1:
-        return lambda row: check(function(row.astype(dtype)))
+        return lambda row: check(function(row.copy() if row.dtype is dtype else row.astype(dtype)))
     return lambda row: check(function(read(row)))
 
 
@@ -144,7 +144,7 @@ def _reader(space: gym.Space) -> Callable[[Array], object]:
 def _checker(space: gym.Space) -> Callable[[Any], object]:
     """One checked action in the space's own form. The usual ones pass at a glance."""
     dtype, shape = space.dtype, space.shape or ()
-    choices = {}
+    choices, lone, ndarray, isfinite = {}, shape == (1,), np.ndarray, math.isfinite
     if isinstance(space, Discrete):
         first = int(space.start)
         choices = {x: np.int64(x) for x in range(first, first + min(int(space.n), TABLED_CHOICES))}
@@ -160,14 +160,16 @@ def _checker(space: gym.Space) -> Callable[[Any], object]:
         return other(returned)
 
     def real(returned: Any) -> object:
-        if (kind := type(returned)) not in _REAL:
+        if type(returned) is ndarray and returned.dtype is dtype:
+            action = returned.copy()
+        elif type(returned) in _REAL:
+            try:
+                action = np.array(returned, dtype, ndmin=1)
+            except (TypeError, ValueError):
+                return other(returned)
+        else:
             return other(returned)
-        try:
-            array = kind is np.ndarray
-            action = returned.astype(dtype) if array else np.array(returned, dtype, ndmin=1)
-        except (TypeError, ValueError):
-            return other(returned)
-        sound = action.shape == shape and math.isfinite(sum(action.tolist()))
+        sound = action.shape == shape and isfinite(action.item() if lone else sum(action.tolist()))
         return action if sound else other(returned)
 
     return choice if choices else real if isinstance(space, Box) and len(shape) == 1 else other
