@@ -16,6 +16,7 @@ from scipy import special
 from scipy.special import log_ndtr, ndtr
 
 from rsrl.core.checks import Array
+from rsrl.envs.scenario import pick
 from rsrl.envs.tape import Reader
 
 BELOW_ONE = 1 - 2.0**-53
@@ -146,8 +147,7 @@ def _gamma(z: Array, shape: Array) -> Array:
 
 def _integers(z: Array, low: Array, high: Array, endpoint: bool) -> Array:
     low = np.asarray(low, np.int64)
-    count = np.asarray(high, np.int64) - low + endpoint
-    return low + np.minimum(ndtr(z) * count, count - 1).astype(np.int64)
+    return low + pick(z, np.asarray(high, np.int64) - low + endpoint)
 
 
 def _triangular(z: Array, left: Array, mode: Array, right: Array) -> Array:
