@@ -104,3 +104,15 @@ def test_workers_refuse_an_instance_that_copies_cannot_stand_in_for():
     ]:
         with pytest.raises(rsrl.InputError, match=f"workers=2 needs .*{reason}.* not an instance"):
             rsrl.evaluate(policy, given, 0.5, 4, workers=2, failure=failure)
+
+
+def test_copies_take_up_a_change_that_a_callback_makes():
+    def learnt(wrap, growth):
+        env = wrap(gym.make("Pendulum-v1", max_episode_steps=5))
+
+        def change(_):
+            env.unwrapped.g += growth
+
+        return rsrl.CVaRSPSA(env, 1, seed=0).learn(700, change).parameters.tolist()
+
+    assert learnt(lambda env: env, 1) == learnt(Counting, 1) != learnt(lambda env: env, 0)
