@@ -17,17 +17,24 @@ MOST_FITTED = 512  # observations; more would only cost time
 RCOND = 1e-3  # of the fit: a direction that the observations hardly span is left alone
 
 
+def traced(episodes: Episodes, width: int) -> tuple[Array, Array]:
+    """The traced observations that the policy acted on, and the episode of each."""
+    roots, steps, states = episodes.trace
+    if states.shape[1] < 2 * width:  # an image is traced in brief
+        return np.zeros((0, width)), roots[:0]
+    acted = (steps < episodes.steps[roots]) & ~episodes.diverged[roots]
+    return states[acted, :width].astype(float), roots[acted]
+
+
 def visited(episodes: Episodes, centre: Array, seed: int) -> Array:
     """Observations that the policy acted on, or else normals with each episode's moments."""
-    trace, width = episodes.trace, len(centre)
-    if len(trace.roots) and trace.states.shape[1] >= 2 * width:  # an image is traced in brief
-        acted = (trace.steps < episodes.steps[trace.roots]) & ~episodes.diverged[trace.roots]
-        return trace.states[acted, :width]
+    if len(seen := traced(episodes, len(centre))[0]):
+        return seen
     sound = episodes[~episodes.diverged]
     means = sound.totals / sound.steps[:, None]
     spreads = np.sqrt(np.maximum(sound.squares / sound.steps[:, None] - means**2, 0))
     z = np.random.default_rng(seed).standard_normal((STAND_INS, *means.shape))
-    return (centre + means + spreads * z).reshape(-1, width)
+    return (centre + means + spreads * z).reshape(-1, len(centre))
 
 
 def pulled_back(

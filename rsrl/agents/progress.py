@@ -37,6 +37,8 @@ class Progress:
     parted: int = 0  # the steps by which the sides of a pair last differed in their return
     idle: int = 0  # iterations since then
     varied: bool = False  # whether returns have differed among scenarios in those
+    searched: bool = False  # whether the time to search among routes has come
+    rerouted: bool = False  # whether that search replaced the policy
     unrepeatable: bool = False  # an episode went otherwise when it was run again
 
     def plan(self, more: int) -> None:
@@ -75,8 +77,10 @@ class Progress:
 
     def turning(self, settings: Settings) -> bool:
         """Whether the aim is moving from the mean to the tail, or has only just got there."""
-        past = self.steps / self.first_plan - settings.warmup
-        return settings.rho < 1 and 0 <= past < settings.anneal + SETTLING
+        return settings.rho < 1 and not (self.warming_up(settings) or self.settled(settings))
+
+    def settled(self, settings: Settings) -> bool:
+        return self.steps >= (settings.warmup + settings.anneal + SETTLING) * self.first_plan
 
     def averaging(self, settings: Settings) -> bool:
         return settings.averaging > 0 and self.steps >= (1 - settings.averaging) * self.planned

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from rsrl.agents import plateaus
+from rsrl.agents import plateaus, routes
 from rsrl.agents.checkpoint import State
 from rsrl.agents.diagnostics import UNREPEATABLE, repeated
 from rsrl.agents.progress import Iteration
@@ -104,13 +104,17 @@ def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteratio
     progress.diverged += int(episodes.diverged.sum())
     progress.compare(losses.reshape(-1, len(trial.weights)))
     _leave_plateaus(state, episodes)
-    if policy.moments:
+    if policy.moments and not progress.rerouted:  # new moments would change the route
         sound = episodes[~episodes.diverged]
         total, squares = ((sound.shares[:, None] * x).sum(0) for x in (sound.totals, sound.squares))
         count = round(float(sound.shares @ sound.steps))
         policy.moments = policy.moments.merged(
             count, total, squares, _sensor_noise(state, simulator)
         )
+
+    if progress.settled(settings) and not progress.searched:
+        progress.searched = True
+        routes.reroute(state, simulator, episodes, working.mean_weight)
 
     returns = at_worst(episodes.returns, episodes.diverged)
     return Iteration(
@@ -129,7 +133,7 @@ def _leave_plateaus(state: State, episodes: Episodes) -> None:
     if not (progress.adapts and isinstance(policy, Linear)) or episodes.diverged.all():
         return
     spsa, turning = descent.spsa, progress.turning(settings)
-    if not state.fingerprint:  # else the action is mostly the base's
+    if not (state.fingerprint or progress.rerouted):  # a residual's action is mostly its base's
         seen = plateaus.visited(episodes, policy.moments.mean, spsa.iteration)
         size = spsa.perturbation(settings)
         spsa.x = plateaus.pulled_back(policy, spsa.x, seen, size, turning and progress.short)
@@ -167,8 +171,9 @@ def _run(
         )
         if len(episodes):  # thinning can empty a very small batch
             return episodes, steps + int(watched.steps.sum())
-    chooses = policy.layout.choices and not state.fingerprint
-    watch = 1 + int(progress.length) // TRACED_STEPS if chooses else 0
+    chooses = policy.layout.choices and not (state.fingerprint or progress.rerouted)
+    traces = chooses and (progress.short or progress.idle)  # tracing costs time
+    watch = 1 + int(progress.length) // TRACED_STEPS if traces else 0
     episodes = simulator.run(acting, trial.parameters, tapes, rules._replace(watch=watch))
     if not episodes.steps.any():
         raise InputError("every episode began with NaN or infinity; check the env's reset")
