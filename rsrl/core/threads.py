@@ -3,6 +3,9 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import pairwise
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class Threads:
@@ -19,6 +22,14 @@ class Threads:
         """Call ``work`` on parts of ``range(size)``, none shorter than ``least``."""
         parts = max(min(self.count, size // least), 1)
         self.each(work, [k * size // parts for k in range(parts + 1)])
+
+    def map(self, work: Callable[[slice], T], size: int, part: int) -> list[T]:
+        """What ``work`` gives for each ``part`` items of ``range(size)``, in their order."""
+        done: dict[int, T] = {}
+        self.each(
+            lambda rows: done.setdefault(rows.start, work(rows)), [*range(0, size, part), size]
+        )
+        return [done[first] for first in sorted(done)]
 
     def each(self, work: Callable[[slice], object], edges: Sequence[int]) -> None:
         """Call ``work`` on the parts between these edges. A thread that is free takes the next."""

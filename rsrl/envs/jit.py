@@ -14,10 +14,13 @@ from rsrl.core import compiling
 Record = Any  # an element of a structured array, whose fields Numba reads as attributes
 PACKAGE = Path(__file__).parents[1]
 
-# Arithmetic that may be fused and vectorised. It is cached as part of what calls it.
-arithmetic = njit(error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 # It allocates nothing, and so counts no references, for which threads would wait on each other.
+# It is cached as part of what calls it.
 inline = njit(error_model="numpy", forceinline=True, _nrt=False)
+# The same, with arithmetic that may be fused and vectorised.
+arithmetic = njit(
+    error_model="numpy", forceinline=True, _nrt=False, fastmath={"contract", "arcp", "nsz"}
+)
 
 
 def cached(function: Callable, uses: Iterable[str] = (), **options: bool) -> Callable:

@@ -1,5 +1,8 @@
 """Many days of one patient, behind the batch protocol."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
 from rsrl.core.checks import Array, Info, InputError
@@ -16,6 +19,8 @@ from rsrl.envs.glucose.units import DAY_STEPS, FATAL_HIGH, VERY_LOW
 
 CAPACITY_DAYS = 8192  # about 70 MB
 EPISODES_PER_THREAD = 1024  # with fewer, waking a thread costs more than it saves
+PART = 512  # episodes whose days fit in a core's cache
+T = TypeVar("T")
 
 
 class GlucoseBatch(BatchEnv):
@@ -55,7 +60,8 @@ class GlucoseBatch(BatchEnv):
 
     def reset(self, scenarios: Array, seeds: Array) -> Array:
         patient, steps = self._patient, self._schedule.steps
-        self.conditions = day = self._schedule.conditions(scenarios)
+        days = self._in_parts(self._schedule.conditions, self._schedule.checked(scenarios))
+        self.conditions = day = Conditions(*map(np.concatenate, zip(*days, strict=True)))
         n = len(day.sensitivity)
         meals = np.empty(day.meal_minutes.shape, kernel.MEAL)
         meals["minute"], meals["grams"] = day.meal_minutes, day.meal_grams
@@ -97,10 +103,14 @@ class GlucoseBatch(BatchEnv):
         return infos
 
     def metrics(self) -> dict[str, Array]:
-        return metrics.summarize(self.bg)
+        parts = self._in_parts(metrics.summarize, self.bg)
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def margin(self) -> Array:
         return metrics.margin(self.bg)
+
+    def _in_parts(self, work: Callable[[Array], T], rows: Array) -> list[T]:
+        return self._threads.map(lambda part: work(rows[part]), len(rows), PART)
 
     def _dose(self, ids: Array, actions: Array) -> None:
         try:

@@ -4,7 +4,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from rsrl.core.checks import Array
 from rsrl.envs.backends.batch import Step
@@ -15,7 +14,7 @@ from rsrl.envs.glucose.patients import Physiology
 from rsrl.envs.glucose.pump import INCREMENTS, PUMP, display, update
 from rsrl.envs.glucose.rewards import reward
 from rsrl.envs.glucose.units import FATAL_HIGH, FATAL_LOW, STEP_MINUTES, VERY_LOW
-from rsrl.envs.jit import Record, cached
+from rsrl.envs.jit import Record, cached, inline
 
 MEAL = np.dtype([("minute", np.int64), ("grams", float), ("announced", float)], align=True)
 EPISODE = np.dtype(
@@ -46,12 +45,12 @@ class Run(NamedTuple):
     worst_reward: float
 
 
-@njit
+@inline
 def _sample(glucose: float, error: float) -> float:
     return min(max(glucose + error, CGM_MIN), CGM_MAX)
 
 
-@njit(inline="always")
+@inline
 def _serve(meals: Array, i: int, episode: Record, body: Record) -> None:
     """Serve and announce the meals that start in the coming step."""
     now = STEP_MINUTES * episode.steps
@@ -79,7 +78,7 @@ def start(run: Run, observations: Array) -> None:
         display(episode.pump, observations, i)
 
 
-@cached
+@partial(cached, _nrt=False)
 def dose(run: Run, ids: Array, rates: Array) -> int:
     """Set the pumps. Return the first row with an unusable id or rate, or -1 if there is none."""
     for row in range(len(ids)):
@@ -93,7 +92,7 @@ def dose(run: Run, ids: Array, rates: Array) -> int:
     return -1
 
 
-@cached
+@partial(cached, _nrt=False)
 def record(run: Run, ids: Array, first: int, last: int, out: Step) -> None:
     """Close the step for a range of rows, whose glucose and CGM reading are known."""
     for row in range(first, last):
@@ -118,7 +117,7 @@ def record(run: Run, ids: Array, first: int, last: int, out: Step) -> None:
         display(episode.pump, out.observations, row)
 
 
-@partial(cached, nogil=True)
+@partial(cached, nogil=True, _nrt=False)
 def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Step) -> None:
     """Step the episodes in ``ids`` that belong to blocks ``begin`` to ``end``."""
     last = np.searchsorted(ids, begin * LANES)

@@ -24,6 +24,8 @@ ON_UPTAKE, DELAYED, ON_PRODUCTION = 10, 11, 12  # insulin's action, pmol/L
 BODIES = np.dtype(
     [
         ("state", float, (STATES, LANES)),
+        ("point", float, (STATES, LANES)),  # at which RK4 takes the next slope,
+        ("total", float, (STATES, LANES)),  # and the state with the slopes so far
         ("sensitivity", float, LANES),
         ("plate", float, LANES),  # g served and not yet eaten
         ("bite", float, LANES),  # g eaten in this minute
@@ -37,7 +39,7 @@ BODIES = np.dtype(
     ],
     align=True,
 )
-_STAGES = np.dtype([(name, float, (STATES, LANES)) for name in ("point", "slope", "total")])
+WEIGHTS, REACHES = (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0.5, 0.5, 1.0)  # of RK4's stages
 
 
 def fasting_bodies(p: Physiology, sensitivity: Array) -> Array:
@@ -70,16 +72,20 @@ def _emptying_rate(p: Physiology, stomach: float, meal: float) -> float:
 
 
 @arithmetic
-def _slopes(p: Physiology, body: Record, stages: Record) -> None:
-    """The model's equations: set ``stages.slope`` to the derivative at ``stages.point``."""
-    x, dx = stages.point, stages.slope
-    for i in range(LANES):
-        solid, liquid, gut = x[SOLID, i], x[LIQUID, i], x[GUT, i]
-        emptied = _emptying_rate(p, solid + liquid, body.meal[i]) * liquid
-        dx[SOLID, i] = 1000 * body.bite[i] - p.kmax * solid
-        dx[LIQUID, i] = p.kmax * solid - emptied
-        dx[GUT, i] = emptied - p.kabs * gut
+def _stage(body: Record, stage: int, state: int, i: int, slope: float) -> None:
+    """Take one state's slope into a stage of RK4. The last stage's point is the next state."""
+    start = body.state[state, i]
+    total = (body.total[state, i] if stage else start) + WEIGHTS[stage] * slope
+    if stage < 3:
+        body.total[state, i], body.point[state, i] = total, start + REACHES[stage] * slope
+    else:
+        body.state[state, i] = total
 
+
+@arithmetic
+def _equations(p: Physiology, body: Record, stage: int) -> None:
+    """The model. Each group reads only its own states and those of later groups."""
+    x = body.point if stage else body.state
     for i in range(LANES):
         plasma, tissue = max(x[PLASMA, i], 0.0), x[TISSUE, i]
         absorbed = p.f * p.kabs / p.BW * x[GUT, i]
@@ -90,24 +96,32 @@ def _slopes(p: Physiology, body: Record, stages: Record) -> None:
         excreted = p.ke1 * max(plasma - p.ke2, 0.0)
         exchanged = p.k1 * plasma - p.k2 * tissue
         net = absorbed + produced - p.Fsnc - excreted - exchanged
-        dx[PLASMA, i] = net if x[PLASMA, i] >= 0 else 0.0
+        _stage(body, stage, PLASMA, i, net if x[PLASMA, i] >= 0 else 0.0)
         # exchanged - capacity * tissue / saturation. An overdose makes that stiff: the larger
         # divisor then slows the approach to the same balance, to a rate that RK4 can follow.
         saturation = p.Km0 + tissue
         divisor = max(saturation, capacity / FASTEST_UPTAKE)
-        dx[TISSUE, i] = (exchanged * saturation - capacity * tissue) / divisor
-        dx[SKIN, i] = p.ksc * (plasma - x[SKIN, i])
+        _stage(body, stage, TISSUE, i, (exchanged * saturation - capacity * tissue) / divisor)
+        _stage(body, stage, SKIN, i, p.ksc * (plasma - x[SKIN, i]))
+
+    for i in range(LANES):
+        solid, liquid, gut = x[SOLID, i], x[LIQUID, i], x[GUT, i]
+        emptied = _emptying_rate(p, solid + liquid, body.meal[i]) * liquid
+        _stage(body, stage, SOLID, i, 1000 * body.bite[i] - p.kmax * solid)
+        _stage(body, stage, LIQUID, i, p.kmax * solid - emptied)
+        _stage(body, stage, GUT, i, emptied - p.kabs * gut)
 
     for i in range(LANES):
         depot, monomer, blood, liver = x[DEPOT, i], x[MONOMER, i], x[BLOOD, i], x[LIVER, i]
-        infused = body.insulin[i] * (PMOL_PER_UNIT / p.BW)
-        dx[DEPOT, i] = infused - (p.ka1 + p.kd) * depot
-        dx[MONOMER, i] = p.kd * depot - p.ka2 * monomer
-        dx[BLOOD, i] = p.ka1 * depot + p.ka2 * monomer + p.m1 * liver - (p.m2 + p.m4) * blood
-        dx[LIVER, i] = p.m2 * blood - (p.m1 + p.m30) * liver
-        dx[ON_UPTAKE, i] = p.p2u * (blood / p.Vi - p.Ib - x[ON_UPTAKE, i])
-        dx[DELAYED, i] = p.ki * (blood / p.Vi - x[DELAYED, i])
-        dx[ON_PRODUCTION, i] = p.ki * (x[DELAYED, i] - x[ON_PRODUCTION, i])
+        infused, delayed = body.insulin[i] * (PMOL_PER_UNIT / p.BW), x[DELAYED, i]
+        entering = p.ka1 * depot + p.ka2 * monomer + p.m1 * liver
+        _stage(body, stage, DEPOT, i, infused - (p.ka1 + p.kd) * depot)
+        _stage(body, stage, MONOMER, i, p.kd * depot - p.ka2 * monomer)
+        _stage(body, stage, BLOOD, i, entering - (p.m2 + p.m4) * blood)
+        _stage(body, stage, LIVER, i, p.m2 * blood - (p.m1 + p.m30) * liver)
+        _stage(body, stage, ON_UPTAKE, i, p.p2u * (blood / p.Vi - p.Ib - x[ON_UPTAKE, i]))
+        _stage(body, stage, DELAYED, i, p.ki * (blood / p.Vi - delayed))
+        _stage(body, stage, ON_PRODUCTION, i, p.ki * (delayed - x[ON_PRODUCTION, i]))
 
 
 @arithmetic
@@ -122,29 +136,14 @@ def _eat(body: Record, minute: int) -> None:
 
 
 @arithmetic
-def _runge_kutta(p: Physiology, body: Record, stages: Record) -> None:
-    state, point = body.state.ravel(), stages.point.ravel()
-    slope, total = stages.slope.ravel(), stages.total.ravel()
-    for k in range(STATES * LANES):
-        point[k] = total[k] = state[k]
-    for weight, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0)):
-        _slopes(p, body, stages)
-        for k in range(STATES * LANES):
-            total[k] += weight * slope[k]
-            point[k] = state[k] + reach * slope[k]
-    _slopes(p, body, stages)
-    for k in range(STATES * LANES):
-        state[k] = total[k] + (1 / 6) * slope[k]
-
-
-@arithmetic
 def simulate(p: Physiology, body: Record) -> None:
     """Take a block of bodies through one step: from ``insulin`` and ``served`` to glucose."""
-    scratch = np.empty(1, _STAGES)
-    body.mean[:] = 0.0
     for minute in range(STEP_MINUTES):
         _eat(body, minute)
-        _runge_kutta(p, body, scratch[0])
+        _equations(p, body, 0)
+        _equations(p, body, 1)
+        _equations(p, body, 2)
+        _equations(p, body, 3)
         for i in range(LANES):
             body.last[i] = body.state[SKIN, i] / p.Vg
-            body.mean[i] += body.last[i] / STEP_MINUTES
+            body.mean[i] = (body.mean[i] if minute else 0.0) + body.last[i] / STEP_MINUTES

@@ -64,7 +64,7 @@ class Schedule:
 
     def conditions(self, scenarios: Array) -> Conditions:
         """The episodes that the rows of ``scenarios`` stand for."""
-        z = split_scenario(self.scenario, self._check_scenarios(scenarios))
+        z = split_scenario(self.scenario, self.checked(scenarios))
         no_meals = z["sensor"][:, :0]
         shift = {name: std * z.get(name, no_meals) for name, std in self.spread.items()}
         minutes, grams = np.reshape(self.meals, (-1, 2)).T
@@ -77,7 +77,7 @@ class Schedule:
             self.variability * sensor_error(z["sensor"].T).T,
         )
 
-    def _check_scenarios(self, scenarios: Array) -> Array:
+    def checked(self, scenarios: Array) -> Array:
         z, size = np.asarray(scenarios, dtype=float), sum(self.scenario.values())
         if z.ndim != 2 or z.shape[1] != size:
             raise InputError(f"scenarios must have shape (episodes, {size}), got {z.shape}")
