@@ -38,17 +38,18 @@ def advance(
     poses, loads = np.empty(n + 1, POSE), np.empty(n, LOAD)
     free, system = np.zeros((2, n + 1, n), LANES)
     rows, count = np.empty((n + 6 * len(tree.pairs), n + 3), LANES), 0
-    zero = a[0]
+    zero, order = a[0], np.empty((3, len(ids)), np.int64)
+    _sort(qfrc_constraint, ids, order)
 
     for first in range(0, len(ids), WIDTH):
-        block = ids[first : first + WIDTH]
+        places, block = order[0, first : first + WIDTH], order[1, first : first + WIDTH]
         for k in range(WIDTH):
             e = min(k, len(block) - 1)  # spare lanes repeat the last episode
             for i in range(n):
                 q[i], a[i] = with_lane(q[i], qpos[block[e], i], k), zero
                 v[i] = with_lane(v[i], qvel[block[e], i], k)
             for i in range(len(u)):
-                u[i] = with_lane(u[i], controls[first + e, i], k)
+                u[i] = with_lane(u[i], controls[places[e], i], k)
         if first == 0 or len(constants) > 1:
             _load(constants, block, own)
             origin: Vector = Point(zero, zero)
@@ -81,14 +82,31 @@ def advance(
             for i in range(n):
                 dv[i] += force * rows[r, i]
         for k, e in enumerate(block):
-            broken[first + k] = False
+            broken[places[k]] = False
             for i in range(n):
                 qpos[e, i], qvel[e, i] = lane(q[i], k), lane(v[i], k)
                 qfrc_constraint[e, i] = lane(dv[i], k)
-                broken[first + k] |= not abs(qvel[e, i]) < BROKEN
+                broken[places[k]] |= not abs(qvel[e, i]) < BROKEN
             for s, site in enumerate(tree.sites):
                 place = poses[site.link].anchor + poses[site.link].rotation * site.place
                 site_xpos[e, s, 0], site_xpos[e, s, 2] = lane(place.real, k), lane(place.imag, k)
+
+
+@inline
+def _sort(forces: Array, ids: Array, order: Array) -> None:
+    """Fill ``order`` with places in ``ids``, and those ids, by how many joints were constrained.
+
+    A register pays for each constraint of any lane, so those in flight should share one.
+    """
+    for k in range(len(ids)):
+        order[2, k] = 0
+        for i in range(forces.shape[1]):
+            order[2, k] += forces[ids[k], i] != 0
+    filled = 0
+    for constrained in range(forces.shape[1] + 1):
+        for k in range(len(ids)):
+            if order[2, k] == constrained:
+                order[0, filled], order[1, filled], filled = k, ids[k], filled + 1
 
 
 @inline
