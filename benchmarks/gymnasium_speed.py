@@ -54,6 +54,7 @@ FUNCTIONS = {
     "Pendulum, a function": (damp, PENDULUM, 300),
     "Pendulum with action noise, a function": (damp, noisy_pendulum, 300),
 }
+WORKERS_AUDITS = (balance, CART, 3000), (damp, PENDULUM, 4000)
 
 
 def make(env: str | Callable[[], gym.Env]) -> gym.Env:
@@ -137,7 +138,7 @@ def steered() -> None:
 
 
 def workers() -> None:
-    for policy, name, episodes in (balance, CART, 3000), (damp, PENDULUM, 4000):
+    for policy, name, episodes in WORKERS_AUDITS:
         entries = {
             "one worker": partial(audit, policy, name, episodes),
             "two, from an id": partial(audit, policy, name, episodes, workers=2),
