@@ -137,12 +137,19 @@ def steered() -> None:
         beside_bare_loop(f"{title}, steered", work, policy, env)
 
 
+def in_halves(policy: Callable, name: str, episodes: int) -> int:
+    """What the machine gives: two forks that import nothing, and never wait for each other."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as forks:
+        return sum(forks.map(partial(audit, policy, name), [episodes // 2] * 2))
+
+
 def workers() -> None:
     for policy, name, episodes in WORKERS_AUDITS:
         entries = {
             "one worker": partial(audit, policy, name, episodes),
             "two, from an id": partial(audit, policy, name, episodes, workers=2),
             "two, from an instance": partial(audit, policy, make(name), episodes, workers=2),
+            "two separate audits of half as many": partial(in_halves, policy, name, episodes),
         }
         in_turns(f"{name}, {episodes:,} episodes", entries, 2)
 
