@@ -206,9 +206,8 @@ class Search:
         """The same choices, by leads that a perturbation seldom overturns."""
         place, inputs = self.policy.last_layer(x, self._at_known(x)[1])
         scores = inputs @ x[place].reshape(-1, inputs.shape[1]).T
-        leads = [
-            np.diff(np.sort(scores[:, each.scores]))[:, -1] for each in self.policy.layout.choices
-        ]
+        ranked = (np.sort(scores[:, each.scores]) for each in self.policy.layout.choices)
+        leads = [each[:, -1] - each[:, -2] for each in ranked if each.shape[1] > 1]
         least = np.min(leads / np.linalg.norm(inputs, axis=1))
         firm = x.copy()
         firm[place] *= FIRMNESS * perturbation / max(least, 1e-6)
