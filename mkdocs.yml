@@ -71,6 +71,7 @@ nav:
   - Results:
       - results/audits.md
       - results/locomotion.md
+      - results/textbook.md
       - results/hardening.md
       - results/learning-rate.md
       - results/glucose.md
