@@ -45,7 +45,7 @@ def own_days_per_second(days: int) -> float:
 
 
 own_days_per_second(2000)  # compiles the kernel, or loads it
-pairs = np.array([(own_days_per_second(DAYS), simglucose_days_per_second()) for _ in range(3)])
+pairs = np.array([(own_days_per_second(DAYS), simglucose_days_per_second()) for _ in range(7)])
 for own, peer in pairs:
     print(f"rsrl {own:,.0f} days/s, simglucose {1 / peer:.1f} s a day: {own / peer:,.0f} times")
 print(f"median: {np.median(pairs[:, 0] / pairs[:, 1]):,.0f} times")

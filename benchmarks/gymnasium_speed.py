@@ -54,7 +54,7 @@ FUNCTIONS = {
     "Pendulum, a function": (damp, PENDULUM, 300),
     "Pendulum with action noise, a function": (damp, noisy_pendulum, 300),
 }
-WORKERS_AUDITS = (balance, CART, 3000), (damp, PENDULUM, 4000)
+WORKERS_AUDITS = (balance, CART, 3000), (damp, PENDULUM, 5000)
 
 
 def make(env: str | Callable[[], gym.Env]) -> gym.Env:
@@ -151,7 +151,7 @@ def workers() -> None:
             "two, from an instance": partial(audit, policy, make(name), episodes, workers=2),
             "two separate audits of half as many": partial(in_halves, policy, name, episodes),
         }
-        in_turns(f"{name}, {episodes:,} episodes", entries, 2)
+        in_turns(f"{name}, {episodes:,} episodes", entries, 3)
 
 
 def ppo() -> None:

@@ -4,6 +4,7 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import gymnasium as gym
@@ -152,7 +153,7 @@ class Simulator:
         block = self._block(policy, parameters, tapes, rules)
         if self._here:
             return self._judged(run_block(self.batch, block))
-        parts = self._map(run_block, False, block, self.shares())
+        parts = self._map(run_block, False, _tapered(block, self.shares()))
         return self._judged(Episodes.join(parts))
 
     def run_here(
@@ -178,7 +179,7 @@ class Simulator:
             batch = self._own.cloning if self.copies else self.batch
             parts = [work(batch, part) for part in _divided(block, pieces)]
         else:
-            parts = self._map(work, self.copies, block, pieces)
+            parts = self._map(work, self.copies, _divided(block, pieces))
         episodes, steps, visits = zip(*parts, strict=True)
         return Split(self._judged(Episodes.join(episodes)), sum(steps), np.sum(visits, axis=0))
 
@@ -224,14 +225,14 @@ class Simulator:
         return self._pool
 
     def _map(
-        self, work: Callable[[BatchEnv, Block], T], copies: bool, block: Block, pieces: int
+        self, work: Callable[[BatchEnv, Block], T], copies: bool, blocks: list[Block]
     ) -> list[T]:
         if self._copy:
             with _copying(self._asked):
-                self._copy.check("the policy", *foreign_code(block.policy))
+                self._copy.check("the policy", *foreign_code(blocks[0].policy))
         pool, backend = self._workers(), "cloning" if copies else "fast" if self.fast else "plain"
         try:
-            return list(pool.map(partial(_in_worker, work, backend), _divided(block, pieces)))
+            return list(pool.map(partial(_in_worker, work, backend), blocks))
         except BaseException:  # another worker's environment may hang
             pool.shutdown(cancel_futures=True)
             self._pool = None
@@ -311,6 +312,13 @@ def _true(make: Callable[[], gym.Env]) -> gym.Env:
 def _divided(block: Block, pieces: int) -> list[Block]:
     count = len(block.tapes)
     return [block.take(rows) for rows in np.array_split(np.arange(count), min(pieces, count))]
+
+
+def _tapered(block: Block, pieces: int) -> list[Block]:
+    """Each smaller than the last, so that workers end together."""
+    count = len(block.tapes)
+    edges = np.unique(np.rint(count * (1 - np.linspace(1, 0, pieces + 1) ** 2)).astype(int))
+    return [block.take(slice(*ends)) for ends in pairwise(edges)]
 
 
 _worker: dict[str, Callable[[], _Backends]] = {}  # filled in worker processes only

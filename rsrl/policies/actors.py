@@ -97,7 +97,7 @@ class ExternalActor:
 
 def single(function: Callable, observations: gym.Space, actions: gym.Space) -> Single:
     """For a function of one observation that has no memory, and draws nothing."""
-    read, check, dtype = _reader(observations), _checker(actions), observations.dtype
+    read, check, dtype = _reader(observations), _checker(actions), _dtype(observations)
     if isinstance(observations, Box) and len(observations.shape) == 1:
         return lambda row: check(function(row.copy() if row.dtype is dtype else row.astype(dtype)))
     return lambda row: check(function(read(row)))
@@ -131,6 +131,11 @@ def all_at_once(
     return act
 
 
+def _dtype(space: gym.Space) -> np.dtype | None:
+    """NumPy's own object for it, which a space that has been sent to a worker lacks."""
+    return None if space.dtype is None else np.dtype(space.dtype.str)
+
+
 def _reader(space: gym.Space) -> Callable[[Array], object]:
     """From a row to an observation, which the policy is free to change."""
     dtype, shape = space.dtype, space.shape or ()
@@ -143,7 +148,7 @@ def _reader(space: gym.Space) -> Callable[[Array], object]:
 
 def _checker(space: gym.Space) -> Callable[[Any], object]:
     """One checked action in the space's own form. The usual ones pass at a glance."""
-    dtype, shape = space.dtype, space.shape or ()
+    dtype, shape = _dtype(space), space.shape or ()
     choices, lone, ndarray, isfinite = {}, shape == (1,), np.ndarray, math.isfinite
     if isinstance(space, Discrete):
         first = int(space.start)
