@@ -141,7 +141,7 @@ def first_run(task):
     """The seconds that a short run takes with an empty cache, and then with a full one."""
     with tempfile.TemporaryDirectory() as folder:
         for name in ("first", "second"):
-            command = f"-m rsrl train {task} --steps 1000 --set eval_episodes=10 --out {name}"
+            command = f"-m rsrl train {task} --set steps=1 --set eval_episodes=10 --out {name}"
             settings = {"cwd": folder, "env": os.environ | {"NUMBA_CACHE_DIR": folder}}
             start = time.perf_counter()
             subprocess.run(
@@ -153,7 +153,7 @@ def first_run(task):
 def main():
     training(steps=1)  # compiles
     if "--memory" in sys.argv:
-        for episodes in (4000, 40_000):
+        for episodes in (2500, 25_000):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 print(f"{episodes:,} episodes: {pool.apply(peak, (episodes,)):.0f} MiB")
         for task in ("hopper", "glucose"):
