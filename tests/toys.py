@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import rsrl
 from rsrl.envs.backends.batch import BatchEnv, Step
@@ -165,3 +165,28 @@ class Drift(gym.Env):
 
 
 still = rsrl.PolicyAdapter(np.zeros_like, batched=True)
+
+
+class Ledge(gym.Env):
+    """Speed pays 1 more than standing. The last step fails if it is over ``0.6 + SPREAD z``.
+
+    ``z`` is one of four normals. Failing costs ``fine``, and ``doom`` fails whatever is done.
+    """
+
+    SEEN, SPREAD = np.zeros(1, np.float32), 0.2
+    observation_space, action_space = Box(-1, 1, (1,)), Box(-1, 1, (1,))
+
+    def __init__(self, length=1, fine=0.0, doom=0.0):
+        self.length, self.fine, self.doom = length, fine, -ndtri(doom)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t, self.z = 0, self.np_random.standard_normal(4)
+        return self.SEEN, {}
+
+    def step(self, action):
+        self.t += 1
+        speed, last = float(action[0]), self.t == self.length
+        failed = last and (speed > 0.6 + self.SPREAD * self.z[2] or self.z[0] > self.doom)
+        reward = (1 + speed) / self.length - self.fine * failed
+        return self.SEEN, reward, bool(failed), last and not failed, {"failure": bool(failed)}

@@ -79,6 +79,8 @@ class CVaRSPSA:
         rng = np.random.default_rng(make_rng(seed).integers(2**63, size=2))
         simulator = Simulator(env, workers, failure, cluster=cluster)
         simulator.refuse_normalizer()
+        if chosen.max_failure_rate and not simulator.rule.can_fail:
+            raise InputError("max_failure_rate cannot apply, as failure is 'never'; leave one out")
         made, family = simulator.env, POLICIES[chosen.policy]
         spaces.describe(made.observation_space)
         policy = family(made.observation_space, made.action_space, family.constants_of(made))
@@ -155,11 +157,20 @@ class CVaRSPSA:
     def sampling(self) -> str:
         """How training finds the tail: ``"importance"``, ``"splitting"`` or ``"plain"``."""
         state = self._state
-        if state.settings.rho == 1:
+        if state.settings.aim == 1:
             return "plain"
         if state.settings.splitting:
             return "splitting"
         return "importance" if state.descent.sampler.components else "plain"
+
+    @property
+    def trained_rho(self) -> float:
+        """The tail mass that the last iterations really trained on; 1 is the mean.
+
+        It is above ``rho`` where failures are too common, or the sampler does not reach so far.
+        Under ``max_failure_rate`` it is training's own estimate of the rate, or else that limit.
+        """
+        return self._state.progress.trained_rho(self._state.settings)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -295,6 +306,11 @@ class CVaRSPSA:
 def design_of(agent: CVaRSPSA) -> tuple[Settings, Policy]:
     """An agent's settings and its family of policies, for the packages built on this one."""
     return agent._state.settings, agent._state.policy
+
+
+def noise_scale(agent: CVaRSPSA) -> float:
+    """How many times the true noise its training now runs at."""
+    return agent._state.progress.ladder.scale
 
 
 def planned_steps(agent: CVaRSPSA) -> int:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rsrl.agents.progress import Progress
+from rsrl.agents.ladder import Ladder
+from rsrl.agents.progress import Gait, Progress
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.core.checks import Array, Info, InputError, LimitError
 from rsrl.core.files import newer_format, write_atomically
@@ -138,7 +139,9 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
 
     rng, action_rng = np.random.default_rng(0), np.random.default_rng(0)
     rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]
-    progress = Progress(**{"adapts": False} | header["progress"])
+    ladder = Ladder(**header["progress"].pop("ladder", {}))
+    gait = Gait(**header["progress"].pop("gait", {}))
+    progress = Progress(**{"adapts": False} | header["progress"], ladder=ladder, gait=gait)
     fingerprint = _fingerprint(header["base"], policy) if "base" in header else None
     layout = (
         Layout(**header["layout"])

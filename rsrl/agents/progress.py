@@ -1,21 +1,36 @@
 """Where training stands, and what it works at there."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 
 import numpy as np
 
+from rsrl.agents.ladder import SMOOTHING, Ladder
 from rsrl.agents.settings import Settings
-from rsrl.core.checks import Array
+from rsrl.core.checks import Array, Info
 from rsrl.episodes.outcomes import Episodes
 from rsrl.optimize.descent import OWN_TAIL
 from rsrl.optimize.settings import DescentSettings
 from rsrl.optimize.steps import power_law
 
-SMOOTHING = 0.1  # the newest batch's share in a running figure
 SHORT = 50  # steps; episodes up to this long are cheap enough to give each side its own tail
 LASTING = 0.5  # the correlation of a failure's step with its return from which lasting pays
 SETTLING = 0.1  # the share of the first plan, after the annealing, in which the policy catches up
+
+
+@dataclass
+class Gait:
+    """How the warm-up goes: among its starts, and for a robot that is paid for staying up."""
+
+    earned: float = 0.0  # the smoothed return apart from that pay
+    best: float = 0.0  # what it was at its last clear gain,
+    improved: int = 0  # and the iteration of that
+    began: int = 0  # the iteration at which it began to walk; the step size decays from there
+    delay: int = 0  # the steps by which the warm-up has been prolonged
+    walks: bool = True
+    attempts: int = 0  # the starts that have been tested,
+    first: Info = field(default_factory=dict)  # the policy that each begins from,
+    kept: Info = field(default_factory=dict)  # and the best of them
 
 
 @dataclass
@@ -40,6 +55,9 @@ class Progress:
     searched: bool = False  # whether the time to search among routes has come
     rerouted: bool = False  # whether that search replaced the policy
     unrepeatable: bool = False  # an episode went otherwise when it was run again
+    reached: float = 0.0  # the smoothed tail mass that was trained on, at the true noise
+    ladder: Ladder = field(default_factory=Ladder)
+    gait: Gait = field(default_factory=Gait)
 
     def plan(self, more: int) -> None:
         self.planned = max(self.planned, self.steps + more)
@@ -72,15 +90,21 @@ class Progress:
         """Whether episodes are short, and not merely because the policy cannot last yet."""
         return self.adapts and 0 < self.length <= SHORT and self.lasting < LASTING
 
+    def _limited_at_once(self, settings: Settings) -> bool:
+        """A limit waits only for a policy to learn to last. Any other would just grow reckless."""
+        return bool(settings.max_failure_rate) and self.lasting < LASTING and settings.starts == 1
+
     def warming_up(self, settings: Settings) -> bool:
-        return self.steps < settings.warmup * self.first_plan
+        early = self.steps - self.gait.delay < settings.warmup * self.first_plan
+        return early and not self._limited_at_once(settings)
 
     def turning(self, settings: Settings) -> bool:
         """Whether the aim is moving from the mean to the tail, or has only just got there."""
-        return settings.rho < 1 and not (self.warming_up(settings) or self.settled(settings))
+        return settings.aim < 1 and not (self.warming_up(settings) or self.settled(settings))
 
     def settled(self, settings: Settings) -> bool:
-        return self.steps >= (settings.warmup + settings.anneal + SETTLING) * self.first_plan
+        share = settings.warmup + settings.anneal + SETTLING
+        return self.steps - self.gait.delay >= share * self.first_plan
 
     def averaging(self, settings: Settings) -> bool:
         return settings.averaging > 0 and self.steps >= (1 - settings.averaging) * self.planned
@@ -89,7 +113,9 @@ class Progress:
         """The share of the annealing that is done."""
         if self.warming_up(settings):
             return 0.0
-        past = self.steps / self.first_plan - settings.warmup
+        if self._limited_at_once(settings):
+            return 1.0
+        past = (self.steps - self.gait.delay) / self.first_plan - settings.warmup
         return min(past / settings.anneal, 1.0) if settings.anneal else 1.0
 
     def rho(self, settings: Settings) -> float:
@@ -99,7 +125,13 @@ class Progress:
         failure: a tail of those alone would reward failing later, instead of less often.
         """
         floor = 0.0 if self.short else 2 * self.fatal_rate
-        return min(max(settings.rho ** self.annealed(settings), floor), 1.0)
+        return min(max(settings.aim ** self.annealed(settings), floor), 1.0)
+
+    def trained_rho(self, settings: Settings) -> float:
+        """The tail mass of the last iterations. An agent of format 1 did not note it."""
+        if self.ladder.scale > 1 and not settings.max_failure_rate:
+            return self.ladder.reached
+        return self.reached or (self.rho(settings) if self.steps else 1.0)
 
     def working(self, settings: Settings, iteration: int) -> DescentSettings:
         """The settings of the next iteration.
@@ -107,19 +139,23 @@ class Progress:
         Short episodes descend as ``minimize_cvar`` does, to the tail's own optimum: by a slow
         scale, with the pairs regrouped so that each side has a tail, and with no mean mixed in.
         That optimum may be far from the mean's, so the step size decays afresh after the warm-up.
+        The ladder and a limit take the slow scale too, or quiet batches would outvote failures.
         """
-        values = {field.name: getattr(settings, field.name) for field in fields(DescentSettings)}
+        values = {key.name: getattr(settings, key.name) for key in fields(DescentSettings)}
         first, final = settings.mean_weight, settings.final_mean_weight
         if final is None:
             final = 0.0 if self.short and first == Settings.mean_weight else first
         values["mean_weight"] = first + self.annealed(settings) * (final - first)
+        decay = partial(power_law, delay=settings.decay_delay, power=settings.lr_decay)
         if not self.short:
-            return Settings(**values)
-        if settings.rho < 1 and not self.warming_up(settings):
-            decay = partial(power_law, delay=settings.decay_delay, power=settings.lr_decay)
+            values["lr"] *= decay(iteration - self.gait.began) / decay(iteration)
+            in_view = self.ladder.scale > 1 or self.ladder.pressure > 0
+            return (DescentSettings if in_view else Settings)(**values)
+        if settings.aim < 1 and not self.warming_up(settings):
             values["lr"] *= decay(iteration - self.warmed) / decay(iteration)
         pairs = settings.directions * settings.scenarios
-        if self.rho(settings) < 1 and settings.scenarios < OWN_TAIL and pairs % OWN_TAIL == 0:
+        own = self.rho(settings) < 1 and not settings.max_failure_rate
+        if own and settings.scenarios < OWN_TAIL and pairs % OWN_TAIL == 0:
             values |= {"directions": pairs // OWN_TAIL, "scenarios": OWN_TAIL}
         return DescentSettings(**values)
 
@@ -127,6 +163,8 @@ class Progress:
 @dataclass(frozen=True)
 class Iteration:
     """What the callback of ``learn`` gets. The figures are those of the perturbed policies.
+
+    Where training has raised the noise to keep failures in view, they are at that noise.
 
     Attributes:
         iteration, steps: the counts since the agent was made.

@@ -51,6 +51,7 @@ def reroute(state: State, simulator: Simulator, last: Episodes, mean_weight: flo
     settings, policy, descent, progress, *_ = state
     if (
         state.fingerprint
+        or settings.max_failure_rate
         or policy.layout.real
         or not (progress.short and isinstance(policy, Linear))
     ):

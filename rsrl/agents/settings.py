@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rsrl.core.checks import InputError, check_choice
-from rsrl.core.limits import MAX_STEPS
+from rsrl.core.checks import InputError, check_choice, check_number
+from rsrl.core.limits import MAX_SIZE, MAX_STEPS
 from rsrl.optimize.settings import DescentSettings
 from rsrl.policies.base import Policy
 from rsrl.policies.insulin import PID, BasalBolus, CappedPID
 from rsrl.policies.networks import Gaussian, Linear, Neural
 
+LOUDEST = 8.0  # times the noise
 POLICIES: dict[str, type[Policy]] = {
     "linear": Linear,
     "gaussian": Gaussian,
@@ -38,6 +39,12 @@ class Settings(DescentSettings):
         anneal: the share of it spent lowering the tail mass from 1 to ``rho``.
         episode_steps: cuts training episodes short.
         splitting: clones training episodes that stray towards failure.
+        max_failure_rate: train for the best mean that keeps failures under this, and not for the
+            tail. ``rho`` is then only that of a run's closing test.
+        max_noise: how many times its own that training may raise the environment's noise, to keep
+            failures in view. With 1 it never does.
+        starts: among which the warm-up is shared. Training goes on from the one that earns most
+            under raised noise.
     """
 
     # Each batch sets its own scale, or one fall would drown what a hundred quiet batches teach.
@@ -54,6 +61,9 @@ class Settings(DescentSettings):
     episode_steps: int | None = None
     splitting: bool = False
     final_mean_weight: float | None = None
+    max_failure_rate: float | None = None
+    max_noise: float = 4.0
+    starts: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -70,5 +80,25 @@ class Settings(DescentSettings):
             raise InputError(f"splitting must be true or false, got {self.splitting!r}")
         if self.final_mean_weight is not None:
             self._number("final_mean_weight", high=1.0)
+        if self.max_failure_rate is not None:
+            self._number("max_failure_rate", high=1.0, above=True)
+            if self.splitting:
+                raise InputError("splitting cannot apply with max_failure_rate; leave one out")
+        object.__setattr__(self, "max_noise", check_number("max_noise", self.max_noise, 1, LOUDEST))
+        if self.max_noise not in (1, Settings.max_noise) and (
+            self.splitting or not self.importance_sampling
+        ):
+            raise InputError(
+                f"max_noise={self.max_noise:g} cannot apply with splitting, or without "
+                "importance_sampling; leave it out"
+            )
+        self._count("starts", MAX_SIZE)
+        if self.starts > 1 and not self.warmup:
+            raise InputError(f"starts={self.starts} cannot apply with warmup=0; set starts=1")
         if self.episode_steps is not None:
             self._count("episode_steps", MAX_STEPS)
+
+    @property
+    def aim(self) -> float:
+        """The mass that training is to reach: the tail's, or the most that failures may have."""
+        return self.max_failure_rate or self.rho

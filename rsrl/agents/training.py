@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from rsrl.agents import plateaus, routes
+from rsrl.agents import aims, gaits, plateaus, routes, starts
 from rsrl.agents.checkpoint import State
 from rsrl.agents.diagnostics import UNREPEATABLE, repeated
 from rsrl.agents.progress import Iteration
@@ -40,9 +40,11 @@ def prepare(state: State, acting: BatchPolicy, simulator: Simulator) -> State:
     settings, descent = state.settings, state.descent
     horizon = min(settings.episode_steps or PROBED_STEPS, PROBED_STEPS)
     bound = BoundPolicy(acting, descent.spsa.x, Rules(horizon, deterministic=False))
-    steers = settings.rho < 1 and (settings.importance_sampling or settings.splitting)
+    steers = settings.aim < 1 and (settings.importance_sampling or settings.splitting)
     if not state.progress.steps:
         _guess_moments(state, bound, simulator)
+        if settings.starts > 1:
+            state.progress.gait.first = starts.snapshot(state)
     if steers and not state.progress.steps:
         layout = _layout(state, bound, simulator)
         descent = Descent.start(descent.spsa, layout.size, settings, descent.rng)
@@ -77,6 +79,7 @@ def _layout(state: State, bound: BoundPolicy, simulator: Simulator) -> Layout:
     if elsewhere:
         warnings.warn(ELSEWHERE, stacklevel=4)
         return layout
+    state.progress.ladder.steerable = bool(draws or layout.dim)
     limits = [limit for limit in (settings.episode_steps, time_limit(simulator.env)) if limit]
     lengths = [int(steps) for done in episodes for steps in done.steps]
     if lengths and max(lengths) < PROBED_STEPS:  # where lengths differ, a better policy may last
@@ -88,17 +91,20 @@ def _layout(state: State, bound: BoundPolicy, simulator: Simulator) -> Layout:
 def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteration:
     """Run the perturbed policies, and step. ``acting`` is the state's policy, on any base."""
     settings, policy, descent, progress, *_ = state
-    working, apart = progress.working(settings, descent.spsa.iteration), progress.short
-    trial = descent.ask(working)
+    working = progress.working(settings, descent.spsa.iteration)
+    trial = aims.ask(state, working)
     episodes, steps = _run(state, acting, simulator, trial)
     weights = trial.weights[episodes.roots] * episodes.shares
 
-    progress.meet(episodes, weights, descent.spsa.iteration, simulator.batch.survival_bonus)
-    rho, before = progress.rho(settings), descent.spsa.x
-    losses = -at_worst(_objective(state, episodes, simulator), episodes.diverged)
+    apart, bonus = progress.short, simulator.batch.survival_bonus
+    progress.meet(episodes, weights, descent.spsa.iteration, bonus)
+    before = descent.spsa.x
+    losses = -at_worst(gaits.objective(state, episodes, bonus), episodes.diverged)
     losses, shares = side_by_side(episodes.roots, len(trial.weights), losses, episodes.shares)
-    descent.tell(trial, losses, working, rho, progress.averaging(settings), shares, apart)
+    rho = aims.descend(state, working, trial, episodes, losses, shares, apart)
+    steps += aims.check(state, acting, simulator)
 
+    gaits.watch(state, episodes, bonus)
     progress.warmed += progress.warming_up(settings)
     progress.steps += steps
     progress.diverged += int(episodes.diverged.sum())
@@ -112,6 +118,7 @@ def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteratio
             count, total, squares, _sensor_noise(state, simulator)
         )
 
+    starts.advance(state, acting, simulator)
     if progress.settled(settings) and not progress.searched:
         progress.searched = True
         routes.reroute(state, simulator, episodes, working.mean_weight)
@@ -157,7 +164,8 @@ def _run(
     seeds = np.tile(rng.integers(SEEDS, size=len(trial.weights) // 2), 2)
     centre = policy.moments.mean if policy.moments else None
     rules = Rules(settings.episode_steps, settings.discount, False, centre)
-    tapes = layout.tapes(trial.scenarios, seeds)
+    z, scale = trial.scenarios, progress.ladder.scale
+    tapes = layout.louder(z, seeds, scale) if scale > 1 else layout.tapes(z, seeds)
     if settings.splitting and progress.steps and progress.rho(settings) < 1:
         z = rng.standard_normal((WATCHED_EPISODES, layout.size))
         own = layout.tapes(z, rng.integers(SEEDS, size=len(z)))
@@ -186,12 +194,3 @@ def _run(
             progress.unrepeatable = True
             warnings.warn(UNREPEATABLE, stacklevel=4)
     return episodes, int(episodes.steps.sum())
-
-
-def _objective(state: State, episodes: Episodes, simulator: Simulator) -> Array:
-    """The discounted return; in the warm-up without the pay for merely standing."""
-    if state.fingerprint or not state.progress.warming_up(state.settings):
-        return episodes.discounted
-    discount, steps = state.settings.discount, episodes.steps
-    paid = steps if discount == 1 else (1 - discount**steps) / (1 - discount)
-    return episodes.discounted - simulator.batch.survival_bonus * paid

@@ -10,6 +10,7 @@ from rsrl.core.checks import Array
 from rsrl.envs.tape import RESET_DRAWS, TAPED, Tapes
 
 MOST_RESET_DRAWS = 256  # in the scenario; any further ones are white noise
+FARTHEST = 8.0  # standard deviations out to which an environment must take a scenario
 MOST_STEP_DRAWS = 128  # in the vector; a longer episode's noise is steered in other ways
 
 
@@ -52,6 +53,11 @@ class Layout:
     def tapes(self, vectors: Array, seeds: Array) -> Tapes:
         windows = vectors[:, self.dim :].reshape(len(vectors), self.steps, self.width)
         return Tapes.of(vectors[:, : self.dim], self.seeds(seeds), 1, windows)
+
+    def louder(self, vectors: Array, seeds: Array, scale: float) -> Tapes:
+        """Tapes on which every draw is ``scale`` times as far out."""
+        inside = vectors.clip(-FARTHEST / scale, FARTHEST / scale)
+        return replace(self, taped=True).tapes(inside, seeds).scaled(scale)
 
     def vectors(self, tapes: Tapes) -> Array:
         if not self.steps:

@@ -3,10 +3,9 @@ import json
 import pickle
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 import pytest
-from toys import Bet, Goal, noisy
+from toys import Bet, Goal, Ledge, noisy
 
 from rsrl import CVaRSPSA, InputError
 
@@ -81,13 +80,9 @@ def test_further_training_needs_a_matching_environment(tmp_path):
 
 
 def test_format_2_opens_whole_and_trains_on():
-    """It steers the draws of Pendulum's reset, which format 1 could not."""
-    path, env = (
-        Path(__file__).parents[1] / "fixtures" / "agent-2.npz",
-        gym.make("Pendulum-v1", max_episode_steps=5),
-    )
-    agent = CVaRSPSA.load(path, env)
-    assert (agent.sampling, agent.num_timesteps) == ("importance", 640)
-    assert agent.learn(1).parameters == pytest.approx(
-        [-0.059087, -0.059559, -0.053365, 0.034476], abs=1e-5
-    )
+    """It is on the ladder, and steers the draws of a reset, which format 1 could not."""
+    path = Path(__file__).parents[1] / "fixtures" / "agent-2.npz"
+    agent = CVaRSPSA.load(path, Ledge(52, 3))
+    assert (agent.sampling, agent.num_timesteps) == ("importance", 40768)
+    assert agent.trained_rho == pytest.approx(0.002884, rel=1e-3)
+    assert agent.learn(1).parameters == pytest.approx([-0.252757, -0.129013], abs=1e-5)

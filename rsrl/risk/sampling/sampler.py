@@ -23,6 +23,7 @@ class TailSampler:
         components: the most shifts that are fitted; with 0, sampling stays plain.
         points, importance: recent tail scenarios, and what each added to the CVaR.
         fresh: how many of those have come since the proposal was fitted.
+        mass: of the tail that the last batch was cut at.
     """
 
     proposal: Proposal
@@ -31,6 +32,7 @@ class TailSampler:
     importance: Array
     threshold: float | None = None
     fresh: int = 0
+    mass: float = 1.0
 
     @classmethod
     def start(cls, dim: int, components: int) -> Self:
@@ -51,14 +53,15 @@ class TailSampler:
         highest = tail_threshold(*pooled, 0.0, max(4, int(np.count_nonzero(pooled[1])) // 16))
         if level > highest:
             level, rho = highest, max(rho, float(np.mean(weights * (losses > highest))))
-        self.threshold = level
+        self.threshold, self.mass = level, rho
         terms = weights * np.maximum(losses - level, 0) / rho
-        if self.components and terms.any():
-            self._follow(z, terms.mean(axis=0))
+        self.follow(z, terms.mean(axis=0))
         return terms
 
-    def _follow(self, z: Array, importance: Array) -> None:
-        inside = importance > 0
+    def follow(self, z: Array, importance: Array) -> None:
+        """Move the proposal towards these scenarios."""
+        if not (self.components and (inside := importance > 0).any()):
+            return
         self.points = np.vstack([self.points, z[inside].astype(np.float16)])[-REMEMBERED:]
         self.importance = np.append(FADING * self.importance, importance[inside])[-REMEMBERED:]
         self.fresh += int(inside.sum())

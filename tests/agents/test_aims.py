@@ -1,0 +1,116 @@
+"""Training reaches the tail or the failure rate that it was asked for, or says that it did not."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from toys import Ledge
+
+from rsrl import CVaRSPSA, InputError
+from rsrl.agents.agent import noise_scale
+from rsrl.agents.ladder import MIDDLE, Ladder, scale_for
+from rsrl.risk.sampling.proposal import Proposal
+
+SMALL = {"directions": 16, "scenarios": 1, "lr": 0.03}
+
+
+def true_rate(agent):
+    return stats.norm.cdf((agent.predict(Ledge.SEEN)[0][0] - 0.6) / Ledge.SPREAD)
+
+
+@pytest.mark.parametrize("limit", [0.05, 1e-3, 1e-5])
+def test_a_limit_is_kept_and_little_is_given_up_for_it(limit):
+    """Failing is free here, so the best mean is on the limit."""
+    agent = CVaRSPSA(Ledge, seed=0, max_failure_rate=limit).learn(40_000)
+    assert limit / 8 < true_rate(agent) < limit
+    assert agent.warnings == ()
+
+
+def test_a_limit_is_kept_in_long_episodes():
+    agent = CVaRSPSA(lambda: Ledge(52), seed=0, max_failure_rate=1e-3, **SMALL).learn(600_000)
+    assert 1e-5 < true_rate(agent) < 1e-3
+
+
+def test_a_limit_that_does_not_bind_costs_nothing():
+    """The mean is best where the density of the ledge is 1 / fine: at a rate of 0.65%."""
+    agent = CVaRSPSA(lambda: Ledge(fine=11), seed=0, max_failure_rate=0.2).learn(60_000)
+    assert agent.predict(Ledge.SEEN)[0][0] == pytest.approx(0.6 - 2.48 * Ledge.SPREAD, abs=0.1)
+
+
+def test_a_limit_that_cannot_be_kept_is_reported():
+    agent = CVaRSPSA(lambda: Ledge(doom=0.02), seed=0, max_failure_rate=1e-3).learn(20_000)
+    assert agent.trained_rho == pytest.approx(0.02, rel=0.4)
+    assert "over max_failure_rate=0.001" in agent.warnings[0]
+
+
+def trained(rho, doom=0.0, steps=200_000, **options):
+    agent = CVaRSPSA(lambda: Ledge(52, 3, doom), rho=rho, seed=0, **SMALL, **options)
+    return agent.learn(steps)
+
+
+def test_the_ladder_takes_failures_under_the_tail():
+    agent = trained(1e-4)
+    assert noise_scale(agent) == scale_for(1e-4)
+    assert agent.trained_rho == pytest.approx(1e-4, rel=0.5)
+    assert true_rate(agent) < 1e-4
+    assert agent.warnings == ()
+
+
+def test_a_tail_that_failures_keep_out_of_reach_is_reported():
+    agent = trained(1e-4, doom=0.05)
+    assert 0.04 < agent.trained_rho < 0.25
+    assert "not rho=0.0001, since failures" in agent.warnings[0]
+
+
+def test_the_noise_stays_within_max_noise_and_the_advice_names_it():
+    agent = trained(1e-6, steps=150_000, max_noise=1.5)
+    assert noise_scale(agent) == 1.5
+    assert agent.trained_rho > 0.005
+    assert "raise max_noise from 1.5" in agent.warnings[0]
+
+
+@pytest.mark.parametrize("aim", [{"rho": 1e-3}, {"max_failure_rate": 1e-3}])
+def test_training_on_the_ladder_resumes_bit_for_bit(aim, tmp_path):
+    def make():
+        return Ledge(52, 3)
+
+    def save_once(row):
+        if noise_scale(whole) > 1.1 and not (tmp_path / "half").exists():
+            whole.save(tmp_path / "half")
+
+    whole = CVaRSPSA(make, seed=1, warmup=0.1, **SMALL, **aim)
+    whole.learn(80_000, save_once)
+    again = CVaRSPSA.load(tmp_path / "half", make)
+    again.learn(80_000 - again.num_timesteps)
+    assert (again.parameters.tolist(), again.trained_rho) == (
+        whole.parameters.tolist(),
+        whole.trained_rho,
+    )
+
+
+def test_an_untrained_agent_and_one_of_the_mean_have_no_tail():
+    agent = CVaRSPSA(Ledge, rho=1, seed=0)
+    assert agent.trained_rho == agent.learn(500).trained_rho == 1
+
+
+def test_focused_scenarios_lie_in_the_tail_and_the_others_are_plain():
+    proposal, n = Proposal(np.array([[0, -0.4, 0]]), np.ones(1)), 20_000
+    z, weights = Ladder(scale=2, depth=MIDDLE).draw(proposal, n, 0.5, np.random.default_rng(0))
+    focused, plain, error = 2 * z[weights == 0], z[weights > 0], 4 * 2 / np.sqrt(n / 2)
+    assert focused.mean(axis=0) == pytest.approx([0, -2 * MIDDLE, 0], abs=error)
+    assert focused.std(axis=0) == pytest.approx([2, 1, 2], abs=error)
+    assert stats.kstest(plain.ravel(), "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"max_failure_rate": 0}, "max_failure_rate"),
+        ({"max_failure_rate": 0.1, "failure": "never"}, "failure is 'never'"),
+        ({"max_failure_rate": 0.1, "splitting": True}, "splitting cannot apply"),
+        ({"max_noise": 0.5}, "max_noise"),
+        ({"max_noise": 2, "importance_sampling": False}, "max_noise=2 cannot apply"),
+    ],
+)
+def test_an_aim_that_cannot_apply_is_refused(options, words):
+    with pytest.raises(InputError, match=words):
+        CVaRSPSA(Ledge, **options)

@@ -1,0 +1,60 @@
+"""The warm-up: several starts, and a robot that will not walk."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from toys import Bet
+
+from rsrl import CVaRSPSA, InputError
+from rsrl.agents import gaits, starts
+
+TINY = {"directions": 2, "scenarios": 1, "episode_steps": 20, "workers": 1, "seed": 0, "rho": 0.1}
+
+
+@pytest.mark.parametrize("best", range(3))
+def test_training_goes_on_from_the_start_that_tests_best(best, monkeypatch):
+    ends, after = [], []
+
+    def score(state, acting, simulator):
+        ends.append(state.descent.spsa.x.tolist())
+        return float(len(ends) - 1 == best)
+
+    def note(row):
+        if len(ends) > len(after):
+            after.append(agent.parameters.tolist())
+
+    monkeypatch.setattr(starts, "_test", score)
+    agent = CVaRSPSA(Bet, rho=0.1, seed=0, starts=3)
+    agent.learn(6000, note)
+    assert len({tuple(x) for x in ends}) == 3
+    assert after == [[0, 0], [0, 0], ends[best]]
+
+
+def test_starts_resume_bit_for_bit(tmp_path):
+    def save(row):
+        if row.iteration == 14:  # in the second start
+            whole.save(tmp_path / "half")
+
+    whole = CVaRSPSA(Bet, rho=0.1, seed=0, starts=3)
+    whole.learn(8000, save)
+    again = CVaRSPSA.load(tmp_path / "half", Bet)
+    assert again._state.progress.gait.attempts == 1
+    again.learn(8000 - again.num_timesteps)
+    assert again.parameters.tolist() == whole.parameters.tolist()
+
+
+def test_starts_need_a_warm_up():
+    with pytest.raises(InputError, match="starts=2 cannot apply with warmup=0"):
+        CVaRSPSA(Bet, starts=2, warmup=0)
+
+
+@pytest.mark.skipif("Hopper-v5" not in gym.registry, reason="needs Gymnasium 1.0")
+def test_a_robot_that_will_not_walk_warms_up_longer_begins_again_and_says_so(monkeypatch):
+    """Twenty steps and a step size near 0 leave no way to walk."""
+    monkeypatch.setattr(gaits, "PATIENCE", 10)
+    agent, rows, zeros = CVaRSPSA("Hopper-v5", lr=1e-9, perturbation=1e-3, **TINY), [], []
+    agent.learn(8000, lambda row: (rows.append(row), zeros.append(not agent.parameters.any())))
+    warmed = max(row.steps for row in rows if row.rho == 1)
+    assert warmed == pytest.approx((0.3 + gaits.ROOM * 0.5) * 8000, abs=250)
+    assert np.any(zeros[10:])
+    assert any("did not walk" in text for text in agent.warnings)
