@@ -9,7 +9,7 @@ from rsrl.core.checks import InputError
 from rsrl.core.executor import open_executor
 from rsrl.studies.sweeps import Sweep
 from rsrl.studies.sweeps.driver import complete
-from rsrl.studies.sweeps.folder import claim
+from rsrl.studies.sweeps.folder import claim, resumed
 from rsrl.studies.sweeps.plan import make_plan
 from rsrl.studies.sweeps.progress import watching
 from rsrl.studies.sweeps.request import read_request
@@ -56,7 +56,7 @@ def sweep(
     request = read_request(task, grid, seeds, changes)
     with ExitStack() as holding_folder:
         with open_executor(workers, cluster, request.runs) as executor:
-            plan = make_plan(request, allow_import)
+            plan = resumed(make_plan(request, allow_import), Path(out))
             folder = holding_folder.enter_context(claim(Path(out), plan))
             with watching(len(plan), plan.keys, progress) as watch:
                 result = complete(plan, folder, executor, watch)

@@ -54,6 +54,8 @@ def show_result(run: Run, result: Evaluation, as_json: bool, report: Path | None
     console.print(f"A failure is counted when {result.failure_rule}.")
     console.print(training(run), verdict.effort(result), *notices(run.task))
     _warn(summary["warnings"])
+    if limit := summary["max_failure_rate"]:
+        console.print(verdict.gate(result, limit), style="green" if summary["passed"] else "red")
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
 

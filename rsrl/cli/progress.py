@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from rsrl.agents import Evaluation, Iteration
+from rsrl.agents.agent import noise_scale
 from rsrl.core.checks import InputError
 from rsrl.core.wording import number, percent
 from rsrl.studies.glucose import review
@@ -53,6 +54,8 @@ def _train(run: Run, console: Console) -> None:
         def advance(row: Iteration) -> None:
             nonlocal tenths
             figures = f"return {number(row.mean)}, failures {percent(row.failure_rate)}"
+            if (scale := round(noise_scale(run.agent), 1)) > 1:
+                figures += f", at {scale:g} times the noise"
             progress.update(bar, completed=run.share_done, description=figures)
             if not live and (done := int(10 * run.share_done)) > tenths:  # a log file
                 tenths = done

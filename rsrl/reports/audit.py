@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from rsrl.agents import CVaRSPSA
 from rsrl.core.checks import Info
 from rsrl.core.files import write_atomically
 from rsrl.reports import evaluation as parts
 from rsrl.reports.page import Section, render
 from rsrl.studies import verdict as words
 from rsrl.studies.audits import PAGE, Audit, Findings
-from rsrl.studies.wording import environment_rows, glossary, notices, task_rows
+from rsrl.studies.wording import environment_rows, glossary, notices, task_rows, trained_on
 
 
 def write_report(
@@ -42,6 +43,7 @@ def _sections(
     yield from parts.causes(result)
     yield parts.worst(result, parts.replay_commands(result, folder, flags))
     yield parts.returns(result)
-    yield parts.origin(
-        result, origin, [("Policy", audit.policy.description), *environment_rows(task)]
-    )
+    rows = [("Policy", audit.policy.description)]
+    if isinstance(agent := audit.policy.policy, CVaRSPSA) and agent.num_timesteps:
+        rows.append(("Trained on", trained_on(agent)))
+    yield parts.origin(result, origin, [*rows, *environment_rows(task)])

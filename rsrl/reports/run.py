@@ -16,7 +16,7 @@ from rsrl.reports.page import Section, render
 from rsrl.studies.glucose import Review
 from rsrl.studies.run import Run, base_of
 from rsrl.studies.task import flat
-from rsrl.studies.verdict import origin
+from rsrl.studies.verdict import gate, origin
 from rsrl.studies.wording import glossary, notices, parameter_rows, task_rows, training
 
 POINTS = 1000  # at most, on a learning curve
@@ -53,6 +53,8 @@ def _sections(
 ) -> Iterator[Section]:
     task = run.task
     about = [task.description] * bool(task.description)
+    if limit := task.settings.max_failure_rate:
+        about.insert(0, gate(result, limit))
     yield parts.opening(result, run.summary(result)["warnings"], task_rows(task, result), about)
     yield Section("", glossary(task), notices(task))
     if baseline:
@@ -69,7 +71,8 @@ def _sections(
             "Learning",
             [
                 "Smoothed, for the perturbed policies that training runs; they do worse than the "
-                "agent itself. Beneath is the share of episodes that made up the tail at each time."
+                "agent itself, the more so where training has raised the noise. Beneath is the "
+                "tail that they stood for at each time, as a share of episodes at the true noise."
             ],
             figure=learning_curves(list(_thinned(run))),
         )

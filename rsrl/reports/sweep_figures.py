@@ -106,6 +106,30 @@ def trade_off(layout: Layout, names: Mapping[str, str]) -> Figure:
     return figure
 
 
+def cost_of_safety(layout: Layout) -> Figure:
+    """The mean against the failure rate, along a sweep over ``max_failure_rate``."""
+    figure, (ax,) = panels(1, 1, 4.4)
+    lines = layout.groups(key := "max_failure_rate")
+    for i, line in enumerate(lines.values()):
+        line, look = sorted(line, key=lambda setting: layout.position(setting, key)), _look(i)
+        rates, means = ([s.bands[name] for s in line] for name in ("failure_rate", "mean"))
+        x, y = [rate.middle or rate.high for rate in rates], [mean.middle for mean in means]
+        ax.plot(x, y, color=look["color"], lw=1.3)
+        for at, rate, mean, setting in zip(x, rates, means, line, strict=True):
+            arms = _arms([mean]), _arms([rate._replace(middle=at)])
+            ax.errorbar(at, mean.middle, *arms, mfc=None if rate.middle else "white", lw=1, **look)
+            seeds = setting.column("failure_rate"), setting.column("mean")
+            ax.plot(*seeds, ".", ms=4, alpha=0.35, color=look["color"])
+    for limit in layout.values[key]:
+        ax.axvline(float(limit), color=GREY, ls=":", lw=1)
+    ax.set_xscale("log", nonpositive="clip")
+    ax.xaxis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")
+    ax.set(xlabel="failure rate", ylabel="mean return")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    _legend(figure, {words: _look(i) for i, words in enumerate(lines) if words})
+    return figure
+
+
 def training(layout: Layout, curves: Mapping[int, Curves], name: str, axis: str) -> Figure:
     """``curves`` are by the ``id`` of their setting, and ``name`` is one of their bands."""
     groups = layout.groups(layout.colour_key)

@@ -22,6 +22,7 @@ TITLES = {
     "settings": "By setting",
     "heat-map": "Heat map",
     "trade-off": "The mean against the tail",
+    "safety": "What safety costs",
     "learning": "Learning",
     "movement": "Movement of the iterates",
 }
@@ -91,6 +92,12 @@ def _figures(layout: Layout, plan: Plan, rho: float) -> Iterator[tuple[str, str,
     if rho < 1:
         words = f"Up and to the right is better. {dots}"
         yield "trade-off", words, figures.trade_off(layout, names)
+    if "max_failure_rate" in layout.values:
+        words = (
+            "The mean against the failure rate that each run's test found. Dotted lines are the "
+            f"limits, and a hollow mark is a rate of 0, drawn at the end of its interval. {dots}"
+        )
+        yield "safety", words, figures.cost_of_safety(layout)
     if plan.agent:
         return
     axis = "iteration" if all(task.iterations for task in plan.tasks) else "steps"
@@ -118,11 +125,13 @@ def _runs(sweep: Sweep) -> Iterator[Section]:
     if not sound:
         return
     notes: dict[str, int] = {}
-    table = [[*sweep.keys, "seed", *wording.headings(sound[0]["eval_rho"]).values(), "warnings"]]
+    headings = wording.headings(sound[0]["eval_rho"]).values()
+    table = [[*sweep.keys, "seed", *headings, "tail trained on", "warnings"]]
     for row in sound[:MOST_ROWS]:
         marks = ", ".join(str(notes.setdefault(x, len(notes) + 1)) for x in row["warnings"])
         setting = [text(row[key]) for key in (*sweep.keys, "seed")]
-        table.append([*setting, *wording.run_cells(row), marks])
+        reached = f"{row['trained_rho']:.2g}" if row["trained_rho"] else "?"
+        table.append([*setting, *wording.run_cells(row), reached, marks])
     words = "Each run's own test, with its 95% intervals."
     yield Section("Runs", [words, *_cut(len(sound), "runs")], table=table, wide=True)
     if notes:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from rsrl.agents import Comparison, Evaluation, compare, evaluate
+from rsrl.agents import Comparison, CVaRSPSA, Evaluation, compare, evaluate
 from rsrl.core.checks import Info, InputError, check_number
 from rsrl.core.files import write_atomically
 from rsrl.policies.loading import Loaded
@@ -18,7 +18,7 @@ from rsrl.studies.glucose import risk_indices
 from rsrl.studies.replays import AUDIT, FORMAT, kept_episodes
 from rsrl.studies.sources import Trust
 from rsrl.studies.task import TRAINING_KEYS, Task, failure_rule, load_task, pinned
-from rsrl.studies.verdict import pairing_warnings
+from rsrl.studies.verdict import pairing_warnings, passed
 
 PAGE = "report.html"
 PATIENCE = 300.0  # seconds, for an audit that was given no budget: "in minutes on a laptop"
@@ -50,8 +50,7 @@ class Findings:
 
     @property
     def passed(self) -> bool | None:
-        """Whether the failure rate's whole interval is under the limit, if there is one."""
-        return None if self.limit is None else bool(self.result.failure_interval[1] < self.limit)
+        return passed(self.result, self.limit)
 
 
 @dataclass(frozen=True)
@@ -100,6 +99,12 @@ class Audit:
                 "episodes cannot be paired; audit each alone"
             )
         return cls(source, task, policy, other, limit)
+
+    @property
+    def trained_rho(self) -> float | None:
+        """The tail that the policy was trained on, if rsrl trained it."""
+        policy = self.policy.policy
+        return policy.trained_rho if isinstance(policy, CVaRSPSA) else None
 
     def claim(self, out: Path | None) -> Path:
         """Make its folder: by default a new one under ``runs``. Only an audit is written over."""
@@ -153,6 +158,7 @@ class Audit:
             **{name: getattr(result, name) for name in names.split()},
             **risk_indices(self.task, result),
             "parameters": getattr(self.policy.policy, "named_parameters", None),
+            "trained_rho": self.trained_rho,
             "episodes": result.calls,
             "seconds": round(found.seconds, 3),
             "why": result.explanation.sentences,

@@ -15,6 +15,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from rsrl.core.checks import Info, InputError, LimitError, check_number
 from rsrl.core.files import PARTIAL, newer_format, write_atomically
 from rsrl.core.limits import load_limited
+from rsrl.studies.earlier import as_begun
 from rsrl.studies.task import Task, load_task
 
 FORMAT = 1
@@ -147,7 +148,7 @@ def versions() -> dict[str, str]:
 
 
 def _difference(folder: Path, task: Task) -> str | None:
-    return load_task(folder / TASK).difference(task)
+    return load_task(folder / TASK).difference(as_begun(task, folder / TASK))
 
 
 @contextmanager

@@ -21,7 +21,8 @@ from rsrl.studies import folder as folders
 from rsrl.studies import sources
 from rsrl.studies.glucose import FAST, REAL, risk_indices
 from rsrl.studies.history import History
-from rsrl.studies.task import Task, failure_rule
+from rsrl.studies.task import Task, failure_rule, load_task
+from rsrl.studies.verdict import passed
 
 SAVE_EVERY = 10.0  # seconds: little to lose, and little time spent writing
 
@@ -132,6 +133,7 @@ class Run:
         folders.check_same_task(folder, task)
         with folders.holding(folders.new_lock(folder), folder):
             if not (folder / folders.RECORD).exists() and not _saved_steps(folder):
+                task = load_task(folder / folders.TASK)
                 base = _open_base(task, sources.Trust(allow_import, allow_pickle))
                 cls(folder, task, _new_agent(task, workers, base))._begin()
             return cls.open(folder, workers, allow_import=True, allow_pickle=allow_pickle)
@@ -228,12 +230,20 @@ class Run:
         warnings = [*self.agent.warnings, *evaluation.warnings]
         warnings += self._base.warnings if self._base else ()
         warnings += ["training has not finished; continue it with --resume"] * (not self.finished)
+        met = passed(evaluation, limit := self.task.settings.max_failure_rate)
+        if limit and not met:
+            warnings.append(
+                f"the test does not show the failure rate to be under max_failure_rate={limit:g}"
+            )
         own = {
             "failure_rule": evaluation.failure_rule,
             "run": str(self.folder),
             **{name: getattr(evaluation, name) for name in names.split()},
             **risk_indices(self.task, evaluation),
             "parameters": self.agent.named_parameters,
+            "trained_rho": self.agent.trained_rho,
+            "max_failure_rate": limit,
+            "passed": met,
             "episodes": evaluation.calls,
             "steps": self.agent.num_timesteps,
             "seconds": round(self.seconds, 3),

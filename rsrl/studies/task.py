@@ -265,7 +265,10 @@ def _build(values: Info, changes: Info, source: Path) -> Task:
             raise InputError(f"base must name a policy, such as model.zip, got {base!r}")
         values["base"] = pinned(base, Path() if "base" in changes else source.parent)
         # A base needs no time on the mean; a task's own warm-up is for a start from nothing.
-        values["warmup"] = (changes if "base" in changes else values).get("warmup", 0.0)
+        own = changes if "base" in changes else values
+        values |= {"warmup": own.get("warmup", 0.0), "starts": own.get("starts", 1)}
+    if changes.get("warmup") == 0:  # a task's own starts are those of its warm-up
+        values["starts"] = changes.get("starts", 1)
     settings = Settings(**{key: values.pop(key) for key in _SETTINGS if key in values})
     return Task(**values, settings=settings)
 

@@ -81,10 +81,15 @@ def effort(result: Evaluation) -> str:
     )
 
 
+def passed(result: Evaluation, limit: float | None) -> bool | None:
+    """Whether the failure rate's whole interval is under the limit, if there is one."""
+    return None if limit is None else bool(result.failure_interval[1] < limit)
+
+
 def gate(result: Evaluation, limit: float) -> str:
     """Whether the failure rate is shown to be under a limit, and if not, why not."""
     (low, high), asked = result.failure_interval, f"the limit of {percent(limit)}"
-    if high < limit:
+    if passed(result, limit):
         empty = result.failure_rule.startswith(ONLY_DIVERGENCE)
         but = " That says little, since nothing counts as a failure here." * empty
         return f"Passed: the failure rate's interval ends at {percent(high)}, under {asked}.{but}"

@@ -2,7 +2,8 @@
 
 import json
 
-from rsrl.agents import Evaluation
+from rsrl.agents import CVaRSPSA, Evaluation
+from rsrl.agents.agent import design_of, noise_scale
 from rsrl.core.wording import number, percent
 from rsrl.studies.glucose import FAST, NOTICE, REAL, TARGETS, has_risk_index, risk_indices
 from rsrl.studies.run import Run
@@ -57,9 +58,24 @@ def glossary(task: Task) -> list[str]:
     return [RISK_INDEX] if has_risk_index(task) else []
 
 
+def trained_on(agent: CVaRSPSA) -> str:
+    """What its training reached, and what was asked where that differs."""
+    settings, reached = design_of(agent)[0], float(f"{agent.trained_rho:.2g}")
+    if limit := settings.max_failure_rate:
+        return f"the mean, under a limit of {percent(limit)} on failures"
+    words = "the mean" if reached == 1 else f"the worst {percent(reached)}"
+    differs = reached != float(f"{settings.rho:.2g}")
+    return words + f" (the aim was the worst {percent(settings.rho)})" * differs
+
+
 def training(run: Run) -> str:
     """How the agent was trained."""
-    rho, steps = run.task.settings.rho, run.agent.num_timesteps
-    tail = f"the worst {percent(rho)}, with {run.agent.sampling} sampling"
-    effort = f"{steps:,} steps in {run.seconds:.0f} s"
-    return f"Trained on {'the mean' if rho == 1 else tail}: {effort}." if steps else "Not trained."
+    agent, how = run.agent, ""
+    if not agent.num_timesteps:
+        return "Not trained."
+    if (scale := round(noise_scale(agent), 1)) > 1:
+        how = f", at {scale:g} times the noise in the end"
+    elif agent.trained_rho < 1:
+        how = f", with {agent.sampling} sampling"
+    effort = f"{agent.num_timesteps:,} steps in {run.seconds:.0f} s"
+    return f"Trained on {trained_on(agent)}{how}: {effort}."

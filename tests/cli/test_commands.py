@@ -130,3 +130,27 @@ def test_too_many_episodes_are_refused_before_anything_is_opened(rsrl, command):
     status, _, errors = rsrl(*command.split(), "--episodes=1e12")
     assert (status, errors.count("\n")) == (2, 1)
     assert "over the limit of 1,000,000,000" in errors
+
+
+@pytest.mark.parametrize(("limit", "met"), [(0.5, True), (1e-6, False)])
+def test_a_run_s_closing_test_says_whether_its_limit_was_kept(rsrl, tmp_path, limit, met):
+    """Three steps leave the pole no time to fall, but 100 episodes cannot show one in a million."""
+    keys = f"max_failure_rate={limit}", "max_episode_steps=3", "steps=500", "eval_episodes=100"
+    changes = [f"--set={key}" for key in (*keys, "eval_importance_sampling=false")]
+    status, out, _ = rsrl("train", "CartPole-v1", "--out", "r", *changes)
+    words = "Passed: the failure rate's" if met else "Not passed: the failure rate's"
+    assert (status, words in out) == (0, True)
+    assert words.split(":")[0] + ":" in (tmp_path / "r/report.html").read_text("utf-8")
+    found = json.loads(rsrl("evaluate", "r", "--json")[1])
+    assert (found["max_failure_rate"], found["passed"]) == (limit, met)
+    assert any("max_failure_rate" in text for text in found["warnings"]) != met
+
+
+def test_a_run_that_never_left_the_mean_does_not_claim_its_tail(rsrl, tmp_path):
+    changes = "--set=steps=3000", "--set=eval_episodes=20", "--set=lr=1e-9"
+    _, out, _ = rsrl("train", "pendulum", "--out", "r", *changes)
+    words = "Trained on the mean (the aim was the worst 10%)"
+    assert words in " ".join(out.split())
+    assert words in (tmp_path / "r/report.html").read_text("utf-8")
+    assert json.loads(rsrl("audit", "r", "--json", "--out", "a")[1])["trained_rho"] == 1
+    assert "the mean (the aim was" in (tmp_path / "a/report.html").read_text("utf-8")

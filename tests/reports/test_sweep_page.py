@@ -3,9 +3,11 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
+import gymnasium as gym
 import pytest
 from browser import views
 from sweeping import ENV, SMALL, no_report, started  # noqa: F401
+from toys import Ledge
 
 import rsrl
 from rsrl.reports import sweep_figures
@@ -37,6 +39,19 @@ def test_the_page_and_its_figures(tmp_path):
         assert (view["scripts"], view["spill"], view["pictures"]) == (0, 0, [True] * len(names))
         assert "a sweep over lr" in view["title"]
         assert NAMES[0] in view["text"]
+
+
+def test_a_sweep_over_limits_draws_what_safety_costs():
+    changes = {"steps": 6000, "eval_episodes": 2000, "rho": 0.1}
+    gym.register("Ledge-v0", Ledge)
+    try:
+        grid = {"max_failure_rate": [0.3, 0.01]}
+        loose, tight = rsrl.sweep("Ledge-v0", grid, 1, out="s", changes=changes, workers=1).rows
+    finally:
+        del gym.registry["Ledge-v0"]
+    assert (loose["passed"], tight["passed"]) == (True, True)
+    assert loose["mean"] > tight["mean_high"]
+    assert Path("s/figures/safety.png").exists()
 
 
 def test_a_page_has_only_the_figures_that_apply():

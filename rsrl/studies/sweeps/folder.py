@@ -5,12 +5,14 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.core.checks import InputError, LimitError
 from rsrl.core.files import PARTIAL, newer_format, write_atomically
 from rsrl.core.limits import load_limited
+from rsrl.studies.earlier import as_begun
 from rsrl.studies.folder import LOCK, new_lock, usable
 from rsrl.studies.sweeps.job import ERROR, RESULT, RUN_FILES, Outcome
 from rsrl.studies.sweeps.plan import Cell, Plan, canonical, full_key
@@ -44,6 +46,11 @@ class Folder:
     def left_out(self) -> int:
         """How many finished runs no cell has asked for."""
         return sum((self._runs[name] / RESULT).exists() for name in self._unused)
+
+
+def resumed(plan: Plan, path: Path) -> Plan:
+    """The plan, with any earlier defaults that the folder's sweep began with."""
+    return replace(plan, tasks=[as_begun(task, path / ORIGIN, plan.keys) for task in plan.tasks])
 
 
 @contextmanager

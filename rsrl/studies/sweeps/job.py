@@ -18,7 +18,7 @@ from rsrl.core.files import write_atomically
 from rsrl.envs.backends.choice import fast_batch, register_as
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.run import Run
-from rsrl.studies.sweeps.results import BOUNDS, COLUMNS, FIGURES, Row
+from rsrl.studies.sweeps.results import BOUNDS, COLUMNS, FIGURES, REACHED, Row
 from rsrl.studies.task import Task
 
 VERSION = version("rsrl")
@@ -105,7 +105,7 @@ def _measured(run: Run, result: Evaluation) -> Row:
         "test_id": _test_id(result),
         "trained_steps": summary["steps"],
         "seconds": summary["seconds"],
-        "warnings": summary["warnings"],
+        **{name: summary[name] for name in ("warnings", *REACHED)},
     }
 
 

@@ -1,7 +1,7 @@
 """Every setting of a sweep as a task, all checked before any run starts."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -73,7 +73,7 @@ def make_plan(request: Request, allow_import: bool) -> Plan:
     grid = request.grid
     first = {key: values[0] for key, values in grid.items()}
     base = load_task(source, changes | {key: first[key] for key in first if key != "rho"})
-    changes = _common_test(base) | changes
+    changes = _common_test(base, grid.get("max_failure_rate", [])) | changes
     _check_keys(list(grid), changes, flat(base))
     checked: set[str] = set()
 
@@ -109,10 +109,11 @@ def canonical(value: object) -> str:
     return json.dumps(plain, sort_keys=True)
 
 
-def _common_test(base: Task) -> Info:
+def _common_test(base: Task, limits: Iterable[object]) -> Info:
     """One rho for all runs, and the very same episodes unless the tail is too rare for that."""
     rho = base.eval_rho or base.settings.rho
-    plain = rho * base.eval_episodes >= PLAIN_TAIL
+    rates = [x for x in (rho, base.settings.max_failure_rate, *limits) if isinstance(x, float)]
+    plain = min(rates, default=rho) * base.eval_episodes >= PLAIN_TAIL
     return {"eval_rho": rho} | ({"eval_importance_sampling": False} if plain else {})
 
 

@@ -20,7 +20,8 @@ MEASURED = (
     *BOUNDS,
     *("eval_rho", "sampling", "episodes", "test_id", "trained_steps", "seconds"),
 )
-COLUMNS = ("seed", *MEASURED, "run", "warnings", "error")
+REACHED = ("trained_rho", "passed")  # blank for a run that did not note them
+COLUMNS = ("seed", *MEASURED, "run", "warnings", "error", *REACHED)
 
 
 @dataclass(frozen=True)
