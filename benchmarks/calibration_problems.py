@@ -1,6 +1,6 @@
 """Problems with a known failure rate and CVaR, on which audits are judged.
 
-Each is a plain Gymnasium environment that declares nothing, or an example agent on its own task.
+Each is a plain Gymnasium environment that declares nothing, or a trained agent on its own task.
 """
 
 import math
@@ -17,6 +17,7 @@ import rsrl
 
 RHO = 0.01
 AGENTS = Path(__file__).parents[1] / "examples" / "agents"
+FIXED = Path(__file__).with_name("agents")  # ones that fail often enough for a truth to be counted
 NO_ACTION = np.zeros(1)
 
 
@@ -313,8 +314,8 @@ class Following(Toy):
         return returns, ~alive, steps
 
 
-def example(name):
-    run = rsrl.Run.open(AGENTS / name)
+def example(name, folder=AGENTS):
+    run = rsrl.Run.open(folder / name)
     return run.agent, run.task.make_env
 
 
@@ -336,7 +337,7 @@ PROBLEMS = {
     ),
     "glucose-adult-001": Problem(partial(example, "glucose-adult-001"), None, 2_000_000),
     "double-pendulum": Problem(partial(example, "double-pendulum"), None, 1_000_000),
-    "hopper": Problem(partial(example, "hopper"), None, 200_000, seeds=10),
+    "hopper": Problem(partial(example, "hopper", FIXED), None, 200_000, seeds=10),
     "cart-pole": Problem(
         lambda: (batched(CartPole.push), CartPole.env),
         partial(sampled_truth, CartPole.simulate, 4_000_000),

@@ -1,151 +1,146 @@
-"""The study behind docs/results/locomotion.md: the tail against the mean, samplers and peers.
+"""The study behind docs/results/locomotion.md: a task's defaults against two baselines.
 
-It is resumable; after a change to a task, delete runs/locomotion. With the names of some tasks it
-runs only those.
+All arms of a seed go on from the end of the same warm-up, so they share a gait, a policy's form and
+a budget. It is resumable; after a change to a task, delete runs/locomotion.
 
-    pip install sb3-contrib
-    python benchmarks/locomotion.py [TASK]...
+    python benchmarks/locomotion.py [--tune] [TASK]...
 """
 
+import argparse
 import os
-import sys
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
-from locomotion_peers import as_function, train_batched_ars, train_peer
-from locomotion_report import report
+from locomotion_report import report, show_tuning
 from memo import remembered
 
 import rsrl
+from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 
-FOLDER, SEEDS, RHO = Path("runs/locomotion"), (0, 1, 2), 0.01
-TEST_EPISODES = {
-    **{"hopper": 3000, "swimmer": 2000, "half-cheetah": 2000, "walker": 2000},
-    **{"double-pendulum": 10_000, "pendulum": 20_000},
+FOLDER, SEEDS, TUNING_SEED = Path("runs/locomotion"), range(300, 305), 0
+NOISES = {  # for mean training: the best of those tried on the tuning seed, and then the others
+    "hopper": (3, 2),
+    "walker": (1.5, 2),
+    "half-cheetah": (1.5, 2),
+    "double-pendulum": (2, 1.5, 3),
+    "pendulum": (1.5, 2),
 }
-PAPER = ("hopper", "swimmer", "double-pendulum", "pendulum")
-MEAN_TASKS = {"double-pendulum": "examples/double-pendulum-mean.toml"}  # tuned for the mean
-FAST_DECAY = {"perturbation_decay": 0.25}  # Hopper's samplers are compared at this setting
-PEER_SECONDS = {"hopper": 360, "swimmer": 45}  # on one core; more than any of rsrl's runs takes
-ZOO_STEPS = 7_000_000  # the budget that ARS's Hopper settings were published for
-STOCK_EPISODES, STOCK_CHUNK = 500, 250
+TAILS, TAIL_SEEDS = {"hopper": (0.1, 0.01)}, 3  # besides the task's own, on the first seeds
+FEWER = 3000  # test episodes at most, for the arms that are not trained for a rare tail
+STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
+STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
+STOCK_EPISODES = 60  # of each agent
 
 
-def arms(task):
-    """Each way to train, by name: the task's source, and the keys to change."""
-    own = load_task(task).settings
-    found = {"mean": (MEAN_TASKS.get(task, task), {"rho": 1})}
-    found |= {
-        f"rho {x}": (task, {"rho": x}) for x in ((0.1, 0.01, 0.001) if task in PAPER else [own.rho])
-    }
-    plain = {"importance_sampling": False}
-    if task == "hopper":
-        samplers = {"importance": {}, "plain": plain, "splitting": plain | {"splitting": True}}
-        found |= {f"fast decay, {name}": (task, FAST_DECAY | x) for name, x in samplers.items()}
-    elif task in PAPER:
-        found[f"rho {own.rho}, plain"] = task, plain
-    return found
+def noisy(task, scale):
+    keys = "observation_sigma", "observation_bias", "action_sigma", "action_gain"
+    return replace(task, **{key: scale * getattr(task, key) for key in keys})
 
 
-def train_arm(task, name):
-    """On one core, like the peers. The time is a run's share of the processor's, with its test."""
-    (source, changes), before = arms(task)[name], sum(os.times()[2:4])
-    rare = task == "double-pendulum"  # its falls need a search, and differ much by seed
-    seeds = range(5) if rare else SEEDS
-    test = {"eval_rho": RHO, "eval_episodes": TEST_EPISODES[task], "eval_importance_sampling": rare}
-    out = FOLDER / task / name.replace(",", "").replace(" ", "-")
-    done = rsrl.sweep(
-        source, seeds=seeds, out=out, changes=changes | test, workers=1, progress=False
-    )
-    if done.failed:
-        sys.exit(done.failed[0]["error"])
-    seconds = (sum(os.times()[2:4]) - before) / len(seeds)
-    return [row | {"seconds": seconds} for row in done.rows]
+def folder_of(task, seed):
+    return FOLDER / task / str(seed)
 
 
-def figures(result):
-    """The columns of a sweep's row."""
-    pairs = {"mean": result.mean_interval, "cvar": result.cvar_interval}
-    row = {"mean": result.mean, "cvar": result.cvar, "failure_rate": result.failure_rate}
-    for name, (low, high) in (pairs | {"failure": result.failure_interval}).items():
-        row |= {f"{name}_low": low, f"{name}_high": high}
+def train_default(task, seed):
+    """As `rsrl train` does. The agent is also kept as it was when the warm-up ended."""
+    run = Run.resume(load_task(task, {"seed": seed}), folder_of(task, seed) / "default", 1)
+    warm = folder_of(task, seed) / "warm.npz"
+
+    def keep(_):
+        state = run.agent._state
+        if not (warm.exists() or state.progress.warming_up(state.settings)):
+            run.agent.save(warm)
+
+    run.train(keep)
+    return run
+
+
+def train_other(task, seed, rho, noise):
+    chosen = load_task(task, {"rho": rho})
+    env = noisy(chosen, noise).make_env
+    agent = rsrl.CVaRSPSA.load(folder_of(task, seed) / "warm.npz", env, workers=1)
+    agent._state = agent._state._replace(settings=chosen.settings)
+    return agent.learn(chosen.steps - agent.num_timesteps)
+
+
+def stock_falls(agent, task, seed):
+    """From a plain loop over Gymnasium's own environment, in rsrl's noise wrappers."""
+    env, falls = task.make_env(), 0
+    assert isinstance(env.unwrapped, gym.envs.mujoco.MujocoEnv)
+    for episode in range(STOCK_EPISODES):
+        observation, _ = env.reset(seed=2**31 + 10**4 * seed + episode)
+        fell = truncated = False
+        while not (fell or truncated):
+            observation, _, fell, truncated, _ = env.step(agent.predict(observation)[0])
+        falls += bool(fell)
+    return falls
+
+
+def arm(task, seed, rho=None, noise=1):
+    """Train and test one agent. Without ``rho``, it is the task's own run."""
+    chosen = load_task(task)
+    if rho is None:
+        agent, result = (run := train_default(task, seed)).agent, run.evaluate()
+        run.save(result)
+    else:
+        agent = train_other(task, seed, rho, noise)
+        agent.save(folder_of(task, seed) / f"rho-{rho}-noise-{noise}.npz")
+        episodes = chosen.eval_episodes if noise > 1 else min(chosen.eval_episodes, FEWER)
+        test = chosen.settings.rho, episodes, chosen.eval_seed
+        result = rsrl.evaluate(agent, chosen.make_env, *test, workers=1)
+    row = {name: getattr(result, name) for name in ("mean", "cvar", "failure_rate")}
+    row |= {name: getattr(result, name) for name in ("cvar_interval", "failure_interval")}
+    row |= {"seed": seed, "trained_rho": agent.trained_rho, "warned": bool(result.warnings)}
+
+    def plain(scale, episodes):
+        env, options = noisy(chosen, scale).make_env, {"importance_sampling": False, "workers": 1}
+        return rsrl.evaluate(agent, env, 1, episodes, seed, **options).failure_rate
+
+    if task in STOCK and seed != TUNING_SEED:
+        row["stressed"] = plain(STRESS, STRESS_EPISODES)
+        if rho in (None, 1):
+            falls = stock_falls(agent, noisy(chosen, STOCK[task]), seed)
+            row["stock"] = [STOCK[task], falls, STOCK_EPISODES, plain(STOCK[task], 400)]
     return row
 
 
-def peer_policy(peer, task, seed):
-    if peer == "ars, batched":
-        options = {"task": task, "seed": seed, "steps": ZOO_STEPS}
-        return remembered(FOLDER / "peers", train_batched_ars, **options)
-    options = {"peer": peer, "task": task, "seed": seed, "seconds": PEER_SECONDS[task]}
-    return remembered(FOLDER / "peers", train_peer, **options) | {"seconds": PEER_SECONDS[task]}
+def arms(task, tuning):
+    noises = NOISES[task] if tuning else NOISES[task][:1]
+    found = {} if tuning else {"mean": {"rho": 1}}
+    found |= {f"mean at {x:g} times the noise": {"rho": 1, "noise": x} for x in noises}
+    return found | {f"rho {x:g}": {"rho": x} for x in TAILS.get(task, ()) if not tuning}
 
 
-def test_peer(peer, task, seed):
-    """On the very episodes that rsrl's agents meet."""
-    data, chosen = peer_policy(peer, task, seed), load_task(task)
-    policy = rsrl.PolicyAdapter(as_function(data), batched=True)
-    test = RHO, TEST_EPISODES[task], chosen.eval_seed
-    result = rsrl.evaluate(policy, chosen.make_env, *test, importance_sampling=False, workers=1)
-    return figures(result) | {"trained_steps": data["steps"], "seconds": data["seconds"]}
+def study(task, seeds, pool):
+    def submit(seed, **options):
+        return pool.submit(remembered, FOLDER / "rows", arm, task=task, seed=seed, **options)
 
-
-def stock_hopper(arm, seed, run, chunk):
-    """Returns and falls from a plain loop over Gymnasium's own Hopper."""
-    agent = run and rsrl.CVaRSPSA.load(run)
-    act = (
-        (lambda x: agent.predict(x)[0]) if agent else as_function(peer_policy(arm, "hopper", seed))
-    )
-    env = rsrl.envs.ObservationNoise(gym.make("Hopper-v5"), sigma=0.02)
-    env, episodes = rsrl.envs.ActionNoise(env, sigma=0.1, gain=0.15), []
-    for i in range(chunk * STOCK_CHUNK, (chunk + 1) * STOCK_CHUNK):
-        observation, _ = env.reset(seed=2**31 + 10**6 * seed + i)
-        total, fell, truncated = 0.0, False, False
-        while not (fell or truncated):
-            observation, reward, fell, truncated, _ = env.step(act(observation))
-            total += float(reward)
-        episodes.append((total, bool(fell)))
-    return episodes
-
-
-def peer_arm(peer, task):
-    return [remembered(FOLDER / "peers", test_peer, peer=peer, task=task, seed=s) for s in SEEDS]
-
-
-def start(task, pool):
-    jobs = {
-        name: pool.submit(remembered, FOLDER / "arms", train_arm, task=task, name=name)
-        for name in arms(task)
-    }
-    peers = ["ars", "ppo"] * (task in PEER_SECONDS) + ["ars, batched"] * (task == "hopper")
-    return jobs | {peer: pool.submit(peer_arm, peer, task) for peer in peers}
-
-
-def check_in_stock(rows, pool):
-    for arm in (f"rho {load_task('hopper').settings.rho}", "mean", "ars"):
-        for seed, row in zip(SEEDS, rows[arm], strict=True):
-            key = {"arm": arm, "seed": seed, "run": row.get("run")}
-            jobs = [
-                pool.submit(remembered, FOLDER / "stock", stock_hopper, **key, chunk=k)
-                for k in range(STOCK_EPISODES // STOCK_CHUNK)
-            ]
-            returns, falls = np.concatenate([job.result() for job in jobs]).T
-            cvar = rsrl.sample_tail(returns, RHO, tail="lower").cvar
-            print(
-                f"stock Gymnasium, {arm}, seed {seed}: mean {returns.mean():,.0f}, "
-                f"CVaR {cvar:,.0f}, {falls.sum():.0f} falls in {len(falls)}",
-                flush=True,
-            )
+    own = [submit(seed) for seed in seeds]
+    jobs = {name: [] for name in arms(task, TUNING_SEED in seeds)}
+    for seed, job in zip(seeds, own, strict=True):
+        job.result()  # its warm-up is there now
+        for name, options in arms(task, TUNING_SEED in seeds).items():
+            if options["rho"] == 1 or seed in SEEDS[:TAIL_SEEDS]:
+                jobs[name].append(submit(seed, **options))
+    jobs[f"rho {load_task(task).settings.rho:g}"] = own
+    return jobs
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tasks", nargs="*", default=list(NOISES))
+    parser.add_argument("--tune", action="store_true", help="try each noise, on another seed")
+    options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        jobs = {task: start(task, pool) for task in sys.argv[1:] or TEST_EPISODES}
-        results = {task: {k: job.result() for k, job in own.items()} for task, own in jobs.items()}
-        report(results, FOLDER)
-        if "hopper" in results:
-            check_in_stock(results["hopper"], pool)
+        seeds = [TUNING_SEED] if options.tune else SEEDS
+        jobs = {task: study(task, seeds, pool) for task in options.tasks}
+        results = {
+            task: {name: [job.result() for job in row] for name, row in own.items()}
+            for task, own in jobs.items()
+        }
+    show_tuning(results) if options.tune else report(results, FOLDER)

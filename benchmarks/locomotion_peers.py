@@ -1,25 +1,34 @@
 """sb3-contrib's ARS and Stable-Baselines3's PPO on a noisy task, for a given time on one core.
 
 The settings are those that RL Baselines3 Zoo publishes for these robots. A trained policy is kept
-as plain arrays, which ``as_function`` runs.
+as plain arrays, which ``as_function`` runs. It is resumable.
+
+    pip install sb3-contrib
+    python benchmarks/locomotion_peers.py
 """
 
 import time
+from pathlib import Path
 
 import numpy as np
 import torch
+from memo import remembered
 from sb3_contrib import ARS
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
+import rsrl
 from rsrl.envs.tape import Tapes
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.stepping import Rules
 from rsrl.policies.networks import Linear
 from rsrl.studies.task import load_task
 
+FOLDER, TEST_EPISODES = Path("runs/locomotion/peers"), {"hopper": 3000, "swimmer": 2000}
+SECONDS = {"hopper": 360, "swimmer": 45}  # on one core; more than a run of rsrl's takes
+ZOO_STEPS = 7_000_000  # the budget that ARS's Hopper settings were published for
 ZOO = {
     ("ars", "hopper"): {
         **{"learning_rate": 0.01, "delta_std": 0.025, "n_delta": 8, "n_top": 4},
@@ -143,3 +152,20 @@ def as_function(data):
         return (x @ weights[-1] + biases[-1]).clip(-1, 1)
 
     return act
+
+
+def show(name, task, data):
+    chosen, policy = load_task(task), rsrl.PolicyAdapter(as_function(data), batched=True)
+    test = 0.01, TEST_EPISODES[task], chosen.eval_seed
+    result = rsrl.evaluate(policy, chosen.make_env, *test, importance_sampling=False, workers=1)
+    figures = f"mean {result.mean:,.0f}, falls {result.failure_rate:.0%}"
+    print(f"{task}, {name}: {figures}, after {data['steps']:,} steps", flush=True)
+
+
+if __name__ == "__main__":
+    for seed in range(3):
+        for peer, task in ZOO:
+            options = {"peer": peer, "task": task, "seed": seed, "seconds": SECONDS[task]}
+            show(peer, task, remembered(FOLDER, train_peer, **options))
+        options = {"task": "hopper", "seed": seed, "steps": ZOO_STEPS}
+        show("ars on our simulator", "hopper", remembered(FOLDER, train_batched_ars, **options))

@@ -86,8 +86,8 @@ def bare_kernel():
 
 
 def gymnasium_loop():
-    """Stock Hopper, without the task's noise, under the gait as one product of NumPy's."""
-    agent, env = rsrl.CVaRSPSA.load(AGENT), gym.make(TASK.env)
+    """Stock Hopper, without the task's noise, under a linear gait as one product of NumPy's."""
+    agent, env = rsrl.CVaRSPSA.load("benchmarks/agents/hopper"), gym.make(TASK.env)
     moments, weights = design_of(agent)[1].moments, agent.parameters.reshape(3, -1)
     gains = weights[:, :-1] / moments.scale
     bias = weights[:, -1] - gains @ moments.mean
