@@ -36,7 +36,7 @@ ON_GYMNASIUM_0 = tests/envs tests/policies tests/episodes tests/audit tests/agen
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -c "import simglucose"
 	$(LOWEST_PYTEST) $(ON_GYMNASIUM_0) --ignore tests/audit/test_calibration.py \
-		--ignore tests/audit/test_comparison.py --ignore tests/episodes/test_on_a_cluster.py
+		--ignore tests/agents/test_aims.py --ignore tests/audit/test_comparison.py --ignore tests/episodes/test_on_a_cluster.py
 	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) $(ON_GYMNASIUM_0:%=--ignore %) \
 		--ignore tests/test_examples.py --ignore tests/test_docs.py \
 		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py \

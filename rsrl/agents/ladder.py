@@ -60,7 +60,7 @@ class Ladder:
     @property
     def rate(self) -> float:
         """The agent's failure rate at the true noise, as far as the checks have seen."""
-        _, episodes, _, mass = np.sum([[0, 0, 0, 0], *self.checks], axis=0)
+        _, episodes, _, mass = np.reshape(self.checks, (-1, 4)).sum(axis=0)
         return min(float(mass / episodes), 1.0) if episodes else 0.0
 
     @property

@@ -22,6 +22,7 @@ from rsrl.studies.task import load_task
 resource = pytest.importorskip("resource")
 SMALL = {"max_episode_steps": 5, "action_gain": 0.3, "rho": 0.05, "directions": 2}
 TASK = load_task("Pendulum-v1", SMALL | {"steps": 800})  # ten iterations
+UNCOUNTED = 4 * PROBES + 3 * 2  # episodes: the probes, and two repeats at iterations 1, 2 and 4
 
 
 def contents(folder):
@@ -73,7 +74,7 @@ def on_step(monkeypatch, number, act):
     step, calls = PendulumEnv.step, iter(range(10**9))
 
     def counted(self, action):
-        if next(calls) == number + 3 * PROBES * TASK.max_episode_steps:
+        if next(calls) == number + UNCOUNTED * TASK.max_episode_steps:
             act()
         return step(self, action)
 
