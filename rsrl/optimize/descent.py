@@ -87,8 +87,10 @@ class Descent:
 
     def _own_tails(self, z: Array, weights: Array, losses: Array, rho: float, size: int) -> Array:
         """Each run's term of its side's CVaR, ``VaR + w (L - VaR)+ / rho``."""
-        # The proposal is to follow bad luck, and not bad perturbations.
-        self.sampler.update(z, weights, losses - _quantiles(losses, weights, 0.5, size), rho)
+        # The proposal is to follow bad luck, and not bad perturbations. A weighted median would
+        # rest on one or two heavy runs, and its noise would hold the proposal back.
+        usual = _quantiles(losses, np.ones(losses.shape), 0.5, size)
+        self.sampler.update(z, weights, losses - usual, rho)
         level = _quantiles(losses, weights, rho, size)
         return level + weights * np.maximum(losses - level, 0) / rho
 
