@@ -36,11 +36,12 @@ ON_GYMNASIUM_0 = tests/envs tests/policies tests/episodes tests/audit tests/agen
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -c "import simglucose"
 	$(LOWEST_PYTEST) $(ON_GYMNASIUM_0) --ignore tests/audit/test_calibration.py \
+		--ignore tests/agents/test_traps.py \
 		--ignore tests/agents/test_aims.py --ignore tests/audit/test_comparison.py --ignore tests/episodes/test_on_a_cluster.py
 	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) $(ON_GYMNASIUM_0:%=--ignore %) \
 		--ignore tests/test_examples.py --ignore tests/test_docs.py \
 		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py \
-		--ignore tests/core/test_cluster.py
+		--ignore tests/core/test_cluster.py --ignore tests/release/test_examples.py
 
 test-package: $(VENV)/installed
 	$(SHARING) .ci/package $(abspath $(BIN))/python
