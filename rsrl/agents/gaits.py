@@ -30,9 +30,9 @@ def objective(state: State, episodes: Episodes, bonus: float) -> Array:
 def watch(state: State, episodes: Episodes, bonus: float) -> None:
     """Prolong the warm-up until the robot walks, and begin again if it has stalled."""
     settings, policy, descent, progress, *_ = state
-    sound, spsa = episodes[~episodes.diverged], descent.spsa
-    if not (_warming(state, bonus) and progress.adapts and len(sound)):
+    if not (_warming(state, bonus) and progress.adapts) or episodes.diverged.all():
         return
+    sound, spsa = episodes[~episodes.diverged], descent.spsa
     gait, earned = progress.gait, float(np.mean(sound.returns - bonus * sound.steps))
     gait.earned += SMOOTHING * (earned - gait.earned)
     if gait.earned > GAIN * gait.best:
