@@ -33,6 +33,7 @@ from rsrl.envs.failure import Failure, failure_rule
 from rsrl.envs.scenario import declared_scenario
 from rsrl.envs.tape import Tapes
 from rsrl.envs.training_wrappers import TrueEpisodes, see_through, true_episodes
+from rsrl.envs.wrappers.worlds import repeatable
 from rsrl.episodes.blocks import Block, run_block, split_block
 from rsrl.episodes.lanes import foreign_code
 from rsrl.episodes.outcomes import Episodes
@@ -92,14 +93,15 @@ class Simulator:
             envs, make, self.normalizer = singles(env)
             env, others = make or envs[0], envs[1:]
         first = make_env(env)
-        self.env, self.notes, self.warnings = (see_through if measuring else TrueEpisodes)(first)
+        seen = see_through(first) if measuring else TrueEpisodes(repeatable(first))
+        self.env, self.notes, self.warnings = seen
         make = None
         if isinstance(env, str):  # a spec travels to workers that never saw the registration
             make = partial(gym.make, first.spec or env)
         elif callable(env) and not isinstance(env, gym.Env):
             make = env
-        if measuring:
-            make, others = make and partial(_true, make), list(map(true_episodes, others))
+        prepare = true_episodes if measuring else repeatable
+        make, others = make and partial(_prepared, make, prepare), list(map(prepare, others))
         self._recipe = make and partial(_Backends.made, make, failure, margin)
         self._own = _Backends(self.env, make, failure, margin, others)
         self.rule, self.margin = self._own.rule, margin
@@ -305,8 +307,8 @@ def _copying(asked: str) -> Iterator[None]:
         ) from None
 
 
-def _true(make: Callable[[], gym.Env]) -> gym.Env:
-    return true_episodes(make())
+def _prepared(make: Callable[[], gym.Env], prepare: Callable[[gym.Env], gym.Env]) -> gym.Env:
+    return prepare(make())
 
 
 def _divided(block: Block, pieces: int) -> list[Block]:

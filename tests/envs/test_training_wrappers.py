@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import NormalizeReward, RecordEpisodeStatistics, TransformReward
 
+import rsrl
+from rsrl.agents.diagnostics import UNREPEATABLE
 from rsrl.envs.training_wrappers import see_through, true_episodes
 
 
@@ -85,3 +87,13 @@ def test_the_walker_s_episode_does_not_depend_on_those_before_it():
     assert true_episodes(env) is env
     for seed in range(4):
         assert course(env, seed) == course(gym.make("BipedalWalker-v3"), seed)
+
+
+@pytest.mark.parametrize("made", [False, True])
+def test_training_can_steer_and_repeat_the_walker_too(made):
+    pytest.importorskip("Box2D")
+    env = gym.make("BipedalWalker-v3") if made else "BipedalWalker-v3"
+    options = {"directions": 2, "scenarios": 1, "episode_steps": 80, "workers": 1}
+    agent = rsrl.CVaRSPSA(env, seed=0, **options).learn(1000)
+    assert agent.sampling == "importance"
+    assert UNREPEATABLE not in agent.warnings
