@@ -180,7 +180,7 @@ def _failure_rates(pairs: _Pairs, both: list[Figure], heaviest: float, plain: bo
         if plain:
             return Figure(mean := events.mean(), binomial_interval(mean, len(events)), events.sum())
         hits = pairs.weights[events]
-        return rare_rate(hits.sum(), float(hits @ hits), hits.max(initial=0), heaviest)
+        return rare_rate(hits.sum(), float(hits @ hits), hits.max(initial=0), heaviest, hits)
 
     first, second = pairs.failed
     (up, (up_low, up_high), _), (down, (down_low, down_high), _) = map(

@@ -8,7 +8,6 @@ from rsrl.audit.intervals import (
     Figure,
     binomial_interval,
     common_rate,
-    heaviness,
     lower_tail,
     mean_of,
     rare_rate,
@@ -37,9 +36,7 @@ def failure_rate(tally: Tally) -> Figure:
     if total > COMMON_FAILURES and tally.whole:  # then the misses tell as much as the hits
         rows = tally.sorted()[0]
         return common_rate(rows.failed, rows)
-    heaviest = tally.heaviest / tally.effort
-    largest = min(largest * heaviness(tally.heavy_hits), max(largest, heaviest))
-    return rare_rate(total, squares, largest, heaviest)
+    return rare_rate(total, squares, largest, tally.heaviest / tally.effort, tally.heavy_hits)
 
 
 def estimate(whole: Tally, split: Tally | None, rho: float, fall: float | None) -> Estimates:

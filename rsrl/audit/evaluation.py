@@ -135,6 +135,7 @@ def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
         )
 
     sampling = "plain" if whole.plain else "importance"
+    mixture = audit.plan.kind_of_mixture if audit.plan and not whole.plain else PLAIN
     backend = simulator.backend(runner.bound.policy)
     weights = rows.weights * len(rows.weights)
     return Evaluation(
@@ -152,7 +153,7 @@ def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
         steps=runner.steps,
         sampling=sampling,
         failure_sampling="splitting" if split else sampling,
-        sampler=audit.plan.name if audit.plan and (split or not whole.plain) else PLAIN,
+        sampler="splitting" if split else mixture,
         failure_rule=simulator.rule.description,
         stopped=audit.stopped,
         notes=_notes(audit, figures),

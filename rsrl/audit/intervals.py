@@ -60,8 +60,14 @@ def binomial_interval(rate: float, size: float) -> Interval:
     return float(low), float(high)
 
 
-def rare_rate(total: float, squares: float, largest: float, heaviest: float) -> Figure:
-    """From the sum of the hits' weights, that of their squares, and the largest of them."""
+def rare_rate(total: float, squares: float, largest: float, heaviest: float, hits: Array) -> Figure:
+    """From the sum of the hits' weights, that of their squares, and the largest of them.
+
+    Args:
+        heaviest: the greatest weight that an episode can have.
+        hits: the weights of at least the heavier hits, in any unit.
+    """
+    largest = min(largest * heaviness(hits), max(largest, heaviest))
     low, high = gamma_interval(total, squares, largest or heaviest)
     return Figure(min(total, 1.0), (min(low, 1.0), min(high, 1.0)), squares and total**2 / squares)
 

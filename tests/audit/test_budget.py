@@ -9,6 +9,7 @@ from toys import Bet, Dare, Drift, still
 
 import rsrl
 from rsrl import InputError, evaluate
+from rsrl.audit.course import Audit
 
 stake = rsrl.PolicyAdapter(lambda seen: np.full(seen.shape, 0.5), batched=True)
 
@@ -119,6 +120,13 @@ def test_results_do_not_depend_on_the_number_of_workers():
     )
     assert one == two
     assert np.array_equal(one.sample.weights, two.sample.weights)
+
+
+def test_splitting_that_found_nothing_is_not_named_as_the_sampler(monkeypatch):
+    monkeypatch.setattr(Audit, "tallies", property(lambda audit: (audit._whole, None)))
+    result = evaluate(still, Drift(5), 0.001, 1500, seed=0, splitting=True)
+    assert result.failure_sampling == "importance"
+    assert result.sampler not in ("splitting", "plain")
 
 
 @pytest.mark.parametrize("importance_sampling", [True, False])

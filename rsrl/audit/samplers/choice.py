@@ -43,10 +43,8 @@ class Plan(NamedTuple):
     split_share: float = 0.0
 
     @property
-    def name(self) -> str:
-        """The kind of sampler that most of the steered episodes come from."""
-        if self.splitting:
-            return "splitting"
+    def kind_of_mixture(self) -> str:
+        """The kind of sampler that most of the steered, whole episodes come from."""
         others = zip(self.mixture.shares[1:], list(self.mixture.proposals)[1:], strict=True)
         name = max(others, default=(1, PLAIN))[1]
         return (
