@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rsrl.agents.checkpoint import State
-from rsrl.agents.ladder import EVEN, ROOM, SMOOTHING, TAIL, scale_for
+from rsrl.agents.ladder import EVEN, RECENT, ROOM, SMOOTHING, TAIL, scale_for
 from rsrl.core.checks import Array
 from rsrl.episodes.outcomes import Episodes, at_worst
 from rsrl.episodes.simulator import SEEDS, Simulator
@@ -16,6 +16,7 @@ from rsrl.policies.base import BatchPolicy
 
 CHECK_EVERY = 8  # iterations on the ladder; a check runs half as many episodes as one of them
 LIMIT_CHECK_EVERY = 3  # under a limit, which steers by them; short episodes are checked each time
+FEWEST_CHECKED = 200  # episodes for the closing rate; a short training checks more often for them
 
 
 def ask(state: State, working: DescentSettings) -> Trial:
@@ -74,7 +75,9 @@ def check(state: State, acting: BatchPolicy, simulator: Simulator) -> int:
     settings, _, descent, progress, *_ = state
     limit, ladder, rng = settings.max_failure_rate, progress.ladder, descent.rng
     every = 1 if progress.short else LIMIT_CHECK_EVERY if limit else CHECK_EVERY
-    due = not ladder.checks or descent.spsa.iteration % every == 0
+    share = progress.steps / progress.first_plan
+    needed = FEWEST_CHECKED if share > 1 - RECENT else 1
+    due = ladder.checked < needed or descent.spsa.iteration % every == 0
     if not (due and (limit or ladder.scale > 1)) or progress.warming_up(settings):
         return 0
     proposal = ladder.checking(descent.sampler.proposal)
@@ -83,7 +86,7 @@ def check(state: State, acting: BatchPolicy, simulator: Simulator) -> int:
     rules = Rules(settings.episode_steps, settings.discount)
     done = simulator.run(acting, descent.spsa.average, tapes, rules)
     failed = done.failed if limit else done.fatal
-    ladder.check(failed, weights, progress.steps / progress.first_plan)
+    ladder.check(failed, weights, share)
     if ladder.scale == 1:
         descent.sampler.follow(z, weights * (failed if failed.any() else _worst(_nearness(done))))
     return int(done.steps.sum())

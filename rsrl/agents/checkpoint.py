@@ -141,6 +141,8 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
     rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]
     ladder = Ladder(**header["progress"].pop("ladder", {}))
     gait = Gait(**header["progress"].pop("gait", {}))
+    for attempt in filter(None, (gait.first, gait.kept)):
+        _check_attempt(attempt, policy, size)
     progress = Progress(**{"adapts": False} | header["progress"], ladder=ladder, gait=gait)
     fingerprint = _fingerprint(header["base"], policy) if "base" in header else None
     layout = (
@@ -152,6 +154,16 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
         raise ValueError("the layout does not fit the proposal")
     descent = Descent(spsa, sampler, rng)
     return State(settings, policy, descent, progress, action_rng, layout, fingerprint)
+
+
+def _check_attempt(attempt: Info, policy: Policy, size: int) -> None:
+    """One of a warm-up's starts, as ``starts.snapshot`` made it."""
+    shapes: Info = {"x": (size,), "age": (), "walks": ()}
+    if policy.moments:
+        shapes |= {"count": (), "moments": (3, len(policy.moments.mean))}
+    for key, shape in shapes.items():
+        if np.shape(attempt[key]) != shape or not np.isfinite(attempt[key]).all():
+            raise ValueError(f"a start's {key} is not finite and of shape {shape}")
 
 
 def _fingerprint(saved: Info, policy: Policy) -> Fingerprint:

@@ -47,11 +47,18 @@ def watch(state: State, episodes: Episodes, bonus: float) -> None:
     if settings.starts > 1:  # each has a fixed share
         room, in_time = 0, True
     if spsa.iteration - gait.improved > PATIENCE and in_time:
-        spsa.x = spsa.average = policy.domain()[0]
-        spsa.adam, gait.delay = Adam.start(len(spsa.x)), min(progress.steps, room)
-        gait.earned, gait.best, gait.improved = 0.0, 0.0, spsa.iteration
+        restart(state, policy.domain()[0])
+        gait.delay = min(progress.steps, room)
     ahead = progress.steps + 2 * int(episodes.steps.sum()) - int(warmup)
     gait.delay = min(max(gait.delay, ahead), room)
+
+
+def restart(state: State, parameters: Array) -> None:
+    """Go on from these parameters, and forget the way so far."""
+    spsa, gait = state.descent.spsa, state.progress.gait
+    spsa.x = spsa.average = parameters
+    spsa.adam = Adam.start(len(parameters))
+    gait.earned, gait.best, gait.improved = 0.0, 0.0, spsa.iteration
 
 
 def _warming(state: State, bonus: float) -> bool:

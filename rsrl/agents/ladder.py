@@ -60,8 +60,12 @@ class Ladder:
     @property
     def rate(self) -> float:
         """The agent's failure rate at the true noise, as far as the checks have seen."""
-        _, episodes, _, mass = np.reshape(self.checks, (-1, 4)).sum(axis=0)
-        return min(float(mass / episodes), 1.0) if episodes else 0.0
+        return min(sum(span[3] for span in self.checks) / (self.checked or 1), 1.0)
+
+    @property
+    def checked(self) -> float:
+        """The episodes that ``rate`` rests on."""
+        return sum(span[1] for span in self.checks)
 
     @property
     def _latest_rate(self) -> float:

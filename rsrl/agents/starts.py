@@ -3,12 +3,12 @@
 import numpy as np
 
 from rsrl.agents.checkpoint import State
+from rsrl.agents.gaits import restart
 from rsrl.agents.ladder import scale_for
 from rsrl.core.checks import Info
 from rsrl.episodes.outcomes import at_worst
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.stepping import Rules
-from rsrl.optimize.steps import Adam
 from rsrl.policies.base import BatchPolicy
 from rsrl.policies.moments import Moments
 
@@ -27,12 +27,10 @@ def snapshot(state: State) -> Info:
 
 def restore(state: State, attempt: Info) -> None:
     spsa, gait = state.descent.spsa, state.progress.gait
-    spsa.x = spsa.average = np.array(attempt["x"])
-    spsa.adam = Adam.start(len(spsa.x))
+    restart(state, np.array(attempt["x"]))
     if "moments" in attempt:
         state.policy.moments = Moments(attempt["count"], *np.array(attempt["moments"]))
     gait.began, gait.walks = spsa.iteration - attempt["age"], attempt["walks"]
-    gait.earned, gait.best, gait.improved = 0.0, 0.0, spsa.iteration
 
 
 def advance(state: State, acting: BatchPolicy, simulator: Simulator) -> None:

@@ -57,7 +57,7 @@ def test_the_ladder_takes_failures_under_the_tail():
 
 def test_a_tail_that_failures_keep_out_of_reach_is_reported():
     agent = trained(1e-4, doom=0.05)
-    assert agent.trained_rho > 0.01  # twice the rate is 0.1, but only two checks are recent
+    assert 0.04 < agent.trained_rho < 0.25  # twice the rate is 0.1
     assert "not rho=0.0001, since failures" in agent.warnings[0]
 
 

@@ -1,5 +1,7 @@
 """The warm-up: several starts, and a robot that will not walk."""
 
+import json
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -41,6 +43,18 @@ def test_starts_resume_bit_for_bit(tmp_path):
     assert again._state.progress.gait.attempts == 1
     again.learn(8000 - again.num_timesteps)
     assert again.parameters.tolist() == whole.parameters.tolist()
+
+
+@pytest.mark.parametrize("change", [{"x": [0.0]}, {"moments": []}, {"age": "old"}])
+def test_a_damaged_start_is_refused_on_loading(change, tmp_path):
+    path = tmp_path / "agent.npz"
+    CVaRSPSA(Bet, rho=0.1, seed=0, starts=3).learn(8000, lambda row: False).save(path)
+    arrays = dict(np.load(path))
+    header = json.loads(arrays["header"].item())
+    header["progress"]["gait"]["first"] |= change
+    np.savez(path, **arrays | {"header": json.dumps(header)})
+    with pytest.raises(InputError, match="damaged"):
+        CVaRSPSA.load(path)
 
 
 def test_starts_need_a_warm_up():
