@@ -102,7 +102,7 @@ class Simulator:
             make = env
         prepare = true_episodes if measuring else repeatable
         make, others = make and partial(_prepared, make, prepare), list(map(prepare, others))
-        self._recipe = make and partial(_Backends.made, make, failure, margin)
+        self._recipe = partial(_Backends.made, make, failure, margin) if make else None
         self._own = _Backends(self.env, make, failure, margin, others)
         self.rule, self.margin = self._own.rule, margin
         self._cluster, self._workers_asked = cluster, workers

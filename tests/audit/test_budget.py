@@ -1,5 +1,6 @@
 import signal
 import tracemalloc
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +10,8 @@ from toys import Bet, Dare, Drift, still
 
 import rsrl
 from rsrl import InputError, evaluate
-from rsrl.audit.course import Audit
+from rsrl.audit import course
+from rsrl.audit.samplers.choice import Plan, choose
 
 stake = rsrl.PolicyAdapter(lambda seen: np.full(seen.shape, 0.5), batched=True)
 
@@ -123,8 +125,13 @@ def test_results_do_not_depend_on_the_number_of_workers():
 
 
 def test_splitting_that_found_nothing_is_not_named_as_the_sampler(monkeypatch):
-    monkeypatch.setattr(Audit, "tallies", property(lambda audit: (audit._whole, None)))
-    result = evaluate(still, Drift(5), 0.001, 1500, seed=0, splitting=True)
+    def choose_in_vain(*arguments):
+        mixture = choose(*arguments).mixture
+        vain = SimpleNamespace(heaviest=1, sample=lambda *x: list(mixture.sample(*x))[:0])
+        return Plan(mixture, vain, 0.3)
+
+    monkeypatch.setattr(course, "choose", choose_in_vain)
+    result = evaluate(still, Drift(), 0.001, 2000, seed=0)
     assert result.failure_sampling == "importance"
     assert result.sampler not in ("splitting", "plain")
 
