@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from rsrl.audit.intervals import UNSEEN, Figure, gamma_interval
+from rsrl.audit.intervals import FEWEST, UNSEEN, Figure, gamma_interval
 from rsrl.audit.tally import Rows
 from rsrl.core.checks import Array
 from rsrl.envs.failure import FailureRule
 from rsrl.episodes.outcomes import Episodes
 
-FEWEST = 10  # effective episodes: with fewer, a figure is off by two in one run of twenty
 SKEWED = 2.5  # times a rate, which its interval does not reach from enough failures of even weight
 LOOSE = 10  # times the bound that plain sampling would give
 FALSE_ALARM = 1e-3  # the chance that a sound rate lies under what another view of it allows

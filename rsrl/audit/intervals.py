@@ -17,6 +17,7 @@ from rsrl.risk.sampling.tally import gamma_quantile
 
 Interval = tuple[float, float]
 UNSEEN = -math.log(0.025)  # how many of a kind to expect, at most, when none was seen
+FEWEST = 10  # effective episodes: with fewer, a figure is off by two in one run of twenty
 FEWEST_FOR_SHAPE = 5
 HEAVIEST = 6.0  # at a shape of 0.86; no sample tells that from an infinite mean
 
@@ -67,9 +68,12 @@ def rare_rate(total: float, squares: float, largest: float, heaviest: float, hit
         heaviest: the greatest weight that an episode can have.
         hits: the weights of at least the heavier hits, in any unit.
     """
-    largest = min(largest * heaviness(hits), max(largest, heaviest))
-    low, high = gamma_interval(total, squares, largest or heaviest)
-    return Figure(min(total, 1.0), (min(low, 1.0), min(high, 1.0)), squares and total**2 / squares)
+    ess, heaviest = squares and total**2 / squares, max(largest, heaviest)
+    # A few hits say little of the weights of others: one light hit must bound no more than none.
+    trust = min(max((ess - 1) / (FEWEST - 1), 0.0), 1.0)
+    unseen = max(largest * heaviness(hits), largest**trust * heaviest ** (1 - trust))
+    low, high = gamma_interval(total, squares, min(unseen, heaviest))
+    return Figure(min(total, 1.0), (min(low, 1.0), min(high, 1.0)), ess)
 
 
 def common_rate(events: Array, rows: Rows) -> Figure:
