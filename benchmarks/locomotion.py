@@ -7,15 +7,12 @@ a budget. It is resumable; after a change to a task, delete runs/locomotion.
 """
 
 import argparse
-import os
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from multiprocessing import get_context
 from pathlib import Path
 
 import gymnasium as gym
 from locomotion_report import report, show_tuning
-from memo import remembered
+from memo import pool, remembered
 
 import rsrl
 from rsrl.studies.run import Run
@@ -92,6 +89,12 @@ def arm(task, seed, rho=None, noise=1):
         episodes = chosen.eval_episodes if noise > 1 else min(chosen.eval_episodes, FEWER)
         test = chosen.settings.rho, episodes, chosen.eval_seed
         result = rsrl.evaluate(agent, chosen.make_env, *test, workers=1)
+    return figures(task, seed, agent, result, in_stock=rho in (None, 1))
+
+
+def figures(task, seed, agent, result, in_stock=True):
+    """An audit's figures, and those of plain tests at more noise."""
+    chosen = load_task(task)
     row = {name: getattr(result, name) for name in ("mean", "cvar", "failure_rate")}
     row |= {name: getattr(result, name) for name in ("cvar_interval", "failure_interval")}
     row |= {"seed": seed, "trained_rho": agent.trained_rho, "warned": bool(result.warnings)}
@@ -102,7 +105,7 @@ def arm(task, seed, rho=None, noise=1):
 
     if task in STOCK and seed != TUNING_SEED:
         row["stressed"] = plain(STRESS, STRESS_EPISODES)
-        if rho in (None, 1):
+        if in_stock:
             falls = stock_falls(agent, noisy(chosen, STOCK[task]), seed)
             row["stock"] = [STOCK[task], falls, STOCK_EPISODES, plain(STOCK[task], 400)]
     return row
@@ -115,9 +118,9 @@ def arms(task, tuning):
     return found | {f"rho {x:g}": {"rho": x} for x in TAILS.get(task, ()) if not tuning}
 
 
-def study(task, seeds, pool):
+def study(task, seeds, workers):
     def submit(seed, **options):
-        return pool.submit(remembered, FOLDER / "rows", arm, task=task, seed=seed, **options)
+        return workers.submit(remembered, FOLDER / "rows", arm, task=task, seed=seed, **options)
 
     own = [submit(seed) for seed in seeds]
     jobs = {name: [] for name in arms(task, TUNING_SEED in seeds)}
@@ -135,10 +138,9 @@ if __name__ == "__main__":
     parser.add_argument("tasks", nargs="*", default=list(NOISES))
     parser.add_argument("--tune", action="store_true", help="try each noise, on another seed")
     options = parser.parse_args()
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+    with pool() as workers:
         seeds = [TUNING_SEED] if options.tune else SEEDS
-        jobs = {task: study(task, seeds, pool) for task in options.tasks}
+        jobs = {task: study(task, seeds, workers) for task in options.tasks}
         results = {
             task: {name: [job.result() for job in row] for name, row in own.items()}
             for task, own in jobs.items()

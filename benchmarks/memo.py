@@ -1,8 +1,11 @@
-"""Makes a study resumable: each finished piece is a small JSON file."""
+"""Running a study in pieces. Each finished one is a small JSON file, so the study resumes."""
 
 import hashlib
 import json
+import os
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -16,3 +19,9 @@ def remembered(folder: Path, function: Callable[..., Any], **arguments: Any) -> 
     if not path.exists():
         write_atomically(path, json.dumps({**arguments, "result": function(**arguments)}))
     return json.loads(path.read_text())["result"]
+
+
+def pool() -> ProcessPoolExecutor:
+    """A process for each core, each with one thread."""
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    return ProcessPoolExecutor(mp_context=get_context("spawn"))
