@@ -41,11 +41,12 @@ def few_failures(rate: Figure) -> tuple[str, ...]:
 
 
 def loose_bound(rate: Figure, episodes: int) -> tuple[str, ...]:
-    """With no failure counted, the bound rests on the plain share of the episodes."""
-    if rate.interval[1] < LOOSE * UNSEEN / episodes:
+    """With few failures or none, the bound rests on the plain share of the episodes."""
+    if rate.value * episodes >= 1 or rate.interval[1] < LOOSE * UNSEEN / episodes:
         return ()
+    counted = "few failures were" if rate.value else "no failure was"
     return (
-        "no failure was counted, and few episodes were plain, so the rate's bound is loose; "
+        f"{counted} counted, and few episodes were plain, so the rate's bound is loose; "
         f"importance_sampling=False would bring it to about {UNSEEN / episodes:.1g}",
     )
 

@@ -203,7 +203,7 @@ def _warnings(audit: Audit, figures: Estimates) -> tuple[str, ...]:
         if contradiction := diagnostics.contradicted(rate, hits, effort):
             found += contradiction
             break
-    if not rate.value and not whole.plain and simulator.rule.can_fail:
+    if not whole.plain and simulator.rule.can_fail:
         found += diagnostics.loose_bound(rate, audit.runner.calls)
     precision = audit.wishes.precision
     if precision and (width := relative_width(rate)) > precision:

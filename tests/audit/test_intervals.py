@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from rsrl.audit.intervals import UNSEEN, gamma_interval, rare_rate
+from rsrl.audit.diagnostics import loose_bound
+from rsrl.audit.intervals import UNSEEN, Figure, gamma_interval, rare_rate
 
 HEAVIEST = 1e-3
 
@@ -20,3 +21,10 @@ def test_the_bound_comes_down_as_failures_agree_and_ten_are_trusted():
     tops = [top(np.full(count, 1e-9 / count)) for count in range(1, 11)]
     assert np.all(np.diff(tops) < 0)
     assert tops[-1] == pytest.approx(gamma_interval(1e-9, 1e-19, 1e-10)[1])
+
+
+@pytest.mark.parametrize(
+    ("rate", "high", "told"), [(0, 0.01, 1), (1e-7, 0.01, 1), (1e-7, 1e-6, 0), (0.005, 0.01, 0)]
+)
+def test_a_bound_that_plain_sampling_would_far_improve_says_so(rate, high, told):
+    assert len(loose_bound(Figure(rate, (0, high), 1), 8000)) == told
