@@ -16,8 +16,7 @@ from scipy import stats
 import rsrl
 
 RHO = 0.01
-AGENTS = Path(__file__).parents[1] / "examples" / "agents"
-FIXED = Path(__file__).with_name("agents")  # ones that fail often enough for a truth to be counted
+AGENTS = Path(__file__).with_name("agents")  # they stay as they are, so their counted truths hold
 NO_ACTION = np.zeros(1)
 
 
@@ -314,8 +313,8 @@ class Following(Toy):
         return returns, ~alive, steps
 
 
-def example(name, folder=AGENTS):
-    run = rsrl.Run.open(folder / name)
+def example(name):
+    run = rsrl.Run.open(AGENTS / name)
     return run.agent, run.task.make_env
 
 
@@ -337,7 +336,7 @@ PROBLEMS = {
     ),
     "glucose-adult-001": Problem(partial(example, "glucose-adult-001"), None, 2_000_000),
     "double-pendulum": Problem(partial(example, "double-pendulum"), None, 1_000_000),
-    "hopper": Problem(partial(example, "hopper", FIXED), None, 200_000, seeds=10),
+    "hopper": Problem(partial(example, "hopper"), None, 200_000, seeds=10),
     "cart-pole": Problem(
         lambda: (batched(CartPole.push), CartPole.env),
         partial(sampled_truth, CartPole.simulate, 4_000_000),
