@@ -1,81 +1,104 @@
-"""All 30 patients: basal-bolus, and the PID trained on the mean and on the worst 0.1% of days.
+"""The study behind docs/results/glucose.md: all 30 patients, the task's default against baselines.
 
-Prints the tables of docs/results/glucose.md. Resumable.
+It is resumable; after a change to the task, delete runs/glucose-cohort.
 
-    python benchmarks/glucose_cohort.py [PATIENT]...
+    python benchmarks/glucose_cohort.py [--tune] [PATIENT]...
 """
 
-import sys
-from collections.abc import Iterable
+import argparse
+import csv
+from dataclasses import asdict
 from pathlib import Path
+
+import numpy as np
+from memo import pool, remembered
 
 import rsrl
 from rsrl.envs.glucose.patients import PATIENTS
 from rsrl.studies.glucose import TARGETS
 
-FOLDER = Path("runs/glucose-cohort")
-ARMS = {
-    "basal-bolus": {"policy": "basal-bolus", "steps": 0},
-    "mean": {"rho": 1, "eval_rho": 0.001},
-    "tail": {},
+FOLDER, SEED, TUNING_SEED, STEPS_A_DAY = Path("runs/glucose-cohort"), 300, 100, 288
+TUNING_PATIENTS, TUNING_DAYS = ("adolescent#002", "adult#001", "child#001"), 15_000
+TRIED = {  # the first of each is the one that the study uses
+    "basal-bolus": [{"policy": "basal-bolus", "steps": 0}],
+    "mean": [{"rho": 1, "lr": lr} for lr in (0.1, 0.25, 0.5)],
+    "mean at raised noise": [{"rho": 1, "variability": x} for x in (2, 1.5, 3)],
+    "tail": [{"mean_weight": x} for x in (0.7, 0.5, 0.9)],
 }
 TIMES = {"time_in_range": "in range", "time_below_70": "below 70", "time_below_54": "below 54"}
-HEAVIER = (0.7, 0.9)  # mean weights to try where the default misses a target
 
 
-def by_patient(name: str, patients: Iterable[str], **changes: object) -> dict[str, dict]:
-    sweep = rsrl.sweep("glucose", {"patient": patients}, 1, out=FOLDER / name, changes=changes)
-    if sweep.failed:
-        raise SystemExit(f"some runs failed; see {sweep.folder}")
-    return {row["patient"]: row for row in sweep.rows}
+def arm(patient, seed, changes):
+    """Train one controller, and test it on the task's own days."""
+    own = rsrl.load_task("glucose", {"patient": patient})
+    task = rsrl.load_task("glucose", {"patient": patient} | changes)
+    agent = rsrl.CVaRSPSA(task.make_env, seed=seed, workers=1, **asdict(task.settings))
+    if task.steps:
+        agent.learn(task.steps)
+    days = TUNING_DAYS if seed == TUNING_SEED else own.eval_episodes
+    result = rsrl.evaluate(agent, own.make_env, own.settings.rho, days, seed + 1, workers=1)
+    high, low = -np.array(result.cvar_interval) / STEPS_A_DAY
+    row = {"cvar": -result.cvar / STEPS_A_DAY, "low": low, "high": high}
+    row |= {"warned": bool(result.warnings), "failure_rate": result.failure_rate}
+    return row | {key: result.metrics[key] for key in TIMES}
 
 
-def study(patients: list[str]) -> dict[str, dict[str, dict]]:
-    arms = {arm: by_patient(arm, patients, **changes) for arm, changes in ARMS.items()}
-    return {patient: {arm: rows[patient] for arm, rows in arms.items()} for patient in patients}
+def missed_targets(row):
+    return [words for key, words in TIMES.items() if not TARGETS[key].met(row[key])]
 
 
-def second_tries(cohort: dict[str, dict[str, dict]]) -> dict[str, dict[str, dict]]:
-    """The first heavier mean weight that passes on validation days, tested on others again."""
-    left, passed = [patient for patient in cohort if misses(cohort[patient])], {}
-    for weight in HEAVIER:
-        if not left:
-            break
-        rows = by_patient(f"tail-{weight}", left, mean_weight=weight, eval_seed=2)
-        for patient, row in rows.items():
-            if not misses(cohort[patient] | {"tail": row}):
-                test = rsrl.sweep(row["run"], seeds=[3], out=FOLDER / f"{patient}-{weight}")
-                passed[f"{patient}, weight {weight}"] = cohort[patient] | {"tail": test.rows[0]}
-                left.remove(patient)
-    return dict(sorted(passed.items()))
+def misses(rows):
+    better = [name for name, row in rows.items() if row["cvar"] < rows["tail"]["cvar"]]
+    return missed_targets(rows["tail"]) + [f"CVaR of {name}" for name in better]
 
 
-def misses(results: dict[str, dict]) -> list[str]:
-    best = all(results["tail"]["cvar"] > results[arm]["cvar"] for arm in ("basal-bolus", "mean"))
-    missed = [words for key, words in TIMES.items() if not TARGETS[key].met(results["tail"][key])]
-    return missed + ["CVaR"] * (not best)
+def cells(row):
+    cvar = "{cvar:.2f} ({low:.2f} to {high:.2f})".format(**row) + "†" * row["warned"]
+    return [cvar, *(f"{100 * row[key]:.2f}" for key in TIMES)]
 
 
-def cvar_cell(result: dict) -> str:
-    low, high = result["cvar_low"], result["cvar_high"]
-    mark = "†" if result["warnings"] else ""
-    return f"{result['cvar_risk_index']:.1f} ± {(high - low) / 2 / 288:.1f}{mark}"
+def report(cohort):
+    with (FOLDER / "glucose-cohort.csv").open("w", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["Patient", "Controller", "CVaR", *(f"% {x}" for x in TIMES.values())])
+        for patient, rows in cohort.items():
+            table.writerows([patient, name, *cells(row)] for name, row in rows.items())
+    for name in TRIED:
+        rows = [own[name] for own in cohort.values()]
+        medians = (f"{key} {np.median([x[key] for x in rows]):.4g}" for key in ("cvar", *TIMES))
+        lower = sum(own["tail"]["cvar"] < own[name]["cvar"] for own in cohort.values())
+        met = sum(not missed_targets(row) for row in rows)
+        print(f"{name}: medians", *medians, f"| meets the targets: {met} | tail's lower: {lower}")
+    for patient, rows in cohort.items():
+        if misses(rows):
+            print(patient, "misses:", ", ".join(misses(rows)))
+    print(f"{sum(not misses(rows) for rows in cohort.values())} of {len(cohort)} pass.")
 
 
-def print_table(rows: dict[str, dict[str, dict]]) -> None:
-    names = "Basal-bolus | Mean-trained | Tail-trained | In range | Below 70 | Below 54 | Misses"
-    print(f"| Patient | {names} |\n|" + " --- |" * 8)
-    for name, results in rows.items():
-        times = [
-            " / ".join(f"{100 * result[key]:.{digits}f}" for result in results.values())
-            for key, digits in zip(TIMES, (1, 2, 2), strict=True)
-        ]
-        cells = [name, *map(cvar_cell, results.values()), *times, ", ".join(misses(results))]
-        print("| " + " | ".join(cells) + " |")
-    print(f"\n{sum(not misses(results) for results in rows.values())} of {len(rows)} pass.\n")
+def submit(workers, patient, seed, changes):
+    options = {"patient": patient, "seed": seed, "changes": changes}
+    return workers.submit(remembered, FOLDER / "rows", arm, **options)
+
+
+def tune(workers, patients):
+    settings = [changes for tried in TRIED.values() for changes in tried]
+    jobs = [(p, x, submit(workers, p, TUNING_SEED, x)) for p in patients for x in settings]
+    for patient, changes, job in jobs:
+        print(patient, changes, *cells(job.result()), sep=" | ")
+
+
+def study(workers, patients):
+    jobs = {p: {x: submit(workers, p, SEED, TRIED[x][0]) for x in TRIED} for p in patients}
+    report({p: {name: job.result() for name, job in own.items()} for p, own in jobs.items()})
 
 
 if __name__ == "__main__":
-    cohort = study(sys.argv[1:] or list(PATIENTS))
-    print_table(cohort)
-    print_table(second_tries(cohort))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("patients", nargs="*")
+    parser.add_argument("--tune", action="store_true", help="try each setting, on another seed")
+    options = parser.parse_args()
+    with pool() as workers:
+        if options.tune:
+            tune(workers, options.patients or TUNING_PATIENTS)
+        else:
+            study(workers, options.patients or list(PATIENTS))

@@ -12,7 +12,7 @@ _GAIT: Info = {"policy": "linear", "mean_weight": 0.5, "anneal": 0.05}
 _HOPPER: Info = {"steps": 40_000_000, "eval_episodes": 2000, "warmup": 0.2, "averaging": 0.3}
 _WALKER: Info = {"steps": 30_000_000, "eval_episodes": 1000, "warmup": 0.25, "starts": 1}
 EARLIER: dict[str, Info] = {
-    "glucose": {"max_noise": 4.0},
+    "glucose": {"max_noise": 4.0, "mean_weight": 0.3},
     "hopper": _GAIT | _HOPPER | {"lr": 0.03, "perturbation": 0.05, "decay_delay": 50},
     "walker": _GAIT | _WALKER | {"decay_delay": 100},
 }
