@@ -51,6 +51,16 @@ def loose_bound(rate: Figure, episodes: int) -> tuple[str, ...]:
     )
 
 
+def unsteered(rate: Figure, bound: float) -> tuple[str, ...]:
+    if not rate.value or rate.interval[1] >= bound:
+        return ()
+    return (
+        "the failures were found by steering the scenario, and not the noise of each step; any "
+        f"that this noise causes alone are only known to be rarer than {bound:.2g}, so the failure "
+        "rate and the tail may be far worse; try splitting=True, or importance_sampling=False",
+    )
+
+
 def contradicted(rate: Figure, hits: Array, effort: float) -> tuple[str, ...]:
     """Warn if other episodes, whose failures have these weights, show a higher rate."""
     total, squares = hits[0] / effort, hits[1] / effort**2

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from toys import Drift, still
 
+import rsrl
 from rsrl.audit.diagnostics import loose_bound
 from rsrl.audit.intervals import UNSEEN, Figure, gamma_interval, rare_rate
 
@@ -28,3 +30,26 @@ def test_the_bound_comes_down_as_failures_agree_and_ten_are_trusted():
 )
 def test_a_bound_that_plain_sampling_would_far_improve_says_so(rate, high, told):
     assert len(loose_bound(Figure(rate, (0, high), 1), 8000)) == told
+
+
+class TwoWays(Drift):
+    """A rare start fails at once, and far more often a burst that no shift can aim at does."""
+
+    BURST = 1e-7
+
+    def reset(self, *, seed=None, options=None):
+        start = super().reset(seed=seed)
+        self.doomed = self.np_random.standard_normal() > 5.5
+        return start
+
+    def step(self, action):
+        self.t += 1
+        burst = 0 < self.np_random.standard_normal(20)[0] < self.BURST * np.sqrt(2 * np.pi)
+        return np.zeros(1), 1.0, bool(self.doomed or burst), self.t == 10, {}
+
+
+def test_failures_that_the_scenario_does_not_cause_are_not_ruled_out():
+    result = rsrl.evaluate(still, TwoWays, episodes=3000, seed=0, splitting=False, workers=1)
+    assert 0 < result.failure_rate < 1e-7  # it finds only the rare start
+    assert result.failure_interval[1] > 10 * TwoWays.BURST
+    assert any("not the noise of each step" in text for text in result.warnings)
