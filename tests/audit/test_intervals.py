@@ -44,7 +44,7 @@ class TwoWays(Drift):
 
     def step(self, action):
         self.t += 1
-        burst = 0 < self.np_random.standard_normal(20)[0] < self.BURST * np.sqrt(2 * np.pi)
+        burst = 0 < self.np_random.random(20)[0] - 0.3 < self.BURST
         return np.zeros(1), 1.0, bool(self.doomed or burst), self.t == 10, {}
 
 
