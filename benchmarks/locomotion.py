@@ -31,6 +31,7 @@ FEWER = 3000  # test episodes at most, for the arms that are not trained for a r
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
 STOCK_EPISODES = 60  # of each agent
+COUNTED = 20_000  # plain episodes at the true noise, of a Hopper whose audit finds falls rare
 
 
 def noisy(task, scale):
@@ -103,6 +104,8 @@ def figures(task, seed, agent, result, in_stock=True):
         env, options = noisy(chosen, scale).make_env, {"importance_sampling": False, "workers": 1}
         return rsrl.evaluate(agent, env, 1, episodes, seed, **options).failure_rate
 
+    if task == "hopper" and result.failure_rate < 1e-3:
+        row["counted"] = [round(plain(1, COUNTED) * COUNTED), COUNTED]
     if task in STOCK and seed != TUNING_SEED:
         row["stressed"] = plain(STRESS, STRESS_EPISODES)
         if in_stock:

@@ -15,9 +15,12 @@ PATIENTS = ["adult#001"] if QUICK else ["adolescent#001", "adult#001", "adult#00
 SMALL = {"steps": 1, "eval_episodes": 200, "max_episode_steps": 24} if QUICK else {}
 TEST = SMALL | {"eval_rho": 0.01, "eval_importance_sampling": True}
 
-grid = {"patient": PATIENTS, "rho": [1, 0.01, 0.001]}
-trained = sweep("glucose", grid, seeds=1, out=FOLDER / "sweep", changes=TEST)
-runs = {(row["patient"], row["rho"]): Run.open(row["run"]) for row in trained.rows}
+
+def train(patients: list[str], rho: float, policy: str) -> dict[tuple[str, float], Run]:
+    """Each patient's controller for the mean, and for this tail."""
+    grid, changes = {"patient": patients, "rho": [1, rho]}, TEST | {"policy": policy}
+    trained = sweep("glucose", grid, seeds=1, out=FOLDER / policy, changes=changes)
+    return {(row["patient"], row["rho"]): Run.open(row["run"]) for row in trained.rows}
 
 
 def draw(name: str, compared: dict[str, Run], rho: float) -> None:
@@ -25,6 +28,7 @@ def draw(name: str, compared: dict[str, Run], rho: float) -> None:
     comparison_figure(results).savefig(FOLDER / f"{name}.png", dpi=100)
 
 
+runs = train(PATIENTS, 0.01, "pid")
 for patient in PATIENTS:
     name = "glucose-" + patient.replace("#", "-")
     untrained = TEST | {"patient": patient, "policy": "basal-bolus", "steps": 0}
@@ -35,6 +39,7 @@ for patient in PATIENTS:
     }
     draw(name, controllers, 0.01)
 
+runs = train(["adult#001"], 0.001, "capped-pid")  # this patient's best, for either aim
 headline = {
     "adult#001, trained on the mean": runs["adult#001", 1],
     "adult#001, trained on the worst 0.1%": runs["adult#001", 0.001],
