@@ -35,10 +35,10 @@ PROBLEMS = {
         1_500_000,
         2000,
         4000,
-        range(300, 303),
+        range(300, 302),
     ),
     "walker": Problem(
-        "BipedalWalker-v3", "ppo/BipedalWalker-v3_1", 3_000_000, 100, 300, range(300, 302)
+        "BipedalWalker-v3", "ppo/BipedalWalker-v3_1", 3_000_000, 100, 300, range(300, 301)
     ),
 }
 AIMS = {"mean": 1, "tail": 0.01}

@@ -11,8 +11,8 @@ from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 
 GAITS = "hopper", "walker"
 COLUMNS = (
-    "Task, Trained on, Seed, Mean return, CVaR, Falls by audit, Counted plainly, At 1.5 times the noise, "
-    "trained_rho"
+    "Task, Trained on, Seed, Mean return, CVaR, Falls by audit, Counted plainly, "
+    "At 1.5 times the noise, trained_rho"
 )
 
 
