@@ -82,10 +82,12 @@ class Coins(Drift):
 
 
 def test_a_run_of_choices_is_found():
-    """Plain episodes would meet one in one audit of 26, and bound the rate at 100 times it."""
+    """Plain episodes would meet one in one audit of 26. So few are found that the bound is wide."""
     result, truth = evaluate(still, Coins, 1, 5000, seed=0, splitting=False), 2 * 0.5**18
     assert result.failures
-    assert result.failure_interval[0] < truth < result.failure_interval[1] < 30 * truth
+    assert result.failure_interval[0] < truth < result.failure_interval[1]
+    assert truth / 10 < result.failure_rate < 10 * truth
+    assert "go by its interval" in result.warnings[0]
 
 
 class Lottery(Bet):
