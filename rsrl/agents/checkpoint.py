@@ -111,9 +111,7 @@ def read(path: str | os.PathLike[str]) -> State:
 
 def _restore(header: Info, arrays: dict[str, Array]) -> State:
     def array(name: str, *shape: int) -> Array:
-        if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
-            raise ValueError(f"{name} is not a finite array of shape {shape}")
-        return arrays[name]
+        return _finite(arrays[name], shape)
 
     settings = Settings(**header["settings"])
     observations = spaces.rebuild(header["observation_space"])
@@ -141,8 +139,7 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
     rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]
     ladder = Ladder(**header["progress"].pop("ladder", {}))
     gait = Gait(**header["progress"].pop("gait", {}))
-    for attempt in filter(None, (gait.first, gait.kept)):
-        _check_attempt(attempt, policy, size)
+    _check_starts(gait, policy, size)
     progress = Progress(**{"adapts": False} | header["progress"], ladder=ladder, gait=gait)
     fingerprint = _fingerprint(header["base"], policy) if "base" in header else None
     layout = (
@@ -156,22 +153,26 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
     return State(settings, policy, descent, progress, action_rng, layout, fingerprint)
 
 
-def _check_attempt(attempt: Info, policy: Policy, size: int) -> None:
-    """One of a warm-up's starts, as ``starts.snapshot`` made it."""
+def _finite(values: Array, shape: tuple[int, ...]) -> Array:
+    if np.shape(values) != shape or not np.isfinite(values).all():
+        raise ValueError(f"expected finite numbers of shape {shape}")
+    return values
+
+
+def _check_starts(gait: Gait, policy: Policy, size: int) -> None:
+    """A warm-up's starts, as ``starts.snapshot`` made them."""
     shapes: Info = {"x": (size,), "age": (), "walks": ()}
     if policy.moments:
         shapes |= {"count": (), "moments": (3, len(policy.moments.mean))}
-    for key, shape in shapes.items():
-        if np.shape(attempt[key]) != shape or not np.isfinite(attempt[key]).all():
-            raise ValueError(f"a start's {key} is not finite and of shape {shape}")
+    for attempt, own in ((gait.first, shapes), (gait.kept, shapes | {"score": ()})):
+        for key, shape in own.items() if attempt else ():
+            _finite(attempt[key], shape)
 
 
 def _fingerprint(saved: Info, policy: Policy) -> Fingerprint:
     rows, actions = (np.array(saved[key], float) for key in Fingerprint._fields)
     each = () if isinstance(policy.action_space, gym.spaces.Discrete) else (policy.layout.width,)
     shapes = (len(rows), gym.spaces.flatdim(policy.observation_space)), (len(rows), *each)
-    if not isinstance(policy, Linear) or (rows.shape, actions.shape) != shapes:
-        raise ValueError("the base's actions do not fit the policy")
-    if not (np.isfinite(rows).all() and np.isfinite(actions).all()):
-        raise ValueError("the base's actions are not finite")
-    return Fingerprint(rows, actions)
+    if not isinstance(policy, Linear):
+        raise ValueError("this policy cannot be a residual")
+    return Fingerprint(*map(_finite, (rows, actions), shapes))

@@ -9,8 +9,8 @@ import numpy as np
 
 from rsrl.audit import diagnostics
 from rsrl.audit.course import LARGEST_ROUND, Audit, Wishes
-from rsrl.audit.estimates import Estimates, estimate
-from rsrl.audit.intervals import UNSEEN, Figure, Interval, binomial_interval, rare_rate, reach
+from rsrl.audit.estimates import Estimates, blind_spot, estimate, weighted_rate
+from rsrl.audit.intervals import UNSEEN, Figure, Interval, binomial_interval, reach
 from rsrl.audit.runner import Runner
 from rsrl.audit.samplers.base import Draws, Mixture
 from rsrl.audit.tally import Tally
@@ -97,8 +97,9 @@ def compare(
         bound = [bind(policy, simulator, deterministic) for policy in (first, second)]
         wishes = Wishes(rho, importance_sampling)
         audits = [Audit(Runner(simulator, each, rng, count), wishes) for each in bound]
-        mixture = audits[0].freeze().mixture.beside(audits[1].freeze(like=audits[0]).mixture)
-        tallies = [Tally(mixture.heaviest, rng.spawn(1)[0]) for _ in audits]
+        plans = audits[0].freeze(), audits[1].freeze(like=audits[0])
+        mixture = plans[0].mixture.beside(plans[1].mixture)
+        tallies = [Tally(mixture.heaviest, rng.spawn(1)[0], unsteered=x.unsteered) for x in plans]
         pairs = _run_both(audits, mixture, tallies)
         both = [estimate(tally, None, rho, None) for tally in tallies]
         warnings += audits[0].warnings + simulator.warnings
@@ -111,7 +112,7 @@ def compare(
     if rho < 1:  # to first order a CVaR is a mean of -(VaR - return)+ / rho, so the terms pair up
         terms = np.minimum(pairs.returns - [[x.value_at_risk] for x in both], 0) / rho
         cvar = _paired(terms, pairs.weights, [x.cvar for x in both], heaviest, mixture.plain)
-    rates = _failure_rates(pairs, [x.rate for x in both], heaviest, mixture.plain)
+    rates = _failure_rates(pairs, [x.rate for x in both], tallies)
     calls, sampling = (
         sum(x.runner.calls for x in audits),
         "plain" if mixture.plain else "importance",
@@ -152,7 +153,7 @@ def _cautions(audit: Audit, tally: Tally, figures: Estimates) -> tuple[str, ...]
     return (
         audit.repeat(tally.worst)
         + diagnostics.thin_tail(figures.cvar, audit.wishes.rho)
-        + diagnostics.few_failures(figures.rate)
+        + diagnostics.few_failures(figures.rate, blind_spot(tally))
         + diagnostics.divergence(tally.diverged)
         + diagnostics.misjudged(audit.runner.simulator.rule, plain)
     )
@@ -170,21 +171,21 @@ def _paired(
     return Difference(both[0].value, both[1].value, change, (change - half, change + half))
 
 
-def _failure_rates(pairs: _Pairs, both: list[Figure], heaviest: float, plain: bool) -> Difference:
+def _failure_rates(pairs: _Pairs, both: list[Figure], tallies: list[Tally]) -> Difference:
     """Only episodes that one policy fails and the other does not count towards the difference.
 
     Their two rates' intervals combine by Newcombe's square-and-add, which holds up at few or none.
     """
 
-    def rate(events: Array) -> Figure:
-        if plain:
+    def rate(events: Array, tally: Tally) -> Figure:
+        if tally.plain:
             return Figure(mean := events.mean(), binomial_interval(mean, len(events)), events.sum())
         hits = pairs.weights[events]
-        return rare_rate(hits.sum(), float(hits @ hits), hits.max(initial=0), heaviest, hits)
+        return weighted_rate(hits.sum(), float(hits @ hits), hits.max(initial=0), hits, tally)
 
     first, second = pairs.failed
     (up, (up_low, up_high), _), (down, (down_low, down_high), _) = map(
-        rate, (second & ~first, first & ~second)
+        rate, (second & ~first, first & ~second), tallies[::-1]
     )
     opposed = min(math.sqrt(up * down / max((1 - up) * (1 - down), 1e-300)), 1)
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from rsrl.audit.diagnostics import unrepeated
 from rsrl.audit.estimates import failure_rate
-from rsrl.audit.intervals import UNSEEN, Figure
+from rsrl.audit.intervals import Figure
 from rsrl.audit.runner import OutOfTime, Runner
 from rsrl.audit.samplers.base import Draws
 from rsrl.audit.samplers.choice import Plan, choose
-from rsrl.audit.samplers.fits import GUSTS
 from rsrl.audit.samplers.search import Search
 from rsrl.audit.tally import Kept, Tally
 from rsrl.core.checks import InputError
@@ -71,18 +70,6 @@ class Audit:
     def rate(self) -> Figure:
         whole, split = self.tallies
         return failure_rate(split or whole)
-
-    @property
-    def unsteered(self) -> float:
-        """The bound on failures from white noise alone, if only the scenario is steered; else 0.
-
-        However many failures such a sampler finds, it meets those others only in its plain share.
-        """
-        whole, split = self.tallies
-        if split or whole.plain or not self.plan or self.plan.kind_of_mixture == GUSTS:
-            return 0.0
-        beyond = self.runner.draws > 0 and not self.search.layout.steps
-        return min(UNSEEN * whole.heaviest / whole.effort, 1.0) * beyond
 
     def run(self) -> None:
         try:
@@ -149,7 +136,7 @@ class Audit:
     def _spend(self, plan: Plan) -> None:
         runner, precision = self.runner, self.wishes.precision
         if not plan.mixture.plain:
-            self._whole = Tally(plan.mixture.heaviest, self._rng)
+            self._whole = Tally(plan.mixture.heaviest, self._rng, unsteered=plan.unsteered)
         if plan.splitting:
             self._split = Tally(plan.splitting.heaviest, self._rng, whole=False)
         spent = np.zeros(2)  # the steps of whole episodes, and of splitting

@@ -26,7 +26,14 @@ def thin_tail(cvar: Figure, rho: float) -> tuple[str, ...]:
     )
 
 
-def few_failures(rate: Figure) -> tuple[str, ...]:
+def few_failures(rate: Figure, blind_spot: float) -> tuple[str, ...]:
+    if rate.value and rate.interval[1] <= blind_spot:
+        return (
+            "the failures were found by steering the scenario, and not the noise of each step; any "
+            f"that this noise causes alone are only known to be rarer than {blind_spot:.2g}, so "
+            "the failure rate and the tail may be far worse; go by the top of the rate's interval, "
+            "or run more episodes",
+        )
     if rate.ess >= FEWEST and rate.interval[1] > SKEWED * rate.value:
         return (
             "a few failures weigh far more than the rest, so the failure rate may be too low; go "
@@ -48,16 +55,6 @@ def loose_bound(rate: Figure, episodes: int) -> tuple[str, ...]:
     return (
         f"{counted} counted, and few episodes were plain, so the rate's bound is loose; "
         f"importance_sampling=False would bring it to about {UNSEEN / episodes:.1g}",
-    )
-
-
-def unsteered(rate: Figure, bound: float) -> tuple[str, ...]:
-    if not rate.value or rate.interval[1] >= bound:
-        return ()
-    return (
-        "the failures were found by steering the scenario, and not the noise of each step; any "
-        f"that this noise causes alone are only known to be rarer than {bound:.2g}, so the failure "
-        "rate and the tail may be far worse; try splitting=True, or importance_sampling=False",
     )
 
 

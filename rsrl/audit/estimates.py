@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsrl.audit.intervals import (
+    UNSEEN,
     Figure,
     binomial_interval,
     common_rate,
@@ -36,7 +37,20 @@ def failure_rate(tally: Tally) -> Figure:
     if total > COMMON_FAILURES and tally.whole:  # then the misses tell as much as the hits
         rows = tally.sorted()[0]
         return common_rate(rows.failed, rows)
-    return rare_rate(total, squares, largest, tally.heaviest / tally.effort, tally.heavy_hits)
+    return weighted_rate(total, squares, largest, tally.heavy_hits, tally)
+
+
+def weighted_rate(
+    total: float, squares: float, largest: float, hits: Array, tally: Tally
+) -> Figure:
+    """``rare_rate`` for events among this tally's episodes, with room for its blind spot."""
+    rate = rare_rate(total, squares, largest, tally.heaviest / tally.effort, hits)
+    return rate._replace(interval=(rate.interval[0], max(rate.interval[1], blind_spot(tally))))
+
+
+def blind_spot(tally: Tally) -> float:
+    """The bound on failures from white noise alone, where that is not steered; else 0."""
+    return min(UNSEEN * tally.heaviest / tally.effort, 1.0) * tally.unsteered
 
 
 def estimate(whole: Tally, split: Tally | None, rho: float, fall: float | None) -> Estimates:

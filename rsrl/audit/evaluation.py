@@ -7,7 +7,7 @@ import numpy as np
 from rsrl.audit import diagnostics
 from rsrl.audit.course import FEWEST_TO_ADAPT, Audit, Wishes, relative_width
 from rsrl.audit.drivers import Driver, find_drivers
-from rsrl.audit.estimates import Estimates, estimate
+from rsrl.audit.estimates import Estimates, blind_spot, estimate
 from rsrl.audit.explanation import Band, explain, find_band, shared_draws
 from rsrl.audit.progress import progress_display
 from rsrl.audit.runner import Runner
@@ -137,7 +137,7 @@ def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
     sampling = "plain" if whole.plain else "importance"
     mixture = audit.plan.kind_of_mixture if audit.plan and not whole.plain else PLAIN
     backend = simulator.backend(runner.bound.policy)
-    weights, (low, high) = rows.weights * len(rows.weights), figures.rate.interval
+    weights = rows.weights * len(rows.weights)
     return Evaluation(
         value_at_risk=figures.value_at_risk,
         cvar=figures.cvar.value,
@@ -149,7 +149,7 @@ def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
         mean=figures.mean.value,
         mean_interval=figures.mean.interval,
         failure_rate=figures.rate.value,
-        failure_interval=(low, max(high, audit.unsteered) if figures.rate.value else high),
+        failure_interval=figures.rate.interval,
         steps=runner.steps,
         sampling=sampling,
         failure_sampling="splitting" if split else sampling,
@@ -197,7 +197,7 @@ def _warnings(audit: Audit, figures: Estimates) -> tuple[str, ...]:
     found = (
         audit.warnings + simulator.warnings + diagnostics.thin_tail(figures.cvar, audit.wishes.rho)
     )
-    found += diagnostics.few_failures(rate) + diagnostics.unsteered(rate, audit.unsteered)
+    found += diagnostics.few_failures(rate, blind_spot(split or whole))
     others = [(x.hits, x.effort) for x in (audit.plain, whole) if x is not (split or whole)]
     for hits, effort in others + audit.search.trials():
         if contradiction := diagnostics.contradicted(rate, hits, effort):

@@ -48,12 +48,15 @@ class Tally:
     Attributes:
         heaviest: the greatest weight that one can have.
         whole: False if it draws failures only.
+        unsteered: whether it meets failures from white noise alone only in its plain share.
         effort, count: their total effort, and their number.
         worst, worst_failures: the lowest returns, among all and among the failed.
     """
 
-    def __init__(self, heaviest: float, rng: np.random.Generator, whole: bool = True) -> None:
-        self.heaviest, self._rng, self.whole = heaviest, rng, whole
+    def __init__(
+        self, heaviest: float, rng: np.random.Generator, whole: bool = True, unsteered: bool = False
+    ) -> None:
+        self.heaviest, self._rng, self.whole, self.unsteered = heaviest, rng, whole, unsteered
         self.effort, self.count, self.diverged = 0.0, 0, 0
         self.worst: Kept | None = None
         self.worst_failures: Kept | None = None

@@ -53,3 +53,17 @@ def test_failures_that_the_scenario_does_not_cause_are_not_ruled_out():
     assert 0 < result.failure_rate < 1e-7  # it finds only the rare start
     assert result.failure_interval[1] > 10 * TwoWays.BURST
     assert any("not the noise of each step" in text for text in result.warnings)
+    assert result.failure_interval[1] < 4 * 3.7 / 3000  # half of the estimate's episodes are plain
+
+
+def test_an_audit_does_not_stop_on_a_precision_that_unsteered_noise_denies():
+    options = {"episodes": 3000, "seed": 0, "splitting": False, "workers": 1}
+    result = rsrl.evaluate(still, TwoWays, precision=0.9, **options)
+    assert result.stopped == "budget"
+    assert any("short of precision" in text for text in result.warnings)
+
+
+def test_a_comparison_does_not_rule_them_out_either():
+    result = rsrl.compare(still, still, TwoWays, episodes=3000, seed=0, workers=1)
+    assert 0 < result.failure_rate.first < 1e-7
+    assert sum("not the noise of each step" in text for text in result.warnings) == 2

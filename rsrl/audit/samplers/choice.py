@@ -1,6 +1,7 @@
 """The one place that chooses how to sample: pilot, search, trial, and then freeze."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,9 @@ SPLITTING_PAYS = 80.0  # the relative variance of an episode from which splittin
 FEWEST_TO_SPLIT = 4000  # episodes; with fewer, learning the score takes most of them
 LEAD = 2.0  # by which a mixture must beat splitting, since a few failures hide its worst weights
 WHOLE_SHARES = 0.12, 0.6  # of the steps beside splitting, for the tail and the mean
+# Where the white noise is not steered: the failures that the plain episodes should expect at the
+# steered rate, and their largest share, which at most doubles that rate's variance.
+WATCHING, MOST_WATCHING = 4.0, 0.5
 
 
 class Plan(NamedTuple):
@@ -36,11 +40,14 @@ class Plan(NamedTuple):
 
     Attributes:
         splitting: if there is one, it finds the failures, on ``split_share`` of the steps.
+        unsteered: whether the mixture seeks failures by the scenario, and leaves the white noise
+            as it is. It then meets failures from that noise alone only in its plain share.
     """
 
     mixture: Mixture
     splitting: Splitting | None = None
     split_share: float = 0.0
+    unsteered: bool = False
 
     @property
     def kind_of_mixture(self) -> str:
@@ -79,10 +86,22 @@ def choose(
         doubt += LUCK / max(_failures_seen(trial), 1) * (not best.mixture.plain)
     promising = rare and noisy and doubt * best.failure_variance > SPLITTING_PAYS
     promising &= runner.episodes >= FEWEST_TO_SPLIT
+    rate, plan = (trial or pilot).rate, None
     if splitting or (splitting is None and promising and not search.spent):
-        rate = (trial or pilot).rate
-        return _split_trial(search, best, rate, rest, bool(splitting)) or Plan(best.mixture)
-    return Plan(best.mixture)
+        plan = _split_trial(search, best, rate, rest, bool(splitting))
+    return plan or _whole_plan(search, best.mixture, rate)
+
+
+def _whole_plan(search: Search, mixture: Mixture, rate: float) -> Plan:
+    """A plan without splitting, and with plain episodes to watch any noise that is not steered."""
+    runner, plan = search.runner, Plan(mixture)
+    if plan.kind_of_mixture in (PLAIN, fits.GUSTS) or not runner.draws or search.layout.steps:
+        return plan
+    wanted = min(WATCHING / (rate * max(runner.room, 1)), MOST_WATCHING) if rate else 0.0
+    if wanted > (plain := mixture.shares[0]):
+        shares = np.append(wanted, mixture.shares[1:] * (1 - wanted) / (1 - plain))
+        mixture = replace(mixture, shares=shares)
+    return Plan(mixture, unsteered=True)
 
 
 def _pilot(search: Search, hurried: bool) -> Round:
