@@ -21,7 +21,7 @@ from rsrl.studies.task import load_task
 FOLDER, SEEDS, TUNING_SEED = Path("runs/locomotion"), range(300, 305), 0
 NOISES = {  # for mean training: the best of those tried on the tuning seed, and then the others
     "hopper": (3, 2),
-    "walker": (1.5, 2),
+    "walker": (2, 1.5, 2.5),
     "half-cheetah": (1.5, 2),
     "double-pendulum": (2, 1.5, 3),
     "pendulum": (1.5, 2),
@@ -32,11 +32,16 @@ STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
 STOCK_EPISODES = 60  # of each agent
 COUNTED = 20_000  # plain episodes at the true noise, of a Hopper whose audit finds falls rare
+RANKED = {"walker": 5000, "half-cheetah": 8000}  # plain episodes, the same for all, to rank CVaRs
 
 
 def noisy(task, scale):
     keys = "observation_sigma", "observation_bias", "action_sigma", "action_gain"
     return replace(task, **{key: scale * getattr(task, key) for key in keys})
+
+
+def tested_rho(task):
+    return task.eval_rho or task.settings.rho
 
 
 def folder_of(task, seed):
@@ -88,7 +93,7 @@ def arm(task, seed, rho=None, noise=1):
         agent = train_other(task, seed, rho, noise)
         agent.save(folder_of(task, seed) / f"rho-{rho}-noise-{noise}.npz")
         episodes = chosen.eval_episodes if noise > 1 else min(chosen.eval_episodes, FEWER)
-        test = chosen.settings.rho, episodes, chosen.eval_seed
+        test = tested_rho(chosen), episodes, chosen.eval_seed
         result = rsrl.evaluate(agent, chosen.make_env, *test, workers=1)
     return figures(task, seed, agent, result, in_stock=rho in (None, 1))
 
@@ -102,15 +107,24 @@ def figures(task, seed, agent, result, in_stock=True):
 
     def plain(scale, episodes):
         env, options = noisy(chosen, scale).make_env, {"importance_sampling": False, "workers": 1}
-        return rsrl.evaluate(agent, env, 1, episodes, seed, **options).failure_rate
+        return rsrl.evaluate(agent, env, tested_rho(chosen), episodes, seed, **options)
 
     if task == "hopper" and result.failure_rate < 1e-3:
-        row["counted"] = [round(plain(1, COUNTED) * COUNTED), COUNTED]
+        row["counted"] = [round(plain(1, COUNTED).failure_rate * COUNTED), COUNTED]
+    if task in RANKED:  # audits miss setbacks from white noise late in an episode
+        test = plain(1, RANKED[task])
+        row["plain"] = {name: getattr(test, name) for name in ("mean", "cvar", "cvar_interval")}
+        row["counted"] = [int(test.sample.failed.sum()), RANKED[task]]
     if task in STOCK and seed != TUNING_SEED:
-        row["stressed"] = plain(STRESS, STRESS_EPISODES)
+        row["stressed"] = plain(STRESS, STRESS_EPISODES).failure_rate
         if in_stock:
             falls = stock_falls(agent, noisy(chosen, STOCK[task]), seed)
-            row["stock"] = [STOCK[task], falls, STOCK_EPISODES, plain(STOCK[task], 400)]
+            row["stock"] = [
+                STOCK[task],
+                falls,
+                STOCK_EPISODES,
+                plain(STOCK[task], 400).failure_rate,
+            ]
     return row
 
 

@@ -84,7 +84,7 @@ def check(state: State, acting: BatchPolicy, simulator: Simulator) -> int:
     z, weights = proposal.draw(settings.directions * settings.scenarios, rng)
     tapes = state.layout.tapes(z, rng.integers(SEEDS, size=len(z)))
     rules = Rules(settings.episode_steps, settings.discount)
-    done = simulator.run(acting, descent.spsa.average, tapes, rules)
+    done = ladder.with_collapses(simulator.run(acting, descent.spsa.average, tapes, rules))
     failed = done.failed if limit else done.fatal
     ladder.check(failed, weights, share)
     if ladder.scale == 1:

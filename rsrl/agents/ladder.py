@@ -6,12 +6,15 @@ went wrong. Checks of the agent itself, importance-sampled at the true noise, me
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rsrl.core.checks import Array
+from rsrl.episodes.outcomes import Episodes
+from rsrl.risk.sample import tail_threshold
 from rsrl.risk.sampling.proposal import Proposal
 
 TAIL = 0.06
@@ -45,6 +48,7 @@ class Ladder:
         gap: the usual difference between the returns of a pair, which is the multiplier's unit.
         pressure: how hard a limit on failures is pressed, from 0 up.
         built_up: what past rates have added to the pressure.
+        collapse: the return under which the last batch's episodes lay outside the ``fence``.
     """
 
     steerable: bool = False
@@ -56,6 +60,7 @@ class Ladder:
     gap: float = 0.0
     pressure: float = 0.0
     built_up: float = 0.0
+    collapse: float | None = None
 
     @property
     def rate(self) -> float:
@@ -86,6 +91,19 @@ class Ladder:
     def tail(self) -> float:
         """The mass at the true noise of a half-space that has ``TAIL`` at this scale."""
         return float(ndtr(-EDGE * self.scale))
+
+    def place_fence(self, returns: Array, weights: Array, fence: float) -> None:
+        """By medians, which hold while under half collapse; the ladder lets a quarter fail."""
+        median = partial(tail_threshold, weights=weights / weights.mean(), rho=0.5)
+        self.collapse = median(returns) - fence * median(np.abs(returns - median(returns)))
+
+    def with_collapses(self, episodes: Episodes) -> Episodes:
+        """The episodes, of which those outside any fence have now ended in failure."""
+        if self.collapse is None:
+            return episodes
+        out = episodes.discounted < self.collapse
+        failed_at = np.where(out & ~episodes.failed, episodes.steps, episodes.failed_at)
+        return replace(episodes, failed_at=failed_at, fatal=episodes.fatal | out)
 
     def meet(self, failed: Array, weights: Array) -> None:
         """Take in a batch of the perturbed policies."""

@@ -45,6 +45,8 @@ class Settings(DescentSettings):
             failures in view. With 1 it never does.
         starts: among which the warm-up is shared. Training goes on from the one that earns most
             under raised noise.
+        fence: training takes it as a failure when a return lies so many median absolute deviations
+            under its batch's median. Try 7 where a disaster ends no episode, such as a flip.
     """
 
     # Each batch sets its own scale, or one fall would drown what a hundred quiet batches teach.
@@ -64,6 +66,7 @@ class Settings(DescentSettings):
     max_failure_rate: float | None = None
     max_noise: float = 4.0
     starts: int = 1
+    fence: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -92,6 +95,8 @@ class Settings(DescentSettings):
                 f"max_noise={self.max_noise:g} cannot apply with splitting, or without "
                 "importance_sampling; leave it out"
             )
+        if self.fence is not None:
+            self._number("fence", above=True)
         self._count("starts", MAX_SIZE)
         if self.starts > 1 and not self.warmup:
             raise InputError(f"starts={self.starts} cannot apply with warmup=0; set starts=1")

@@ -95,6 +95,10 @@ def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteratio
     trial = aims.ask(state, working)
     episodes, steps = _run(state, acting, simulator, trial)
     weights = trial.weights[episodes.roots] * episodes.shares
+    if settings.fence:
+        returns = at_worst(episodes.discounted, episodes.diverged)
+        progress.ladder.place_fence(returns, weights, settings.fence)
+        episodes = progress.ladder.with_collapses(episodes)
 
     apart, bonus = progress.short, simulator.batch.survival_bonus
     progress.meet(episodes, weights, descent.spsa.iteration, bonus)

@@ -229,7 +229,10 @@ def load_task(source: str | Path, changes: Info | None = None) -> Task:
     Raises:
         InputError: the source is unknown or unreadable, or a key is unknown or out of range.
     """
-    return _build(_find(str(source)), changes or {}, Path(source))
+    values, changes = _find(str(source)), changes or {}
+    if "rho" in changes and str(source) in built_in_names():  # it is tested at the tail asked for
+        values.pop("eval_rho", None)
+    return _build(values, changes, Path(source))
 
 
 def task_from_toml(text: str, source: Path) -> Task:

@@ -68,7 +68,29 @@ def test_the_noise_stays_within_max_noise_and_the_advice_names_it():
     assert "raise max_noise from 1.5" in agent.warnings[0]
 
 
-@pytest.mark.parametrize("aim", [{"rho": 1e-3}, {"max_failure_rate": 1e-3}])
+class Unmarked(Ledge):
+    """Going over the ledge costs the fine, and neither ends the episode nor says so."""
+
+    def step(self, action):
+        seen, reward, *_ = super().step(action)
+        return seen, reward, False, self.t == self.length, {}
+
+
+@pytest.mark.parametrize("fence", [None, 7])
+def test_a_fence_puts_collapses_of_the_return_on_the_ladder(fence):
+    options = {"rho": 1e-4, "seed": 0, "fence": fence, "failure": "never"}
+    agent = CVaRSPSA(lambda: Unmarked(52, 3), **SMALL, **options).learn(200_000)
+    assert noise_scale(agent) == (scale_for(1e-4) if fence else 1)
+    assert not fence or true_rate(agent) < 1e-4
+
+
+def test_collapses_that_cannot_be_avoided_keep_the_tail_out_of_reach():
+    options = {"rho": 1e-4, "seed": 0, "fence": 7, "failure": "never"}
+    agent = CVaRSPSA(lambda: Unmarked(52, 3, doom=0.05), **SMALL, **options).learn(200_000)
+    assert 0.04 < agent.trained_rho < 0.25  # twice the rate is 0.1
+
+
+@pytest.mark.parametrize("aim", [{"rho": 1e-3}, {"max_failure_rate": 1e-3}, {"fence": 2}])
 def test_training_on_the_ladder_resumes_bit_for_bit(aim, tmp_path):
     def make():
         return Ledge(52, 3)
@@ -107,6 +129,7 @@ def test_focused_scenarios_lie_in_the_tail_and_the_others_are_plain():
         ({"max_failure_rate": 0}, "max_failure_rate"),
         ({"max_failure_rate": 0.1, "failure": "never"}, "failure is 'never'"),
         ({"max_failure_rate": 0.1, "splitting": True}, "splitting cannot apply"),
+        ({"fence": 0}, "fence"),
         ({"max_noise": 0.5}, "max_noise"),
         ({"max_noise": 2, "importance_sampling": False}, "max_noise=2 cannot apply"),
     ],

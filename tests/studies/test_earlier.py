@@ -33,3 +33,9 @@ def test_a_sweep_keeps_them_too(tmp_path):
     first = rsrl.sweep("hopper", {"rho": [0.5]}, changes=EARLIER["hopper"] | QUICK, **options)
     as_released(tmp_path / "origin.toml")
     assert rsrl.sweep("hopper", {"rho": [0.5]}, changes=QUICK, **options).rows == first.rows
+
+
+@pytest.mark.parametrize("name", ["walker", "half-cheetah"])
+def test_a_task_that_aims_deeper_is_tested_at_the_tail_that_it_was(name):
+    assert load_task(name).eval_rho == 0.01
+    assert load_task(name, {"rho": 0.1}).eval_rho is None  # which is rho
