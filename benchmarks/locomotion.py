@@ -22,7 +22,7 @@ FOLDER, SEEDS, TUNING_SEED = Path("runs/locomotion"), range(300, 305), 0
 NOISES = {  # for mean training: the best of those tried on the tuning seed, and then the others
     "hopper": (3, 2),
     "walker": (2, 1.5, 2.5),
-    "half-cheetah": (1.5, 2),
+    "half-cheetah": (1.5, 2, 3),
     "double-pendulum": (2, 1.5, 3),
     "pendulum": (1.5, 2),
 }

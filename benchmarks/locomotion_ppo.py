@@ -1,28 +1,31 @@
 """Is SPSA the limit? Stable-Baselines3's PPO in the place of Hopper's raised-noise baseline.
 
-It goes on from the same warm-up, with the same network, noise and steps. Run locomotion.py first.
+Each goes on from the same warm-up, with the same network, noise and steps. Run locomotion.py first.
 
-    python benchmarks/locomotion_ppo.py [SEED]...
+    python benchmarks/locomotion_ppo.py [--tune] [SEED]...
 """
 
-import sys
+import argparse
+import time
 
 import gymnasium as gym
 import numpy as np
 import torch
-from locomotion import FOLDER, NOISES, SEEDS, figures, folder_of, noisy
-from locomotion_report import cells
+from locomotion import FOLDER, NOISES, SEEDS, folder_of, noisy
 from memo import remembered
 from stable_baselines3 import PPO
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import rsrl
+from rsrl.agents.agent import replan
 from rsrl.episodes.simulator import Simulator
 from rsrl.policies.networks import HIDDEN
 
 TASK, LANES, STOCK, LENGTH = rsrl.load_task("hopper"), 256, 8192, 1000
 SETTINGS = {"n_steps": 128, "batch_size": 4096, "n_epochs": 4, "gamma": 0.995}
+STEPS, RATES = 20_000_000, (1e-3, 3e-4, 3e-3)  # the best rate on another seed, and then the others
+TESTS = {1: 3000, 1.5: 1500, 3: 500}  # episodes, by times the noise
 
 
 class Lanes(VecEnv):
@@ -102,15 +105,35 @@ def train(agent, seed, lr, steps):
     np.testing.assert_allclose(agent.predict(probe)[0], own, atol=1e-3)
 
 
-def ppo_arm(seed, lr=1e-3):
+def contest(seed, steps, lr=None):
+    """The mean return and the falls at each tested noise; without ``lr``, those of SPSA."""
     torch.set_num_threads(1)
-    agent = rsrl.CVaRSPSA.load(folder_of("hopper", seed) / "warm.npz")
-    train(agent, seed, lr, TASK.steps - agent.num_timesteps)
-    agent.save(folder_of("hopper", seed) / "ppo.npz")
-    test = TASK.settings.rho, TASK.eval_episodes, TASK.eval_seed
-    return figures("hopper", seed, agent, rsrl.evaluate(agent, TASK.make_env, *test, workers=1))
+    env = noisy(TASK, NOISES["hopper"][0]).make_env
+    agent = rsrl.CVaRSPSA.load(folder_of("hopper", seed) / "warm.npz", env, workers=1)
+    start = time.process_time()
+    if lr:
+        train(agent, seed, lr, steps)
+    else:
+        share = agent.num_timesteps / (agent.num_timesteps + steps)
+        settings = rsrl.load_task("hopper", {"rho": 1, "warmup": share}).settings
+        agent._state = agent._state._replace(settings=settings)
+        replan(agent, agent.num_timesteps + steps)
+        agent.learn(steps)
+    row = {"seconds": round(time.process_time() - start)}
+    for scale, episodes in TESTS.items():
+        env, options = noisy(TASK, scale).make_env, {"importance_sampling": False, "workers": 1}
+        result = rsrl.evaluate(agent, env, 1, episodes, seed, **options)
+        row[f"at {scale:g} times the noise"] = round(result.mean), result.failure_rate
+    return row
 
 
 if __name__ == "__main__":
-    for seed in map(int, sys.argv[1:] or SEEDS[:1]):
-        print(*cells(remembered(FOLDER / "rows", ppo_arm, seed=seed)), sep=" | ", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", nargs="*", type=int)
+    parser.add_argument("--tune", action="store_true", help="try each rate briefly")
+    options = parser.parse_args()
+    steps, rates = (STEPS // 10, RATES) if options.tune else (STEPS, (RATES[0], None))
+    for seed in options.seeds or (SEEDS[-1:] if options.tune else SEEDS[:2]):
+        for lr in rates:
+            row = remembered(FOLDER / "ppo", contest, seed=seed, steps=steps, lr=lr)
+            print(seed, f"PPO at {lr:g}" if lr else "SPSA", row, flush=True)

@@ -9,10 +9,10 @@ from rsrl.audit.intervals import binomial_interval
 from rsrl.core.wording import number
 from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 
-GAITS = "hopper", "walker"
+GAITS = "hopper", "walker", "half-cheetah"
 COLUMNS = (
-    "Task, Trained on, Seed, Mean return, CVaR, Falls by audit, Counted plainly, "
-    "At 1.5 times the noise, trained_rho"
+    "Task, Trained on, Seed, Mean return, CVaR by audit, CVaR plainly, Falls by audit, "
+    "Counted plainly, At 1.5 times the noise, trained_rho"
 )
 
 
@@ -48,7 +48,8 @@ def each(results):
 
 
 def best_known(row):
-    """The row, with a plain count in the place of its audit's rate if it has one."""
+    """The row, with any plain test's figures in the place of its audit's."""
+    row = row | row.get("plain", {})
     if "counted" not in row:
         return row
     falls, count = row["counted"]
@@ -57,26 +58,33 @@ def best_known(row):
 
 
 def cells(row):
-    cvar = "{} ({} to {})".format(*map(number, (row["cvar"], *row["cvar_interval"])))
+    cvars = [
+        "{} ({} to {})".format(*map(number, (test["cvar"], *test["cvar_interval"]))) if test else ""
+        for test in (row, row.get("plain"))
+    ]
     falls = "{:.2g} ({:.2g} to {:.2g})".format(row["failure_rate"], *row["failure_interval"])
     stressed = f"{row['stressed']:.2%}" if "stressed" in row else ""
     rates = falls + "†" * row["warned"], " of ".join(map(str, row.get("counted", ()))), stressed
-    return [row["seed"], number(row["mean"]), cvar, *rates, f"{row['trained_rho']:.2g}"]
+    return [row["seed"], number(row["mean"]), *cvars, *rates, f"{row['trained_rho']:.2g}"]
 
 
 def figure(results):
-    """Each seed's mean against its falls; a rate of 0 stands at the end of its interval."""
+    """Each seed's mean against its falls, or against its CVaR where a plain test gave that."""
     whole, axes = panels(1, len(results), 4)
     for ax, (task, arms) in zip(axes, results.items(), strict=True):
         colours = [RED, GREEN, *[GREY, "#56b4e9"][: len(arms) - 3], BLUE]
         for (name, rows), colour in zip(arms.items(), colours, strict=True):
             for i, row in enumerate(map(best_known, rows)):
-                (low, high), mean = row["failure_interval"], row["mean"]
-                ax.plot([low or high, high], [mean, mean], color=colour, lw=0.8, alpha=0.6)
+                (low, high), x = row["failure_interval"], row["failure_rate"]
+                if ranked := "plain" in row:
+                    (low, high), x = row["cvar_interval"], row["cvar"]
+                ax.plot([low or high, high], [row["mean"]] * 2, color=colour, lw=0.8, alpha=0.6)
                 look = {"color": colour, "ms": 5, "label": None if i else name}
-                ax.plot(row["failure_rate"] or high, mean, "o<"[not row["failure_rate"]], **look)
-        ax.set(title=task, xscale="log", xlabel="share of episodes that fall, with 95% interval")
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.0f}"))
+                ax.plot(x or high, row["mean"], "o<"[not x], **look)  # no fall: only a bound
+        label = "mean return of the worst 1%" if ranked else "share of episodes that fall"
+        ax.set(title=task, xscale="linear" if ranked else "log", xlabel=f"{label}, 95% interval")
+        for axis in (ax.yaxis, ax.xaxis)[: 1 + ranked]:
+            axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.0f}"))
         ax.legend(title="trained on", fontsize=8)
     axes[0].set_ylabel("mean return")
     return whole
