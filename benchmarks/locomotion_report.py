@@ -70,7 +70,7 @@ def cells(row):
 
 def figure(results):
     """Each seed's mean against its falls, or against its CVaR where a plain test gave that."""
-    whole, axes = panels(1, len(results), 4)
+    whole, axes = panels(1, len(results), 5)
     for ax, (task, arms) in zip(axes, results.items(), strict=True):
         colours = [RED, GREEN, *[GREY, "#56b4e9"][: len(arms) - 3], BLUE]
         for (name, rows), colour in zip(arms.items(), colours, strict=True):
@@ -81,10 +81,10 @@ def figure(results):
                 ax.plot([low or high, high], [row["mean"]] * 2, color=colour, lw=0.8, alpha=0.6)
                 look = {"color": colour, "ms": 5, "label": None if i else name}
                 ax.plot(x or high, row["mean"], "o<"[not x], **look)  # no fall: only a bound
-        label = "mean return of the worst 1%" if ranked else "share of episodes that fall"
+        label = "CVaR at 0.01" if ranked else "share that falls"
         ax.set(title=task, xscale="linear" if ranked else "log", xlabel=f"{label}, 95% interval")
         for axis in (ax.yaxis, ax.xaxis)[: 1 + ranked]:
             axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.0f}"))
-        ax.legend(title="trained on", fontsize=8)
+        ax.legend(title="trained on", fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.2))
     axes[0].set_ylabel("mean return")
     return whole
