@@ -6,6 +6,7 @@ from toys import Bet, Dare, Parts
 from rsrl.agents import PolicyAdapter, compare, evaluate
 from rsrl.audit import comparison
 from rsrl.audit.intervals import Figure, gamma_interval
+from rsrl.audit.tally import Tally
 from rsrl.optimize import minimize_cvar
 
 
@@ -57,7 +58,9 @@ def test_heavy_weights_widen_the_interval_of_a_difference_of_rates():
     failed = np.array([[False], [True]]).repeat(400, axis=1)
     rates = [Figure(rate, (0, 1), 0) for rate in (0, weights.sum())]
     pairs = comparison._Pairs(np.zeros((2, 400)), failed, weights)
-    high = comparison._failure_rates(pairs, rates, 0.01, False).interval[1]
+    tally = Tally(10.0, np.random.default_rng(0))
+    tally.effort = 1000.0
+    high = comparison._failure_rates(pairs, rates, [tally, tally]).interval[1]
     assert high > 1.2 * gamma_interval(weights.sum(), weights @ weights, weights.max())[1]
 
 
