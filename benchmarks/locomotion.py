@@ -16,6 +16,7 @@ from memo import pool, remembered
 
 import rsrl
 from rsrl.studies.run import Run
+from rsrl.studies.task import load_task
 
 FOLDER, SEEDS, TUNING_SEED = Path("runs/locomotion"), range(300, 305), 0
 NOISES = {  # for mean training: the best of those tried on the tuning seed, and then the others
@@ -25,7 +26,6 @@ NOISES = {  # for mean training: the best of those tried on the tuning seed, and
     "double-pendulum": (2, 1.5, 3),
     "pendulum": (1.5, 2),
 }
-SHORTER = {"walker": {"steps": 36_000_000}}  # than the task's own run, for every arm
 TAILS, TAIL_SEEDS = {"hopper": (0.1, 0.01)}, 3  # besides the task's own, on the first seeds
 FEWER = 3000  # test episodes at most, for the arms that are not trained for a rare tail
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
@@ -38,10 +38,6 @@ RANKED = {"walker": 5000, "half-cheetah": 8000}  # plain episodes, the same for 
 def noisy(task, scale):
     keys = "observation_sigma", "observation_bias", "action_sigma", "action_gain"
     return replace(task, **{key: scale * getattr(task, key) for key in keys})
-
-
-def load_task(task, changes=None):
-    return rsrl.load_task(task, SHORTER.get(task, {}) | (changes or {}))
 
 
 def tested_rho(task):
