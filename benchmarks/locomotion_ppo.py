@@ -133,7 +133,7 @@ if __name__ == "__main__":
     parser.add_argument("--tune", action="store_true", help="try each rate briefly")
     options = parser.parse_args()
     steps, rates = (STEPS // 10, RATES) if options.tune else (STEPS, (RATES[0], None))
-    for seed in options.seeds or (SEEDS[-1:] if options.tune else SEEDS[:2]):
+    for seed in options.seeds or (SEEDS[-1:] if options.tune else SEEDS[:1]):
         for lr in rates:
             row = remembered(FOLDER / "ppo", contest, seed=seed, steps=steps, lr=lr)
             print(seed, f"PPO at {lr:g}" if lr else "SPSA", row, flush=True)

@@ -66,7 +66,8 @@ class Task:
         steps: the budget of training; 0 tests the untrained policy.
         iterations: a budget in place of ``steps``; the schedules are then shares of it.
         seed: of training.
-        eval_rho: the tail mass of the closing test; by default ``rho``.
+        eval_rho: the tail mass of the closing test; by default ``rho``. A built-in task's own gives
+            way to a ``rho`` that you set.
         eval_episodes: its episodes.
         eval_seed: its seed.
         eval_importance_sampling: false draws every test episode plainly.
