@@ -26,7 +26,7 @@ NOISES = {  # for mean training: the best of those tried on the tuning seed, and
     "double-pendulum": (2, 1.5, 3),
     "pendulum": (1.5, 2),
 }
-TAILS, TAIL_SEEDS = {"hopper": (0.1, 0.01)}, 3  # besides the task's own, on the first seeds
+TAILS, TAIL_SEEDS = {"hopper": (0.1, 0.01)}, 2  # besides the task's own, on the first seeds
 FEWER = 3000  # test episodes at most, for the arms that are not trained for a rare tail
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
