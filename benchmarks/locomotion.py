@@ -110,7 +110,7 @@ def figures(task, seed, agent, result, in_stock=True):
         return rsrl.evaluate(agent, env, tested_rho(chosen), episodes, seed, **options)
 
     if task == "hopper" and result.failure_rate < 1e-3:
-        row["counted"] = [round(plain(1, COUNTED).failure_rate * COUNTED), COUNTED]
+        row["counted"] = [int(plain(1, COUNTED).sample.failed.sum()), COUNTED]
     if task in RANKED:  # audits miss setbacks from white noise late in an episode
         test = plain(1, RANKED[task])
         row["plain"] = {name: getattr(test, name) for name in ("mean", "cvar", "cvar_interval")}

@@ -95,7 +95,8 @@ class Ladder:
     def place_fence(self, returns: Array, weights: Array, fence: float) -> None:
         """By medians, which hold while under half collapse; the ladder lets a quarter fail."""
         median = partial(tail_threshold, weights=weights / weights.mean(), rho=0.5)
-        self.collapse = median(returns) - fence * median(np.abs(returns - median(returns)))
+        middle = median(returns)
+        self.collapse = middle - fence * median(np.abs(returns - middle))
 
     def with_collapses(self, episodes: Episodes) -> Episodes:
         """The episodes, of which those outside any fence have now ended in failure."""
