@@ -2,7 +2,7 @@
 
 import math
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from rsrl.audit import diagnostics
 from rsrl.audit.course import LARGEST_ROUND, Audit, Wishes
 from rsrl.audit.estimates import Estimates, blind_spot, estimate, weighted_rate
-from rsrl.audit.intervals import UNSEEN, Figure, Interval, binomial_interval, reach
+from rsrl.audit.intervals import UNSEEN, Figure, Interval, binomial_interval, reach, tail_loss
 from rsrl.audit.runner import Runner
 from rsrl.audit.samplers.base import Draws, Mixture
 from rsrl.audit.tally import Tally
@@ -112,6 +112,12 @@ def compare(
     if rho < 1:  # to first order a CVaR is a mean of -(VaR - return)+ / rho, so the terms pair up
         terms = np.minimum(pairs.returns - [[x.value_at_risk] for x in both], 0) / rho
         cvar = _paired(terms, pairs.weights, [x.cvar for x in both], heaviest, mixture.plain)
+        up, down = (
+            tail_loss(blind_spot(tally), audit.search.usual_fall(), own.value_at_risk, rho)
+            for tally, audit, own in zip(tallies, audits, both, strict=True)
+        )
+        (low, high), change = cvar.interval, cvar.difference
+        cvar = replace(cvar, interval=(min(low, change - down), max(high, change + up)))
     rates = _failure_rates(pairs, [x.rate for x in both], tallies)
     calls, sampling = (
         sum(x.runner.calls for x in audits),

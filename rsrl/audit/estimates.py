@@ -12,6 +12,7 @@ from rsrl.audit.intervals import (
     lower_tail,
     mean_of,
     rare_rate,
+    tail_loss,
 )
 from rsrl.audit.samplers.choice import COMMON_FAILURES, LARGEST_WEIGHTED_RHO
 from rsrl.audit.tally import Rows, Tally, in_order
@@ -72,6 +73,9 @@ def estimate(whole: Tally, split: Tally | None, rho: float, fall: float | None) 
     mean = mean_of(rows.returns, rows, heaviest)
     unseen = None if rows.failed.any() else fall
     value_at_risk, cvar = lower_tail(rows, rho, normalised, heaviest, unseen)
+    # One light failure ends that allowance, though the rate's interval may leave room for many.
+    lowest = cvar.value - tail_loss(rate.interval[1] - rate.value, fall, value_at_risk, rho)
+    cvar = cvar._replace(interval=(min(cvar.interval[0], lowest), cvar.interval[1]))
     return Estimates(mean, value_at_risk, mean if rho == 1 else cvar, rate, rows, scenarios)
 
 

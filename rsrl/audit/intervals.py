@@ -110,10 +110,10 @@ def lower_tail(
     """
     threshold = -tail_threshold(-rows.returns, rows.weights * len(rows.weights), rho)
     excess = np.maximum(threshold - rows.returns, 0)
-    unseen = min(UNSEEN * heaviest / rho, 1)  # the share of the tail that may be of another kind
-    drop = 0.0 if fall is None else max(threshold - fall, 0)
+    unseen = tail_loss(UNSEEN * heaviest, fall, threshold, rho)
     if not (unit := float(excess.max())):  # an atom
-        interval = threshold - unseen * (drop or reach(rows.returns)), threshold
+        unseen = unseen or min(UNSEEN * heaviest / rho, 1) * reach(rows.returns)
+        interval = threshold - unseen, threshold
         tied = rows.take(rows.returns == threshold)
         ess = min(rho, tied.weights.sum()) * tied.weights.sum() / tied.squares.sum()
         return threshold, Figure(threshold, interval, float(ess))
@@ -126,7 +126,12 @@ def lower_tail(
     inside = rows.take(excess > 0)
     ess = float(inside.weights.sum() ** 2 / (inside.squares.sum() or 1))
     cvar = threshold - unit * total / rho
-    return threshold, Figure(cvar, (cvar - math.hypot(cvar - low, unseen * drop), high), ess)
+    return threshold, Figure(cvar, (cvar - math.hypot(cvar - low, unseen), high), ess)
+
+
+def tail_loss(mass: float, fall: float | None, value_at_risk: float, rho: float) -> float:
+    """The most that this mass of missed failures, each of return ``fall``, takes from a CVaR."""
+    return 0.0 if fall is None else min(mass / rho, 1) * max(value_at_risk - fall, 0)
 
 
 def reach(values: Array) -> float:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.stats import norm
 from toys import Drift, still
 
 import rsrl
@@ -56,6 +57,12 @@ def test_failures_that_the_scenario_does_not_cause_are_not_ruled_out():
     assert result.failure_interval[1] < 4 * 3.7 / 3000  # half of the estimate's episodes are plain
 
 
+def test_the_cvar_allows_for_the_failures_that_the_rate_does():
+    result = rsrl.evaluate(still, TwoWays, episodes=3000, seed=0, splitting=False, workers=1)
+    lost = 9 * norm.sf(5.5) + sum(range(10)) * TwoWays.BURST  # steps, and so return
+    assert result.cvar_interval[0] < 10 - lost / result.rho < result.cvar
+
+
 def test_an_audit_does_not_stop_on_a_precision_that_unsteered_noise_denies():
     options = {"episodes": 3000, "seed": 0, "splitting": False, "workers": 1}
     result = rsrl.evaluate(still, TwoWays, precision=0.9, **options)
@@ -67,3 +74,15 @@ def test_a_comparison_does_not_rule_them_out_either():
     result = rsrl.compare(still, still, TwoWays, episodes=3000, seed=0, workers=1)
     assert 0 < result.failure_rate.first < 1e-7
     assert sum("not the noise of each step" in text for text in result.warnings) == 2
+
+
+def test_a_comparison_shows_no_lead_in_cvar_that_unsteered_noise_could_undo():
+    class Cushioned(TwoWays):
+        def step(self, action):
+            observation, reward, *rest = super().step(action)
+            return observation, reward + self.doomed * float(action[0]), *rest
+
+    result = rsrl.compare(still, np.ones_like, Cushioned, episodes=3000, seed=0, workers=1)
+    assert result.cvar.difference > 0
+    for cvar, rate in zip(result.cvar.interval, result.failure_rate.interval, strict=True):
+        assert cvar == pytest.approx(8.5 * rate / result.rho, rel=0.1)  # failures lose 9 and 8
