@@ -18,7 +18,8 @@ import rsrl
 from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 
-FOLDER, SEEDS, TUNING_SEED = Path("runs/locomotion"), range(300, 305), 0
+FOLDER, TUNING_SEED = Path("runs/locomotion"), 0
+USUAL_SEEDS, SEEDS = range(300, 305), {"walker": range(310, 315)}
 NOISES = {  # for mean training: the best of those tried on the tuning seed, and then the others
     "hopper": (3, 2),
     "walker": (2, 1.5, 2.5),
@@ -26,7 +27,8 @@ NOISES = {  # for mean training: the best of those tried on the tuning seed, and
     "double-pendulum": (2, 1.5, 3),
     "pendulum": (1.5, 2),
 }
-TAILS, TAIL_SEEDS = {"hopper": (0.1, 0.01)}, 2  # besides the task's own, on the first seeds
+TAILS = {"hopper": {0.1: 2, 0.01: 2, 0.001: 5}}  # besides the task's own; on so many of the seeds
+TAILS_MEAN_WEIGHT = 0.7
 FEWER = 3000  # test episodes at most, for the arms that are not trained for a rare tail
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
@@ -42,6 +44,10 @@ def noisy(task, scale):
 
 def tested_rho(task):
     return task.eval_rho or task.settings.rho
+
+
+def seeds_of(task):
+    return SEEDS.get(task, USUAL_SEEDS)
 
 
 def folder_of(task, seed):
@@ -63,7 +69,7 @@ def train_default(task, seed):
 
 
 def train_other(task, seed, rho, noise):
-    chosen = load_task(task, {"rho": rho})
+    chosen = load_task(task, {"rho": rho, "mean_weight": TAILS_MEAN_WEIGHT})
     env = noisy(chosen, noise).make_env
     agent = rsrl.CVaRSPSA.load(folder_of(task, seed) / "warm.npz", env, workers=1)
     agent._state = agent._state._replace(settings=chosen.settings)
@@ -92,7 +98,8 @@ def arm(task, seed, rho=None, noise=1):
     else:
         agent = train_other(task, seed, rho, noise)
         agent.save(folder_of(task, seed) / f"rho-{rho}-noise-{noise}.npz")
-        episodes = chosen.eval_episodes if noise > 1 else min(chosen.eval_episodes, FEWER)
+        rare = noise > 1 or rho <= tested_rho(chosen)
+        episodes = chosen.eval_episodes if rare else min(chosen.eval_episodes, FEWER)
         test = tested_rho(chosen), episodes, chosen.eval_seed
         result = rsrl.evaluate(agent, chosen.make_env, *test, workers=1)
     return figures(task, seed, agent, result, in_stock=rho in (None, 1))
@@ -144,7 +151,7 @@ def study(task, seeds, workers):
     for seed, job in zip(seeds, own, strict=True):
         job.result()  # its warm-up is there now
         for name, options in arms(task, TUNING_SEED in seeds).items():
-            if options["rho"] == 1 or seed in SEEDS[:TAIL_SEEDS]:
+            if seed in seeds[: TAILS.get(task, {}).get(options["rho"])]:
                 jobs[name].append(submit(seed, **options))
     jobs[f"rho {load_task(task).settings.rho:g}"] = own
     return jobs
@@ -156,8 +163,10 @@ if __name__ == "__main__":
     parser.add_argument("--tune", action="store_true", help="try each noise, on another seed")
     options = parser.parse_args()
     with pool() as workers:
-        seeds = [TUNING_SEED] if options.tune else SEEDS
-        jobs = {task: study(task, seeds, workers) for task in options.tasks}
+        jobs = {
+            task: study(task, [TUNING_SEED] if options.tune else seeds_of(task), workers)
+            for task in options.tasks
+        }
         results = {
             task: {name: [job.result() for job in row] for name, row in own.items()}
             for task, own in jobs.items()

@@ -11,7 +11,7 @@ import time
 import gymnasium as gym
 import numpy as np
 import torch
-from locomotion import FOLDER, NOISES, SEEDS, folder_of, noisy
+from locomotion import FOLDER, NOISES, USUAL_SEEDS, folder_of, noisy
 from memo import remembered
 from stable_baselines3 import PPO
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
@@ -133,7 +133,7 @@ if __name__ == "__main__":
     parser.add_argument("--tune", action="store_true", help="try each rate briefly")
     options = parser.parse_args()
     steps, rates = (STEPS // 10, RATES) if options.tune else (STEPS, (RATES[0], None))
-    for seed in options.seeds or (SEEDS[-1:] if options.tune else SEEDS[:1]):
+    for seed in options.seeds or (USUAL_SEEDS[-1:] if options.tune else USUAL_SEEDS[:1]):
         for lr in rates:
             row = remembered(FOLDER / "ppo", contest, seed=seed, steps=steps, lr=lr)
             print(seed, f"PPO at {lr:g}" if lr else "SPSA", row, flush=True)

@@ -310,7 +310,7 @@ def design_of(agent: CVaRSPSA) -> tuple[Settings, Policy]:
 
 def noise_scale(agent: CVaRSPSA) -> float:
     """How many times the true noise its training now runs at."""
-    return agent._state.progress.ladder.scale
+    return agent._state.progress.noise(agent._state.settings)
 
 
 def planned_steps(agent: CVaRSPSA) -> int:

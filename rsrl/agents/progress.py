@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from rsrl.agents.ladder import SMOOTHING, Ladder
+from rsrl.agents.ladder import SMOOTHING, Ladder, scale_for
 from rsrl.agents.settings import Settings
 from rsrl.core.checks import Array, Info
 from rsrl.episodes.outcomes import Episodes
@@ -97,6 +97,16 @@ class Progress:
     def warming_up(self, settings: Settings) -> bool:
         early = self.steps - self.gait.delay < settings.warmup * self.first_plan
         return early and not self._limited_at_once(settings)
+
+    def contest_noise(self, settings: Settings) -> float:
+        """What the ladder would climb to. Starts meet it at once, or the quick ones are brittle."""
+        highest = min(scale_for(settings.aim), settings.max_noise)
+        return max(highest, 1.0) if self.ladder.steerable else 1.0
+
+    def noise(self, settings: Settings) -> float:
+        """How many times the true noise training now runs at."""
+        contest = settings.starts > 1 and self.warming_up(settings)
+        return self.contest_noise(settings) if contest else self.ladder.scale
 
     def turning(self, settings: Settings) -> bool:
         """Whether the aim is moving from the mean to the tail, or has only just got there."""

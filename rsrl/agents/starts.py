@@ -4,7 +4,6 @@ import numpy as np
 
 from rsrl.agents.checkpoint import State
 from rsrl.agents.gaits import restart
-from rsrl.agents.ladder import scale_for
 from rsrl.core.checks import Info
 from rsrl.episodes.outcomes import at_worst
 from rsrl.episodes.simulator import SEEDS, Simulator
@@ -51,13 +50,11 @@ def advance(state: State, acting: BatchPolicy, simulator: Simulator) -> None:
 
 
 def _test(state: State, acting: BatchPolicy, simulator: Simulator) -> float:
-    """The mean return, at the noise to which the ladder would climb."""
+    """The mean return, at the noise that it was trained at."""
     settings, _, descent, progress, *_ = state
     n, rng = TEST_BATCHES * 2 * settings.directions * settings.scenarios, descent.rng
     z, seeds = rng.standard_normal((n, state.layout.size)), rng.integers(SEEDS, size=n)
-    tapes, scale = state.layout.tapes(z, seeds), min(scale_for(settings.aim), settings.max_noise)
-    if progress.ladder.steerable and scale > 1:
-        tapes = state.layout.louder(z, seeds, scale)
+    tapes = state.layout.louder(z, seeds, progress.contest_noise(settings))
     rules = Rules(settings.episode_steps, settings.discount)
     done = simulator.run(acting, descent.spsa.x, tapes, rules)
     progress.steps += int(done.steps.sum())

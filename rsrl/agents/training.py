@@ -168,8 +168,7 @@ def _run(
     seeds = np.tile(rng.integers(SEEDS, size=len(trial.weights) // 2), 2)
     centre = policy.moments.mean if policy.moments else None
     rules = Rules(settings.episode_steps, settings.discount, False, centre)
-    z, scale = trial.scenarios, progress.ladder.scale
-    tapes = layout.louder(z, seeds, scale) if scale > 1 else layout.tapes(z, seeds)
+    tapes = layout.louder(trial.scenarios, seeds, progress.noise(settings))
     if settings.splitting and progress.steps and progress.rho(settings) < 1:
         z = rng.standard_normal((WATCHED_EPISODES, layout.size))
         own = layout.tapes(z, rng.integers(SEEDS, size=len(z)))

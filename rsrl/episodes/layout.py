@@ -56,6 +56,8 @@ class Layout:
 
     def louder(self, vectors: Array, seeds: Array, scale: float) -> Tapes:
         """Tapes on which every draw is ``scale`` times as far out."""
+        if scale == 1:
+            return self.tapes(vectors, seeds)
         inside = vectors.clip(-FARTHEST / scale, FARTHEST / scale)
         return replace(self, taped=True).tapes(inside, seeds).scaled(scale)
 

@@ -5,10 +5,12 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from toys import Bet
+from toys import Bet, Ledge
 
 from rsrl import CVaRSPSA, InputError
 from rsrl.agents import gaits, starts
+from rsrl.agents.agent import noise_scale
+from rsrl.agents.ladder import scale_for
 
 TINY = {"directions": 2, "scenarios": 1, "episode_steps": 20, "workers": 1, "seed": 0, "rho": 0.1}
 
@@ -30,6 +32,24 @@ def test_training_goes_on_from_the_start_that_tests_best(best, monkeypatch):
     agent.learn(6000, note)
     assert len({tuple(x) for x in ends}) == 3
     assert after == [[0, 0], [0, 0], ends[best]]
+
+
+@pytest.mark.parametrize(
+    ("options", "scale"),
+    [({}, scale_for(1e-3)), ({"max_noise": 1.5}, 1.5), ({"rho": 1}, 1), ({"starts": 1}, 1)],
+)
+def test_starts_warm_up_at_the_noise_that_the_ladder_would_reach(options, scale):
+    draws = set()
+
+    class Noted(Ledge):
+        def step(self, action):
+            draws.update(self.z)
+            return super().step(action)
+
+    agent = CVaRSPSA(Noted, seed=0, **{"rho": 1e-3, "starts": 2} | options)
+    agent.learn(100_000, lambda row: row.iteration < 20)
+    assert noise_scale(agent) == scale
+    assert np.std([*draws]) == pytest.approx(scale, rel=4 / np.sqrt(2 * len(draws)))
 
 
 def test_starts_resume_bit_for_bit(tmp_path):
