@@ -11,8 +11,8 @@ from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 
 GAITS = "hopper", "walker", "half-cheetah"
 COLUMNS = (
-    "Task, Trained on, Seed, Mean return, CVaR by audit, CVaR plainly, Falls by audit, "
-    "Counted plainly, At 1.5 times the noise, trained_rho"
+    "Task, Trained on, Seed, Mean return, CVaR plainly, Falls by audit, Counted plainly, "
+    "At 1.5 times the noise, trained_rho"
 )
 
 
@@ -58,21 +58,21 @@ def best_known(row):
 
 
 def cells(row):
-    cvars = [
+    test = row.get("plain")
+    cvar = (
         "{} ({} to {})".format(*map(number, (test["cvar"], *test["cvar_interval"]))) if test else ""
-        for test in (row, row.get("plain"))
-    ]
+    )
     falls = "{:.2g} ({:.2g} to {:.2g})".format(row["failure_rate"], *row["failure_interval"])
     stressed = f"{row['stressed']:.2%}" if "stressed" in row else ""
     rates = falls + "†" * row["warned"], " of ".join(map(str, row.get("counted", ()))), stressed
-    return [row["seed"], number(row["mean"]), *cvars, *rates, f"{row['trained_rho']:.2g}"]
+    return [row["seed"], number(row["mean"]), cvar, *rates, f"{row['trained_rho']:.2g}"]
 
 
 def figure(results):
     """Each seed's mean against its falls, or against its CVaR where a plain test gave that."""
     whole, axes = panels(1, len(results), 5)
     for ax, (task, arms) in zip(axes, results.items(), strict=True):
-        colours = [RED, GREEN, *[GREY, "#56b4e9"][: len(arms) - 3], BLUE]
+        colours = [RED, GREEN, *[GREY, "#e69f00", "#56b4e9"][: len(arms) - 3], BLUE]
         for (name, rows), colour in zip(arms.items(), colours, strict=True):
             for i, row in enumerate(map(best_known, rows)):
                 (low, high), x = row["failure_interval"], row["failure_rate"]

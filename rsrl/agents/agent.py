@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rsrl.agents import checkpoint
-from rsrl.agents.diagnostics import training_warnings
+from rsrl.agents.diagnostics import overfull_tail, training_warnings
 from rsrl.agents.progress import Iteration, Progress
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.agents.tensorboard_log import scalar_log
@@ -311,6 +311,12 @@ def design_of(agent: CVaRSPSA) -> tuple[Settings, Policy]:
 def noise_scale(agent: CVaRSPSA) -> float:
     """How many times the true noise its training now runs at."""
     return agent._state.progress.noise(agent._state.settings)
+
+
+def warnings_after_test(agent: CVaRSPSA, least_rate: float) -> list[str]:
+    """Its warnings, given the lower end of a test's interval for the failure rate."""
+    state = agent._state
+    return [*agent.warnings, *overfull_tail(state.settings, state.progress, least_rate)]
 
 
 def planned_steps(agent: CVaRSPSA) -> int:

@@ -47,6 +47,18 @@ def training_warnings(settings: Settings, progress: Progress) -> tuple[str, ...]
     return (*found, *_stuck(settings, progress))
 
 
+def overfull_tail(settings: Settings, progress: Progress, least_rate: float) -> list[str]:
+    """Warn if a test shows failures that the ladder's few checks, aimed elsewhere, have missed."""
+    reached = progress.trained_rho(settings)
+    if settings.max_failure_rate or progress.ladder.scale == 1 or 2 * least_rate <= FAR * reached:
+        return []
+    return [
+        f"the test finds a failure rate over {least_rate:.2g}, so failures fill the tail of "
+        f"{reached:.2g} that training took itself to have reached; train longer in this "
+        "environment, or from another seed"
+    ]
+
+
 def _short_of_aim(settings: Settings, progress: Progress) -> list[str]:
     reached, limit = progress.trained_rho(settings), settings.max_failure_rate
     if progress.steps < progress.first_plan or reached <= (limit or FAR * settings.rho):

@@ -11,7 +11,7 @@ from typing import Self
 import gymnasium as gym
 
 from rsrl.agents import CVaRSPSA, Evaluation, Iteration, checkpoint, evaluate
-from rsrl.agents.agent import design_of, planned_steps, replan
+from rsrl.agents.agent import design_of, planned_steps, replan, warnings_after_test
 from rsrl.agents.checkpoint import FILE_NAME
 from rsrl.core.checks import Info, InputError
 from rsrl.core.files import PARTIAL, write_atomically
@@ -227,7 +227,8 @@ class Run:
             "rho mean value_at_risk cvar cvar_interval failure_rate failure_interval sampling "
             "backend backend_reason"
         )
-        warnings = [*self.agent.warnings, *evaluation.warnings]
+        warnings = warnings_after_test(self.agent, evaluation.failure_interval[0])
+        warnings += evaluation.warnings
         warnings += self._base.warnings if self._base else ()
         warnings += ["training has not finished; continue it with --resume"] * (not self.finished)
         met = passed(evaluation, limit := self.task.settings.max_failure_rate)

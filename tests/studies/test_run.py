@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,14 @@ TASK = load_task("pendulum", {"steps": 12_000, "max_episode_steps": 20})
 def test_an_unfinished_run_says_so(tmp_path):
     run = Run.start(TASK, tmp_path)
     assert "not finished" in run.summary(run.evaluate(episodes=10))["warnings"][-1]
+
+
+@pytest.mark.parametrize(("least", "told"), [(0.0, False), (1.0, False), (2.0, True)])
+def test_a_run_says_when_its_test_belies_the_tail_that_was_reached(least, told):
+    run = Run.open(FIXTURES.parents[1] / "examples/agents/hopper", workers=1)
+    interval = least * run.agent.trained_rho, 1.0
+    result = replace(run.evaluate(episodes=2), failure_interval=interval)
+    assert any("failures fill the tail" in x for x in run.summary(result)["warnings"]) == told
 
 
 @pytest.mark.parametrize(("weighted", "sampling"), [(True, "importance"), (False, "plain")])
