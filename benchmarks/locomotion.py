@@ -27,7 +27,8 @@ NOISES = {  # for mean training: the best of those tried on the tuning seed, and
     "double-pendulum": (2, 1.5, 3),
     "pendulum": (1.5, 2),
 }
-TAILS = {"hopper": {0.1: 2, 0.01: 2, 0.001: 5}}  # besides the task's own; on so many of the seeds
+# Other tails than the task's own, each on so many of the seeds, and the mean's share in them.
+TAILS = {"hopper": {0.1: 2, 0.01: 2}, "walker": {0.001: 5}}
 TAILS_MEAN_WEIGHT = 0.7
 FEWER = 3000  # test episodes at most, for the arms that are not trained for a rare tail
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
@@ -98,8 +99,7 @@ def arm(task, seed, rho=None, noise=1):
     else:
         agent = train_other(task, seed, rho, noise)
         agent.save(folder_of(task, seed) / f"rho-{rho}-noise-{noise}.npz")
-        rare = noise > 1 or rho <= tested_rho(chosen)
-        episodes = chosen.eval_episodes if rare else min(chosen.eval_episodes, FEWER)
+        episodes = chosen.eval_episodes if noise > 1 else min(chosen.eval_episodes, FEWER)
         test = tested_rho(chosen), episodes, chosen.eval_seed
         result = rsrl.evaluate(agent, chosen.make_env, *test, workers=1)
     return figures(task, seed, agent, result, in_stock=rho in (None, 1))
@@ -139,7 +139,8 @@ def arms(task, tuning):
     noises = NOISES[task] if tuning else NOISES[task][:1]
     found = {} if tuning else {"mean": {"rho": 1}}
     found |= {f"mean at {x:g} times the noise": {"rho": 1, "noise": x} for x in noises}
-    return found | {f"rho {x:g}": {"rho": x} for x in TAILS.get(task, ()) if not tuning}
+    tails = () if tuning else TAILS.get(task, ())
+    return found | {f"rho {x:g}, mean_weight {TAILS_MEAN_WEIGHT}": {"rho": x} for x in tails}
 
 
 def study(task, seeds, workers):
@@ -153,7 +154,7 @@ def study(task, seeds, workers):
         for name, options in arms(task, TUNING_SEED in seeds).items():
             if seed in seeds[: TAILS.get(task, {}).get(options["rho"])]:
                 jobs[name].append(submit(seed, **options))
-    jobs[f"rho {load_task(task).settings.rho:g}"] = own
+    jobs["the task's defaults"] = own
     return jobs
 
 

@@ -72,7 +72,7 @@ def figure(results):
     """Each seed's mean against its falls, or against its CVaR where a plain test gave that."""
     whole, axes = panels(1, len(results), 5)
     for ax, (task, arms) in zip(axes, results.items(), strict=True):
-        colours = [RED, GREEN, *[GREY, "#e69f00", "#56b4e9"][: len(arms) - 3], BLUE]
+        colours = [RED, GREEN, *[GREY, "#56b4e9"][: len(arms) - 3], BLUE]
         for (name, rows), colour in zip(arms.items(), colours, strict=True):
             for i, row in enumerate(map(best_known, rows)):
                 (low, high), x = row["failure_interval"], row["failure_rate"]

@@ -10,13 +10,13 @@ from rsrl.studies.task import Task, load_task
 
 _GAIT: Info = {"policy": "linear", "mean_weight": 0.5, "anneal": 0.05, "averaging": 0.3}
 _TAIL: Info = {"rho": 0.01, "eval_rho": None}
-_HOPPER: Info = {"steps": 40_000_000, "eval_episodes": 2000, "warmup": 0.2, "decay_delay": 50}
+_HOPPER: Info = {"steps": 40_000_000, "eval_episodes": 2000, "warmup": 0.2}
 _WALKER: Info = {"steps": 30_000_000, "eval_episodes": 1000, "warmup": 0.25, "starts": 1}
 _CHEETAH: Info = {"eval_episodes": 1000, "perturbation": 0.03, "mean_weight": 0.5, "fence": None}
 EARLIER: dict[str, Info] = {
     "glucose": {"max_noise": 4.0, "mean_weight": 0.3},
     "half-cheetah": _TAIL | _CHEETAH,
-    "hopper": _GAIT | _TAIL | _HOPPER | {"rho": 0.001, "lr": 0.03, "perturbation": 0.05},
+    "hopper": _GAIT | _HOPPER | {"lr": 0.03, "perturbation": 0.05, "decay_delay": 50},
     "walker": _GAIT | _WALKER | _TAIL | {"decay_delay": 100},
 }
 

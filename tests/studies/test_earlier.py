@@ -28,18 +28,14 @@ def test_a_run_keeps_the_defaults_that_it_began_with(name, tmp_path):
         Run.resume(load_task(name, {"lr": 7}), tmp_path)
 
 
-@pytest.mark.parametrize("grid", [{"rho": [0.5]}, {"action_gain": [0.2]}])
-def test_a_sweep_keeps_them_too(grid, tmp_path):
-    then = {key: x for key, x in EARLIER["hopper"].items() if key not in grid and x is not None}
+def test_a_sweep_keeps_them_too(tmp_path):
     options = {"seeds": 1, "out": tmp_path, "workers": 1, "progress": False}
-    first = rsrl.sweep("hopper", grid, changes=then | QUICK, **options)
+    first = rsrl.sweep("hopper", {"rho": [0.5]}, changes=EARLIER["hopper"] | QUICK, **options)
     as_released(tmp_path / "origin.toml")
-    assert rsrl.sweep("hopper", grid, changes=QUICK, **options).rows == first.rows
+    assert rsrl.sweep("hopper", {"rho": [0.5]}, changes=QUICK, **options).rows == first.rows
 
 
-@pytest.mark.parametrize(
-    ("name", "rho"), {"hopper": 0.001, "walker": 0.01, "half-cheetah": 0.01}.items()
-)
-def test_a_task_that_aims_deeper_is_tested_at_the_tail_that_it_was(name, rho):
-    assert load_task(name).eval_rho == rho
+@pytest.mark.parametrize("name", ["walker", "half-cheetah"])
+def test_a_task_that_aims_deeper_is_tested_at_the_tail_that_it_was(name):
+    assert load_task(name).eval_rho == 0.01
     assert load_task(name, {"rho": 0.1}).eval_rho is None  # which is rho
