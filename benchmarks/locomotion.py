@@ -27,9 +27,10 @@ NOISES = {  # for mean training: the best of those tried on the tuning seed, and
     "double-pendulum": (2, 1.5, 3),
     "pendulum": (1.5, 2),
 }
-# Other tails than the task's own, each on so many of the seeds, and the mean's share in them.
-TAILS = {"hopper": {0.1: 2, 0.01: 2}, "walker": {0.001: 5}}
-TAILS_MEAN_WEIGHT = 0.7
+VARIANTS = {  # changes to a task's tail training, each on so many of the seeds
+    "hopper": [({"rho": 0.1}, 2), ({"rho": 0.01}, 2)],
+    "walker": [({"mean_weight": 1}, 5)],
+}
 FEWER = 3000  # test episodes at most, for the arms that are not trained for a rare tail
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
@@ -69,8 +70,8 @@ def train_default(task, seed):
     return run
 
 
-def train_other(task, seed, rho, noise):
-    chosen = load_task(task, {"rho": rho, "mean_weight": TAILS_MEAN_WEIGHT})
+def train_other(task, seed, noise, changes):
+    chosen = load_task(task, changes)
     env = noisy(chosen, noise).make_env
     agent = rsrl.CVaRSPSA.load(folder_of(task, seed) / "warm.npz", env, workers=1)
     agent._state = agent._state._replace(settings=chosen.settings)
@@ -90,19 +91,19 @@ def stock_falls(agent, task, seed):
     return falls
 
 
-def arm(task, seed, rho=None, noise=1):
-    """Train and test one agent. Without ``rho``, it is the task's own run."""
+def arm(task, seed, noise=1, **changes):
+    """Train and test one agent. Without changes, it is the task's own run."""
     chosen = load_task(task)
-    if rho is None:
+    if not changes:
         agent, result = (run := train_default(task, seed)).agent, run.evaluate()
         run.save(result)
     else:
-        agent = train_other(task, seed, rho, noise)
-        agent.save(folder_of(task, seed) / f"rho-{rho}-noise-{noise}.npz")
+        agent = train_other(task, seed, noise, changes)
+        agent.save(folder_of(task, seed) / f"{name_of(changes)}, noise {noise}.npz")
         episodes = chosen.eval_episodes if noise > 1 else min(chosen.eval_episodes, FEWER)
         test = tested_rho(chosen), episodes, chosen.eval_seed
         result = rsrl.evaluate(agent, chosen.make_env, *test, workers=1)
-    return figures(task, seed, agent, result, in_stock=rho in (None, 1))
+    return figures(task, seed, agent, result, in_stock=changes.get("rho", 1) == 1)
 
 
 def figures(task, seed, agent, result, in_stock=True):
@@ -135,12 +136,16 @@ def figures(task, seed, agent, result, in_stock=True):
     return row
 
 
+def name_of(changes):
+    return ", ".join(f"{key} {value:g}" for key, value in changes.items())
+
+
 def arms(task, tuning):
+    """By name, the options of each, and on how many seeds it runs."""
     noises = NOISES[task] if tuning else NOISES[task][:1]
-    found = {} if tuning else {"mean": {"rho": 1}}
-    found |= {f"mean at {x:g} times the noise": {"rho": 1, "noise": x} for x in noises}
-    tails = () if tuning else TAILS.get(task, ())
-    return found | {f"rho {x:g}, mean_weight {TAILS_MEAN_WEIGHT}": {"rho": x} for x in tails}
+    found = {} if tuning else {"mean": ({"rho": 1}, None)}
+    found |= {f"mean at {x:g} times the noise": ({"rho": 1, "noise": x}, None) for x in noises}
+    return found | {name_of(x): (x, count) for x, count in VARIANTS.get(task, ()) if not tuning}
 
 
 def study(task, seeds, workers):
@@ -151,10 +156,10 @@ def study(task, seeds, workers):
     jobs = {name: [] for name in arms(task, TUNING_SEED in seeds)}
     for seed, job in zip(seeds, own, strict=True):
         job.result()  # its warm-up is there now
-        for name, options in arms(task, TUNING_SEED in seeds).items():
-            if seed in seeds[: TAILS.get(task, {}).get(options["rho"])]:
+        for name, (options, count) in arms(task, TUNING_SEED in seeds).items():
+            if seed in seeds[:count]:
                 jobs[name].append(submit(seed, **options))
-    jobs["the task's defaults"] = own
+    jobs[f"rho {load_task(task).settings.rho:g}"] = own
     return jobs
 
 
