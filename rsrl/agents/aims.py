@@ -25,8 +25,9 @@ def ask(state: State, working: DescentSettings) -> Trial:
     trial = descent.ask(working)
     if ladder.scale == 1:
         return trial
-    limited = state.settings.max_failure_rate
-    focus = min(ladder.pressure / EVEN, 0.5) if limited else 1 - working.mean_weight
+    focus = 1 - working.mean_weight
+    if state.settings.max_failure_rate:
+        focus = min(focus, ladder.pressure / EVEN)
     z, weights = ladder.draw(descent.sampler.proposal, len(trial.weights) // 2, focus, descent.rng)
     return Trial(trial.parameters, np.tile(z, (2, 1)), np.tile(weights, 2))
 
@@ -60,8 +61,9 @@ def descend(
             _follow(state, trial, _nearness(episodes) if limit else losses, failed)
             trial = trial._replace(weights=np.ones(len(losses)))
         if limit:
-            ladder.press(aim, int(episodes.steps.sum()) / progress.planned)
-            losses = losses + ladder.penalties(failed, aim)
+            gently = not progress.limited_at_once(settings)
+            ladder.press(aim, int(episodes.steps.sum()) / progress.planned, gently)
+            losses = losses + ladder.penalties(failed, aim, gently)
         elif failed.any():  # or a late fall would cost next to nothing
             losses = np.where(failed, np.maximum(losses, losses[failed].mean()), losses)
         descent.tell(trial, losses, working, 1.0, averaging)

@@ -30,6 +30,8 @@ RECENT, SPANS = 0.15, 15  # the last share of the plan whose checks count, and i
 ENOUGH = 30  # effective failures, for a rate to steer by
 ROOM = 1 / 3  # of a limit, to aim at: an audit can only show a rate to be under one with room
 PROPORTIONAL, INTEGRAL = 2.0, 10.0  # the pressure's gains: at once, and over the whole plan
+GENTLE_PROPORTIONAL, GENTLE_INTEGRAL = 0.5, 5.0  # the same after a warm-up
+GENTLE_MULTIPLIER = 0.1  # the most there: at about 1, Hopper gives up its gait and stands
 FARTHEST = 2.0  # the logarithm of a rate over its aim counts up to this
 EVEN = 4.0  # the pressure at which the multiplier is 1, and the noise at most e times its own
 
@@ -131,22 +133,27 @@ class Ladder:
         scale = self.scale * math.exp(CLIMB * (MOST_FAILING - self.share))
         self.scale = max(min(scale, highest), 1.0)
 
-    def press(self, limit: float, elapsed: float) -> None:
-        """Move the pressure, after this share of the plan."""
+    def press(self, limit: float, elapsed: float, gently: bool) -> None:
+        """Move the pressure, after this share of the plan; ``gently``, it builds up from none."""
         rate = self._latest_rate
         error = float(np.clip(np.log(max(rate / (ROOM * limit), 1e-9)), -FARTHEST, FARTHEST))
+        if gently:
+            self.built_up = min(max(self.built_up + GENTLE_INTEGRAL * elapsed * error, 0.0), EVEN)
+            self.pressure = max(self.built_up + GENTLE_PROPORTIONAL * error, 0.0)
+            return
         if abs(error) < FARTHEST:  # or it would wind up on the way there
             self.built_up = min(max(self.built_up + INTEGRAL * elapsed * error, -EVEN), EVEN)
         self.pressure = max(EVEN + self.built_up + PROPORTIONAL * error, 0.0)
 
-    def penalties(self, failed: Array, limit: float) -> Array:
+    def penalties(self, failed: Array, limit: float, gently: bool) -> Array:
         """What failing adds to a run's loss.
 
         A penalty of ``m gap / (share (1 - share))`` descends ``m gap`` times the log odds of
         failing, so ``m`` has no unit.
         """
         odds = max(self.share * (1 - self.share), ROOM * limit)
-        return failed * (math.exp(self.pressure - EVEN) * (self.gap or 1.0) / odds)
+        multiplier = min(math.exp(self.pressure - EVEN), GENTLE_MULTIPLIER if gently else math.inf)
+        return failed * (multiplier * (self.gap or 1.0) / odds)
 
     def draw(
         self, proposal: Proposal, n: int, focus: float, rng: np.random.Generator

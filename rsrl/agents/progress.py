@@ -90,13 +90,13 @@ class Progress:
         """Whether episodes are short, and not merely because the policy cannot last yet."""
         return self.adapts and 0 < self.length <= SHORT and self.lasting < LASTING
 
-    def _limited_at_once(self, settings: Settings) -> bool:
+    def limited_at_once(self, settings: Settings) -> bool:
         """A limit waits only for a policy to learn to last. Any other would just grow reckless."""
         return bool(settings.max_failure_rate) and self.lasting < LASTING and settings.starts == 1
 
     def warming_up(self, settings: Settings) -> bool:
         early = self.steps - self.gait.delay < settings.warmup * self.first_plan
-        return early and not self._limited_at_once(settings)
+        return early and not self.limited_at_once(settings)
 
     def contest_noise(self, settings: Settings) -> float:
         """What the ladder would climb to. Starts meet it at once, or the quick ones are brittle."""
@@ -123,7 +123,7 @@ class Progress:
         """The share of the annealing that is done."""
         if self.warming_up(settings):
             return 0.0
-        if self._limited_at_once(settings):
+        if self.limited_at_once(settings):
             return 1.0
         past = (self.steps - self.gait.delay) / self.first_plan - settings.warmup
         return min(past / settings.anneal, 1.0) if settings.anneal else 1.0

@@ -42,6 +42,22 @@ def test_a_limit_that_cannot_be_kept_is_reported():
     assert "over max_failure_rate=0.001" in agent.warnings[0]
 
 
+def test_a_policy_that_learnt_to_last_is_pressed_gently(monkeypatch):
+    """Pressed as hard as a fresh policy, Hopper stopped hopping, and earned a third as much."""
+    penalties, multipliers = Ladder.penalties, []
+
+    def noted(ladder, failed, limit, gently):
+        odds = max(ladder.share * (1 - ladder.share), limit / 3)
+        multipliers.append(penalties(ladder, np.ones(1), limit, gently)[0] * odds / ladder.gap)
+        return penalties(ladder, failed, limit, gently)
+
+    monkeypatch.setattr(Ladder, "penalties", noted)
+    options = {"seed": 0, "max_failure_rate": 1e-4, "lr": 1e-9, "anneal": 0, "warmup": 0.1}
+    CVaRSPSA("CartPole-v1", **SMALL | options).learn(30_000)  # it never stops failing
+    assert multipliers[0] < multipliers[-1] / 1.5
+    assert max(multipliers) == pytest.approx(0.1)
+
+
 def trained(rho, doom=0.0, steps=200_000, **options):
     agent = CVaRSPSA(lambda: Ledge(52, 3, doom), rho=rho, seed=0, **SMALL, **options)
     return agent.learn(steps)
