@@ -53,7 +53,7 @@ def test_a_policy_that_learnt_to_last_is_pressed_gently(monkeypatch):
 
     monkeypatch.setattr(Ladder, "penalties", noted)
     options = {"seed": 0, "max_failure_rate": 1e-4, "lr": 1e-9, "anneal": 0, "warmup": 0.1}
-    CVaRSPSA("CartPole-v1", **SMALL | options).learn(30_000)  # it never stops failing
+    CVaRSPSA("CartPole-v1", **SMALL | options).learn(200_000)  # it never stops failing
     assert multipliers[0] < multipliers[-1] / 1.5
     assert max(multipliers) == pytest.approx(0.1)
 
