@@ -73,9 +73,11 @@ def estimate(whole: Tally, split: Tally | None, rho: float, fall: float | None) 
     mean = mean_of(rows.returns, rows, heaviest)
     unseen = None if rows.failed.any() else fall
     value_at_risk, cvar = lower_tail(rows, rho, normalised, heaviest, unseen)
-    # One light failure ends that allowance, though the rate's interval may leave room for many.
-    lowest = cvar.value - tail_loss(rate.interval[1] - rate.value, fall, value_at_risk, rho)
-    cvar = cvar._replace(interval=(min(cvar.interval[0], lowest), cvar.interval[1]))
+    if rate.value and (split or not whole.plain):  # its interval may leave room for many more
+        usual = float(np.average(rows.returns, weights=rows.weights * rows.failed))
+        missed = float(rate.interval[1] - rate.value)
+        lowest = cvar.value - tail_loss(missed, usual, value_at_risk, rho)
+        cvar = cvar._replace(interval=(min(cvar.interval[0], lowest), cvar.interval[1]))
     return Estimates(mean, value_at_risk, mean if rho == 1 else cvar, rate, rows, scenarios)
 
 
