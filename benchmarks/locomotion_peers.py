@@ -20,7 +20,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 import rsrl
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.stepping import Rules
 from rsrl.policies.networks import Linear

@@ -22,7 +22,7 @@ import numpy as np
 
 import rsrl
 from rsrl.agents.agent import design_of
-from rsrl.envs.backends.planar.physics import PlanarPhysics
+from rsrl.backends.planar.physics import PlanarPhysics
 from rsrl.episodes.replaying import record
 from rsrl.studies.task import load_task
 

@@ -6,7 +6,7 @@ from gymnasium.spaces import Box, Dict, Discrete
 from scipy.special import ndtr, ndtri
 
 import rsrl
-from rsrl.envs.backends.batch import BatchEnv, Step
+from rsrl.backends.batch import BatchEnv, Step
 
 
 class Bet(gym.Env):

@@ -14,10 +14,10 @@ from rsrl.agents.progress import Iteration, Progress
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.agents.tensorboard_log import scalar_log
 from rsrl.agents.training import iterate, prepare
+from rsrl.backends import codec, vectors
+from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, make_rng
 from rsrl.core.limits import MAX_STEPS
-from rsrl.envs.backends import codec, vectors
-from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import Layout

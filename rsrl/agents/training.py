@@ -10,10 +10,10 @@ from rsrl.agents import aims, gaits, plateaus, routes, starts
 from rsrl.agents.checkpoint import State
 from rsrl.agents.diagnostics import UNREPEATABLE, repeated
 from rsrl.agents.progress import Iteration
+from rsrl.backends.choice import time_limit
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends.choice import time_limit
+from rsrl.draws.tape import Tapes
 from rsrl.envs.scenario import layers
-from rsrl.envs.tape import Tapes
 from rsrl.envs.wrappers.noise import ObservationNoise
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import Layout

@@ -14,11 +14,11 @@ from rsrl.audit.intervals import UNSEEN, Figure, Interval, binomial_interval, re
 from rsrl.audit.runner import Runner
 from rsrl.audit.samplers.base import Draws, Mixture
 from rsrl.audit.tally import Tally
+from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Array, Seed, check_rho, make_rng
 from rsrl.core.display import Displayed, Table, number, span
 from rsrl.core.limits import check_episodes
 from rsrl.core.results import Z95
-from rsrl.envs.backends.choice import EnvLike
 from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import bind
 from rsrl.episodes.outcomes import at_worst

@@ -7,18 +7,18 @@ import numpy as np
 from rsrl.audit import diagnostics
 from rsrl.audit.course import FEWEST_TO_ADAPT, Audit, Wishes, relative_width
 from rsrl.audit.drivers import Driver, find_drivers
-from rsrl.audit.estimates import Estimates, blind_spot, estimate
+from rsrl.audit.estimates import Estimates, blind_spot, estimate, failure_rate
 from rsrl.audit.explanation import Band, explain, find_band, shared_draws
 from rsrl.audit.progress import progress_display
 from rsrl.audit.runner import Runner
 from rsrl.audit.samplers.base import PLAIN
 from rsrl.audit.summary import Evaluation, Sample
 from rsrl.audit.tally import RECORDS, Kept, lowest
+from rsrl.backends import codec
+from rsrl.backends.choice import EnvLike
+from rsrl.backends.gymnasium_batch import Margin
 from rsrl.core.checks import InputError, Seed, check_number, check_rho, make_rng
 from rsrl.core.limits import check_episodes
-from rsrl.envs.backends import codec
-from rsrl.envs.backends.choice import EnvLike
-from rsrl.envs.backends.gymnasium_batch import Margin
 from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import bind
 from rsrl.episodes.records import Episode, episode_of
@@ -150,6 +150,7 @@ def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
         mean_interval=figures.mean.interval,
         failure_rate=figures.rate.value,
         failure_interval=figures.rate.interval,
+        failure_bound=failure_rate(audit.plain).interval[1],
         steps=runner.steps,
         sampling=sampling,
         failure_sampling="splitting" if split else sampling,

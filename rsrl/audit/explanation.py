@@ -11,9 +11,9 @@ from scipy.special import ndtr
 from rsrl.audit.drivers import FALSE_ALARM, FEWEST, Driver, departures, unusual_columns
 from rsrl.audit.samplers.shifts import LAGS, WIDEST, noise_before
 from rsrl.audit.tally import Kept
+from rsrl.backends.gymnasium_batch import noise_layers
 from rsrl.core.checks import Array
-from rsrl.envs.backends.gymnasium_batch import noise_layers
-from rsrl.envs.tape import RESET_DRAWS
+from rsrl.draws.tape import RESET_DRAWS
 from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import MOST_FEATURES

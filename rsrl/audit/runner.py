@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.outcomes import Episodes, at_worst
 from rsrl.episodes.simulator import Simulator

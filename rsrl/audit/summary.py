@@ -38,6 +38,8 @@ class Evaluation(TailEstimate):
 
     Attributes:
         mean, failure_rate: over all episodes, with their 95% intervals beside them.
+        failure_bound: the top of the 95% interval from the Monte Carlo episodes alone. The
+            rate's own interval covers the ways to fail that the search found; this assumes nothing.
         steps: every environment step taken, the search's too.
         sampling: how the tail was found: ``"importance"`` or ``"plain"``.
         failure_sampling: how the failure rate was: either of those, or ``"splitting"``.
@@ -74,6 +76,7 @@ class Evaluation(TailEstimate):
     stopped: str = "budget"
     notes: tuple[str, ...] = ()
     explanation: Explanation = field(default=Explanation(), repr=False)
+    failure_bound: float = 1.0
     backend: str = field(default="", repr=False, compare=False)
     backend_reason: str = field(default="", repr=False, compare=False)
 

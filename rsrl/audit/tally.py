@@ -6,7 +6,7 @@ import numpy as np
 
 from rsrl.audit.samplers.base import Draws
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.outcomes import Episodes
 
 MOST_ROWS = 400_000  # past it, neighbours among the better half are merged

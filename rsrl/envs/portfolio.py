@@ -5,8 +5,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from rsrl.backends.batch import BatchEnv, Step
 from rsrl.core.checks import Array, Info, InputError, Seed, check_count, make_rng
-from rsrl.envs.backends.batch import BatchEnv, Step
 from rsrl.envs.scenario import draw_scenario
 
 

@@ -78,13 +78,6 @@ def without_parts(options: Info | None, names: Container[str]) -> Info | None:
     return {**others, "scenario": parts} if parts else others or None
 
 
-def pick(z: Array | float, count: Array | int) -> Array:
-    """One of ``count`` equally likely choices for each standard normal, in rising order."""
-    from scipy.special import ndtr  # slow to load, and few environments need it
-
-    return np.minimum(ndtr(z) * count, count - 1).astype(np.int64)
-
-
 def layers(env: gym.Env) -> Iterator[gym.Env]:
     """The wrappers from the outside in, and then the environment itself."""
     while isinstance(env, gym.Wrapper):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.backends.normalizers import statistics
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends.normalizers import statistics
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.simulator import Simulator
 from rsrl.episodes.stepping import Rules

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.backends.batch import BatchEnv
+from rsrl.backends.gymnasium_batch import GymnasiumBatch
 from rsrl.core.checks import Array
-from rsrl.envs.backends.batch import BatchEnv
-from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes import lanes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import rollout

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from rsrl.core.checks import Array, Info, InputError
-from rsrl.envs.backends import codec
-from rsrl.envs.backends.gymnasium_batch import (
+from rsrl.backends import codec
+from rsrl.backends.gymnasium_batch import (
     INSTANCES,
     SCALARS,
     GymnasiumBatch,
@@ -24,8 +23,9 @@ from rsrl.envs.backends.gymnasium_batch import (
     metric_columns,
     number,
 )
+from rsrl.core.checks import Array, Info, InputError
+from rsrl.draws.tape import Reader, Tapes
 from rsrl.envs.contract import five_values
-from rsrl.envs.tape import Reader, Tapes
 from rsrl.episodes.outcomes import Episodes, Trace
 from rsrl.episodes.rollout import ENDLESS, MOST_FEATURES
 from rsrl.episodes.stepping import FADING, HUGE, Rules

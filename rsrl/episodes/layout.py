@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from rsrl.core.checks import Array
-from rsrl.envs.tape import RESET_DRAWS, TAPED, Tapes
+from rsrl.draws.tape import RESET_DRAWS, TAPED, Tapes
 
 MOST_RESET_DRAWS = 256  # in the scenario; any further ones are white noise
 FARTHEST = 8.0  # standard deviations out to which an environment must take a scenario

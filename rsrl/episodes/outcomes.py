@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.sources import Census
+from rsrl.draws.tape import Tapes
 
 
 class Trace(NamedTuple):
@@ -76,6 +78,7 @@ class Episodes:
     draws: int = 0  # the most that a step took from a tape
     metrics: dict[str, Array] = field(default_factory=dict)
     trace: Trace = UNTRACED
+    census: Census = field(default_factory=Census)  # what they drew from an addressed tape
 
     @classmethod
     def of(cls, columns: Sequence[Array], count: int) -> Self:
@@ -97,6 +100,7 @@ class Episodes:
             draws=max(part.draws for part in parts),
             metrics={key: np.concatenate([part.metrics[key] for part in parts]) for key in shared},
             trace=Trace.join([x._replace(roots=x.roots + first) for x, first in traces]),
+            census=reduce(Census.merged, [part.census for part in parts]),
         )
 
     def __len__(self) -> int:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.backends import codec
+from rsrl.backends.gymnasium_batch import GymnasiumBatch
 from rsrl.core.checks import Array
-from rsrl.envs.backends import codec
-from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import MOST_RESET_DRAWS, Layout
 from rsrl.episodes.outcomes import Episodes

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from rsrl.core.checks import Array, Info, InputError, check_count, check_values
+from rsrl.draws.tape import RESET_DRAWS, Tapes
 from rsrl.envs.scenario import split_scenario
-from rsrl.envs.tape import RESET_DRAWS, Tapes
 from rsrl.episodes.outcomes import Episodes
 
 

@@ -4,12 +4,12 @@ from contextlib import closing
 
 import numpy as np
 
+from rsrl.backends import codec
+from rsrl.backends.batch import BatchEnv, Step, WrappedBatch
+from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends import codec
-from rsrl.envs.backends.batch import BatchEnv, Step, WrappedBatch
-from rsrl.envs.backends.choice import EnvLike
+from rsrl.draws.tape import RESET_DRAWS
 from rsrl.envs.failure import Failure
-from rsrl.envs.tape import RESET_DRAWS
 from rsrl.episodes.binding import bind
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.records import Episode, Trajectory, tape_of

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rsrl.backends.batch import BatchEnv
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends.batch import BatchEnv
-from rsrl.envs.tape import Reader, Tapes
+from rsrl.draws.tape import Reader, Tapes
 from rsrl.episodes.outcomes import Episodes, Running, Trace
 from rsrl.episodes.splitting import Tree
 from rsrl.episodes.stepping import FADING, Moved, Rules, non_finite, step

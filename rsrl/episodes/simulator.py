@@ -11,11 +11,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from rsrl.core import remote
-from rsrl.core.checks import Array, InputError
-from rsrl.core.executor import DaskExecutor, Executor, LocalExecutor, check_cluster, count_workers
-from rsrl.envs.backends.batch import BatchEnv
-from rsrl.envs.backends.choice import (
+from rsrl.backends.batch import BatchEnv
+from rsrl.backends.choice import (
     EnvLike,
     make_env,
     register_as,
@@ -23,15 +20,18 @@ from rsrl.envs.backends.choice import (
     time_limit,
     twin,
 )
-from rsrl.envs.backends.cloning import CloningBatch
-from rsrl.envs.backends.copies import Copy, Unfaithful, faithful
-from rsrl.envs.backends.gymnasium_batch import GymnasiumBatch, Margin
-from rsrl.envs.backends.judged_batch import JudgedBatch
-from rsrl.envs.backends.reach import self_contained
-from rsrl.envs.backends.vectors import is_vector, singles
+from rsrl.backends.cloning import CloningBatch
+from rsrl.backends.copies import Copy, Unfaithful, faithful
+from rsrl.backends.gymnasium_batch import GymnasiumBatch, Margin
+from rsrl.backends.judged_batch import JudgedBatch
+from rsrl.backends.reach import self_contained
+from rsrl.backends.vectors import is_vector, singles
+from rsrl.core import remote
+from rsrl.core.checks import Array, InputError
+from rsrl.core.executor import DaskExecutor, Executor, LocalExecutor, check_cluster, count_workers
+from rsrl.draws.tape import Tapes
 from rsrl.envs.failure import Failure, failure_rule
 from rsrl.envs.scenario import declared_scenario
-from rsrl.envs.tape import Tapes
 from rsrl.envs.training_wrappers import TrueEpisodes, see_through, true_episodes
 from rsrl.envs.wrappers.worlds import repeatable
 from rsrl.episodes.blocks import Block, run_block, split_block

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Branches
+from rsrl.draws.tape import Branches
 from rsrl.episodes.outcomes import Episodes, Running
 from rsrl.policies.base import SAME_SEED
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.backends.batch import BatchEnv
 from rsrl.core.checks import Array
-from rsrl.envs.backends.batch import BatchEnv
 from rsrl.episodes.outcomes import Running
 from rsrl.policies.base import Actor
 

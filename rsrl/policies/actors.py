@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
+from rsrl.backends import codec
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends import codec
 from rsrl.policies import stages
 from rsrl.policies.base import SAME_SEED
 from rsrl.policies.memory import Generators

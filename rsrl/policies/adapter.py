@@ -5,8 +5,8 @@ from typing import Literal
 
 import gymnasium as gym
 
+from rsrl.backends.vectors import wrappers_of
 from rsrl.core.checks import InputError
-from rsrl.envs.backends.vectors import wrappers_of
 from rsrl.policies import sb3
 from rsrl.policies.base import Normalizer, PolicyLike
 from rsrl.policies.stages import (

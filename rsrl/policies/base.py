@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.streams import POLICY, WhiteNoise
+from rsrl.draws.streams import POLICY, WhiteNoise
 from rsrl.policies.moments import Moments
 from rsrl.policies.outputs import Outputs
 from rsrl.policies.stages import Examples

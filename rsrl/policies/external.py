@@ -11,9 +11,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
+from rsrl.backends import codec
+from rsrl.backends.reach import self_contained
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends import codec
-from rsrl.envs.backends.reach import self_contained
 from rsrl.policies import actors, memory, perceptron, sb3, stages, torch_modules
 from rsrl.policies.adapter import adapted, stages_of
 from rsrl.policies.base import Actor, BatchModel, PolicyLike

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete, Space
 
+from rsrl.backends import codec
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends import codec
 
 
 class Choice(NamedTuple):

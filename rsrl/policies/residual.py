@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.backends import codec
+from rsrl.backends.batch import BatchEnv
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends import codec
-from rsrl.envs.backends.batch import BatchEnv
 from rsrl.policies.base import Actor, ParameterActor, Policy, PolicyLike
 from rsrl.policies.external import ExternalPolicy, same_actions
 from rsrl.policies.memory import Memory

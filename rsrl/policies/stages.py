@@ -13,8 +13,8 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import gymnasium as gym
 import numpy as np
 
+from rsrl.backends import codec
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends import codec
 
 Examples: TypeAlias = dict[str | None, Array]  # one observation by key; None if there are no keys
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from rsrl.agents import CVaRSPSA, Evaluation
 from rsrl.agents.agent import design_of
+from rsrl.backends.batch import BatchEnv
+from rsrl.backends.choice import fast_batch
 from rsrl.core.checks import Array
-from rsrl.envs.backends.batch import BatchEnv
-from rsrl.envs.backends.choice import fast_batch
+from rsrl.draws.tape import Tapes
 from rsrl.envs.glucose.metrics import summarize
 from rsrl.envs.glucose.schedule import Conditions, Schedule
 from rsrl.envs.glucose.units import DAY_MINUTES, DAY_STEPS, START_MINUTE, STEP_MINUTES
 from rsrl.envs.scenario import split_scenario
-from rsrl.envs.tape import Tapes
 from rsrl.episodes.rollout import rollout
 from rsrl.episodes.stepping import Rules
 from rsrl.risk.sampling.proposal import Proposal

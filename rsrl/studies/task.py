@@ -14,6 +14,7 @@ import tomli_w
 from numpy.typing import ArrayLike
 
 from rsrl.agents.settings import Settings
+from rsrl.backends.choice import make_env
 from rsrl.core import limits
 from rsrl.core.checks import Info, InputError, LimitError, check_choice, check_count, check_rho
 from rsrl.envs import (
@@ -24,7 +25,6 @@ from rsrl.envs import (
     Push,
     SensorDropout,
 )
-from rsrl.envs.backends.choice import make_env
 from rsrl.envs.contract import checked
 from rsrl.envs.failure import Failure
 from rsrl.envs.wrappers.noise import Scale

@@ -5,7 +5,7 @@ from scipy import stats
 from toys import Bet, Echo, noisy
 
 from rsrl import CVaRSPSA, InputError, TailEstimate, evaluate
-from rsrl.envs.backends.batch import BatchEnv, Step
+from rsrl.backends.batch import BatchEnv, Step
 
 
 def near(truth, estimate, interval, error):

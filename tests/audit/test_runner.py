@@ -7,7 +7,7 @@ import pytest
 
 from rsrl.audit import runner
 from rsrl.audit.course import LARGEST_ROUND
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.binding import bind
 from rsrl.episodes.simulator import Simulator
 

@@ -5,7 +5,7 @@ from gymnasium.utils.env_checker import check_env
 from scipy.special import ndtri
 
 import rsrl
-from rsrl.envs.backends.choice import fast_batch
+from rsrl.backends.choice import fast_batch
 from rsrl.envs.portfolio import generated_returns
 
 RETURNS = generated_returns(60)

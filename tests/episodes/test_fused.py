@@ -10,10 +10,10 @@ from scipy.special import erfinv
 
 import rsrl
 from rsrl.agents.settings import POLICIES
+from rsrl.backends.choice import twin
+from rsrl.draws.tape import TAPED, Tapes
 from rsrl.envs import ActionDelay, ActionNoise, ObservationNoise, ParameterNoise, Push
-from rsrl.envs.backends.choice import twin
 from rsrl.envs.scenario import split_scenario
-from rsrl.envs.tape import TAPED, Tapes
 from rsrl.episodes.blocks import Block, run_block, split_block
 from rsrl.episodes.rollout import unfused
 from rsrl.episodes.simulator import Simulator

@@ -8,8 +8,8 @@ import pytest
 from toys import noisy
 
 import rsrl
-from rsrl.envs.backends import codec
-from rsrl.envs.tape import TAPED, Tapes
+from rsrl.backends import codec
+from rsrl.draws.tape import TAPED, Tapes
 from rsrl.episodes.binding import bind
 from rsrl.episodes.blocks import Block, run_block
 from rsrl.episodes.outcomes import Episodes

@@ -9,7 +9,7 @@ from toys import Drift, still
 
 import rsrl
 from rsrl import InputError
-from rsrl.envs.tape import TAPED, Tapes
+from rsrl.draws.tape import TAPED, Tapes
 from rsrl.episodes.binding import bind
 from rsrl.episodes.probes import alike, try_copies
 from rsrl.episodes.simulator import Simulator

@@ -1,7 +1,7 @@
 import pytest
 
 from rsrl import InputError
-from rsrl.envs.backends.choice import fast_batch
+from rsrl.backends.choice import fast_batch
 from rsrl.studies.task import built_in_names, load_task, parse_value
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rsrl.audit.runner import Runner
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.simulator import SEEDS

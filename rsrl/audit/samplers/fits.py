@@ -11,7 +11,7 @@ from rsrl.audit.samplers.screening import Screen, normal_scores
 from rsrl.audit.samplers.search import LEANING, Round, Search
 from rsrl.audit.samplers.shifts import DEFENSIVE, Gusts, Shifts
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.risk.sample import effective_size, tail_threshold
 from rsrl.risk.sampling.facets import facet_proposal, facets_suit

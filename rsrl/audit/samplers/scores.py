@@ -8,7 +8,7 @@ import numpy as np
 
 from rsrl.audit.samplers.networks import Network, fit_network
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.outcomes import Episodes
 
 # A state counts as near failure for a sixth of an episode before it, within these bounds.

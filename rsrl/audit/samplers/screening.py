@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 from rsrl.audit.samplers.base import fresh_seeds, rounded
 from rsrl.audit.samplers.networks import Network, fit_network
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.layout import Layout
 
 RAREST = 1e-3  # a rarer top would take a pool that costs more than the episodes

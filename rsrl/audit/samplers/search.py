@@ -12,7 +12,7 @@ from rsrl.audit.runner import OutOfTime, Runner
 from rsrl.audit.samplers.base import Draws, Mixture, Proposal
 from rsrl.audit.samplers.shifts import WIDEST
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from rsrl.audit.samplers.base import fresh_seeds, rounded
 from rsrl.core.checks import Array
-from rsrl.envs.tape import Tapes
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.layout import Layout
 from rsrl.risk.sample import effective_size
 from rsrl.risk.sampling import proposal

@@ -8,10 +8,11 @@ import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import Array, Info, InputError, check_choice
+from rsrl.draws.choices import pick
 from rsrl.envs.glucose.observation import observation_space
 from rsrl.envs.glucose.patients import load_cohort
 from rsrl.envs.glucose.schedule import Schedule
-from rsrl.envs.scenario import draw_scenario, pick
+from rsrl.envs.scenario import draw_scenario
 
 if TYPE_CHECKING:
     from rsrl.envs.glucose.batch import GlucoseBatch

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from rsrl.backends.batch import BatchEnv, Step
 from rsrl.core.checks import Array, Info
-from rsrl.envs.backends.batch import BatchEnv, Step
+from rsrl.draws.choices import pick
 from rsrl.envs.glucose import metrics
 from rsrl.envs.glucose.batch import GlucoseBatch
 from rsrl.envs.glucose.schedule import Conditions
-from rsrl.envs.scenario import pick
 
 
 class CohortBatch(BatchEnv):

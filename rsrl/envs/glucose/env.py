@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from rsrl.envs.backends.batch import BatchEnv
+from rsrl.backends.batch import BatchEnv
 from rsrl.envs.glucose.base import BaseGlucoseEnv
 
 if TYPE_CHECKING:

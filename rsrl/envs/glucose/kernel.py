@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.backends.batch import Step
+from rsrl.backends.plants import stepping
 from rsrl.core.checks import Array
-from rsrl.envs.backends.batch import Step
-from rsrl.envs.backends.plants import stepping
 from rsrl.envs.glucose.model import LANES, simulate
 from rsrl.envs.glucose.observation import CGM_MAX, CGM_MIN
 from rsrl.envs.glucose.patients import Physiology

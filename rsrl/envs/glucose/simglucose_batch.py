@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
+from rsrl.backends.batch import Step
 from rsrl.core.checks import Array
-from rsrl.envs.backends.batch import Step
 from rsrl.envs.glucose import kernel
 from rsrl.envs.glucose.batch import GlucoseBatch
 from rsrl.envs.glucose.model import LANES

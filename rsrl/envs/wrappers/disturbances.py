@@ -12,9 +12,10 @@ from gymnasium.spaces import Box, Dict, Space, Tuple
 
 from rsrl.core.checks import Array, Info, InputError, check_choice, check_count, check_number
 from rsrl.core.limits import MAX_SIZE
+from rsrl.draws.choices import pick
+from rsrl.draws.streams import DROPOUT, PUSH
 from rsrl.envs.robots import RobotEnv
-from rsrl.envs.scenario import declared_scenario, draw_scenario, pick, without_parts
-from rsrl.envs.streams import DROPOUT, PUSH
+from rsrl.envs.scenario import declared_scenario, draw_scenario, without_parts
 from rsrl.envs.wrappers.noise import Noise
 from rsrl.envs.wrappers.parameters import mujoco_model
 

@@ -9,11 +9,11 @@ from gymnasium.spaces import Box, Dict, Space
 from numpy.typing import ArrayLike
 
 from rsrl.core.checks import Array, Info, InputError, check_choice
+from rsrl.draws.streams import ACTION, OBSERVATION, stream_rng
 from rsrl.envs.scenario import draw_scenario, layers, split_scenario, without_parts
-from rsrl.envs.streams import ACTION, OBSERVATION, stream_rng
 
 if TYPE_CHECKING:  # it loads SciPy
-    from rsrl.envs.tape_generator import TapeGenerator
+    from rsrl.draws.positional import TapeGenerator
 
 Scale = ArrayLike | Mapping[str, "Scale"]
 Observation = Any  # whatever the environment's space holds

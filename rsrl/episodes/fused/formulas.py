@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.backends.channels import rounded
 from rsrl.core.checks import Array
-from rsrl.envs.backends.channels import rounded
 from rsrl.envs.jit import inline
 from rsrl.policies import insulin
 from rsrl.policies.base import Policy

@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsrl.backends.batch import Step
+from rsrl.backends.channels import Channels, receive, send
+from rsrl.backends.plants import step_plant
 from rsrl.core.checks import Array
-from rsrl.envs.backends.batch import Step
-from rsrl.envs.backends.channels import Channels, receive, send
-from rsrl.envs.backends.plants import step_plant
 from rsrl.envs.jit import cached, inline
 from rsrl.episodes.fused.formulas import Formula, act
 from rsrl.episodes.stepping import FADING, HUGE
 from rsrl.policies.networks import HIDDEN
 
 _USES = (
-    "envs/backends/planar/*.py",
-    "envs/backends/channels.py",
-    "envs/backends/mujoco_batch.py",
-    "envs/backends/robot_steps.py",
+    "backends/planar/*.py",
+    "backends/channels.py",
+    "backends/mujoco_batch.py",
+    "backends/robot_steps.py",
     "envs/glucose/*.py",
     "episodes/stepping.py",
     "policies/insulin.py",

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from rsrl.backends.batch import BatchEnv
+from rsrl.backends.channels import LAYER, Channels
+from rsrl.backends.disturbed_batch import DisturbedBatch
+from rsrl.backends.plants import Plant
 from rsrl.core.checks import Array
-from rsrl.envs.backends.batch import BatchEnv
-from rsrl.envs.backends.channels import LAYER, Channels
-from rsrl.envs.backends.disturbed_batch import DisturbedBatch
-from rsrl.envs.backends.plants import Plant
-from rsrl.envs.streams import BLOCK
+from rsrl.draws.streams import BLOCK
 from rsrl.episodes.fused.formulas import Formula
 from rsrl.episodes.fused.loop import Ledger, compiled
 from rsrl.episodes.outcomes import Running

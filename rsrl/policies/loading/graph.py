@@ -10,8 +10,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
+from rsrl.backends import codec
 from rsrl.core.checks import Array, InputError
-from rsrl.envs.backends import codec
 from rsrl.policies.base import BatchModel
 from rsrl.policies.loading.extras import in_brief, need
 from rsrl.policies.outputs import checked_actions

@@ -12,8 +12,8 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from rsrl.backends.choice import time_limit
 from rsrl.core.checks import Array, Info, InputError, check_count
-from rsrl.envs.backends.choice import time_limit
 from rsrl.policies.loading.archive import ALLOW
 from rsrl.policies.loading.zoo import Recipe, task_name
 from rsrl.policies.stages import Hide, History, Stage, TimeFeature

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
+from rsrl.backends.choice import time_limit
 from rsrl.core.checks import Info, InputError, LimitError, check_count
 from rsrl.core.limits import load_limited
-from rsrl.envs.backends.choice import time_limit
 from rsrl.policies.loading.extras import in_brief, need
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 from pathlib import Path
 
+from rsrl.backends.choice import registered
 from rsrl.core.executor import Executor
-from rsrl.envs.backends.choice import registered
 from rsrl.studies.sweeps.folder import Folder, finished, prepare, store
 from rsrl.studies.sweeps.job import VERSION, Job, Outcome, failure, work
 from rsrl.studies.sweeps.plan import Cell, Plan

@@ -14,8 +14,8 @@ from gymnasium.envs.registration import EnvSpec
 
 from rsrl.agents import Evaluation
 from rsrl.agents.checkpoint import FILE_NAME
+from rsrl.backends.choice import fast_batch, register_as
 from rsrl.core.files import write_atomically
-from rsrl.envs.backends.choice import fast_batch, register_as
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.run import Run
 from rsrl.studies.sweeps.results import BOUNDS, COLUMNS, FIGURES, REACHED, Row

@@ -1,0 +1,266 @@
+"""The back end for any Gymnasium environment: plain instances, stepped one after another."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from rsrl.backends import codec, copies
+from rsrl.backends.batch import BatchEnv, Step
+from rsrl.backends.normalizers import frozen
+from rsrl.core.checks import Array, Info, InputError
+from rsrl.draws.positional import TapeGenerator
+from rsrl.envs.contract import five_values
+from rsrl.envs.failure import FailureRule
+from rsrl.envs.scenario import declared_scenario, layers, split_scenario
+from rsrl.envs.wrappers.noise import Noise, ObservationNoise
+
+INSTANCES = 32  # enough to spread the rollout's cost per step thin, and few enough to make quickly
+SCALARS = frozenset({int, np.float64, np.float32})  # rewards that `float` takes
+_PASSING = TimeLimit, OrderEnforcing, PassiveEnvChecker  # what `gym.make` adds
+
+
+class Margin(Protocol):
+    """A state's distance from failure: positive when safe, and zero at the boundary."""
+
+    def __call__(self, observation: Any, info: Info, /) -> float: ...
+
+
+class Instance:
+    """An environment, with the parts that each episode needs looked up once.
+
+    Attributes:
+        noises: its noise wrappers in the order of their columns on a tape.
+        sensor: the innermost ``ObservationNoise`` that sees the whole observation.
+        blew_up: for MuJoCo, whether the simulation has broken down.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        self.env, self._core, self.noises = env, vars(env.unwrapped), noise_layers(env)
+        sensors = (x for x in self.noises if isinstance(x, ObservationNoise))
+        whole = (x for x in sensors if len(x.sigma) == codec.width(env.observation_space))
+        self.sensor = next(whole, None)
+        self.blew_up = _divergence_check(env.unwrapped)
+        for layer in layers(env):
+            _unshare(vars(layer))
+
+    def wire(self, generator: TapeGenerator | None) -> None:
+        """Have it draw from the tape, or with None from its own generators again."""
+        if generator is not None or isinstance(self._core.get("_np_random"), TapeGenerator):
+            self._core["_np_random"] = generator
+        first = 0
+        for layer in self.noises:
+            columns = slice(first, first + len(layer.sigma))
+            layer.tape, layer.last = (generator, columns) if generator else None, None
+            first += len(layer.sigma)
+
+    def stepping(self) -> tuple[Callable[..., Any], Any]:
+        """After a reset: ``step`` beneath the outer wrappers that only pass it on.
+
+        The caller does the counting for a ``TimeLimit`` among them, which is returned too.
+        """
+        layer: Any = self.env
+        limit = None
+        while type(layer) in _PASSING and "step" not in (own := vars(layer)):
+            checking = not own.get("checked_step", True) or not own.get("checked_data_reuse", True)
+            if checking or (limit and type(layer) is TimeLimit):
+                break
+            limit, layer = layer if type(layer) is TimeLimit else limit, layer.env
+        return layer.step, limit
+
+    def reseed(self, seed: int) -> None:
+        """Do to the generators what ``reset(seed=seed)`` would."""
+        self._core["_np_random"] = seeding.np_random(seed)[0]
+        for layer in self.noises:
+            layer.reseed(seed)
+
+
+class GymnasiumBatch(BatchEnv):
+    """Episodes on ``env``, and on further instances: the ``others``, or any that it can ``make``.
+
+    Attributes:
+        reserved: a tape's first columns, which the noise wrappers have; np_random has the rest.
+        reset_draws: the most draws from ``np_random`` that a reset on a tape has taken.
+        withholds_seeds: a seed goes straight to ``np_random``, and not to ``reset``. That changes
+            nothing in an environment that has no other randomness.
+    """
+
+    kind = "gymnasium"
+    withholds_seeds = False
+
+    def __init__(
+        self,
+        env: gym.Env,
+        make: Callable[[], gym.Env] | None,
+        rule: FailureRule,
+        margin: Margin | None = None,
+        others: Sequence[gym.Env] = (),
+    ) -> None:
+        self.instances = [Instance(frozen(each)) for each in (env, *others)]
+        self._env, self._make, self._given = env, make, len(self.instances)
+        self.rule, self.margin_of = rule, margin
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+        self.generator = TapeGenerator()
+        self.scenario = declared_scenario(env)
+        self._declared = sum(self.scenario.values())
+        self.capacity = INSTANCES if make else self._given
+        self.draws = self.reserved = sum(len(layer.sigma) for layer in self.instances[0].noises)
+        self.reset_draws = 0
+
+    @cached_property
+    def copy(self) -> copies.Copy | None:
+        """What makes copies of the instance, if nobody could tell that they ran its episodes."""
+        self.instances[0].wire(None)
+        return copies.unnoticed(self._env, self.rule.function, self.margin_of)
+
+    def provide(self, count: int, copied: bool = False) -> int:
+        """Have up to ``count`` instances ready, and return how many may be used.
+
+        ``copied`` allows copies of the user's instance, which a policy that reads it must not.
+        """
+        make = self._make or (self.copy if copied and count > self._given else None)
+        while make and len(self.instances) < count:
+            if (made := make()).unwrapped is self._env.unwrapped:
+                raise InputError(
+                    "the function returns the same environment every time; "
+                    "make a new one in it, or pass the instance itself"
+                )
+            self.instances.append(Instance(frozen(made)))
+        return count if make else min(count, self._given)
+
+    def begin(self, instance: Instance, i: int, scenario: Array, seed: int, noise: list) -> object:
+        """Reset an instance for episode ``i``. ``noise`` is the reserved part of its first row."""
+        generator, tape, declared = self.generator, self.tape, self._declared
+        options = {"scenario": split_scenario(self.scenario, scenario)} if declared else None
+        instance.wire(generator if tape else None)
+        if self.withholds_seeds:
+            instance.reseed(seed)
+        if not tape:
+            given = None if self.withholds_seeds else seed
+            observation, _ = instance.env.reset(seed=given, options=options)
+            return observation
+        undeclared = scenario[declared:].tolist()
+        generator.cue(tape, i, noise + undeclared, self.reserved, len(undeclared))
+        observation, _ = instance.env.reset(seed=None, options=options)
+        self.reset_draws = max(self.reset_draws, generator.position - self.reserved)
+        return observation
+
+    def reset(self, scenarios: Array, seeds: Array) -> Array:
+        n, tape = self.provide(len(seeds)), self.tape
+        self._last_infos: list[Info] = [{} for _ in seeds]
+        self._margins, self._least = np.full(n, np.nan), np.full(n, np.inf)
+        noise = tape.read(np.arange(n), range(self.reserved)).tolist() if tape else [[]] * n
+        observations = (
+            self.begin(self.instances[i], i, scenarios[i], seed, noise[i])
+            for i, seed in enumerate(seeds.tolist())
+        )
+        return np.array([codec.observation_row(self.observation_space, x) for x in observations])
+
+    def step(self, ids: Array, actions: Array) -> Step:
+        tape, generator, rule, space = self.tape, self.generator, self.rule, self.observation_space
+        noise = tape.read(ids, range(self.draws)).tolist() if tape else []
+        observations, rewards, flags = [], [], list[object]()
+        each = zip(ids.tolist(), codec.each_action(self.action_space, actions), strict=True)
+        for k, (i, action) in enumerate(each):
+            instance = self.instances[i]
+            if tape:
+                generator.cue(tape, i, noise[k], self.reserved, 0)
+            result = instance.env.step(action)
+            seen, reward, terminated, truncated, info = (
+                result if len(result) == 5 else five_values(result)
+            )
+            if tape and generator.position > self.draws:
+                self.draws = generator.position
+            if type(reward) is not float:
+                reward = number(reward)
+            self._last_infos[i] = info
+            observations.append(codec.observation_row(space, seen))
+            rewards.append(reward)
+            failed = rule(seen, reward, terminated, truncated, info)
+            flags += terminated, truncated, failed, instance.blew_up and instance.blew_up()
+            if self.margin_of:
+                self._margins[i] = distance(self.margin_of(seen, info))
+        if self.margin_of:
+            np.fmin(self._least, self._margins, out=self._least)
+        columns = np.fromiter(map(bool, flags), np.bool_, len(flags)).reshape(-1, 4).T
+        return Step(np.array(observations), np.array(rewards), *columns)
+
+    def action_masks(self, ids: Array) -> Array | None:
+        try:
+            methods = [self.instances[i].env.get_wrapper_attr("action_masks") for i in ids.tolist()]
+        except AttributeError:
+            return None
+        return np.array([np.ravel(method()) for method in methods], bool)
+
+    def metrics(self) -> dict[str, Array]:
+        return metric_columns([info.get("metrics") for info in self._last_infos])
+
+    def noiseless(self, ids: Array) -> Array | None:
+        if self.instances[0].sensor is None or not self.tape:
+            return None
+        return np.array([vars(self.instances[i].sensor)["last"] for i in ids.tolist()])
+
+    def margins(self, ids: Array) -> Array | None:
+        return self._margins[ids] if self.margin_of else None
+
+    def margin(self) -> Array | None:
+        return self._least if self.margin_of else None
+
+    def close(self) -> None:
+        while len(self.instances) > self._given:
+            self.instances.pop().env.close()
+        vars(self).pop("copy", None)
+        for instance in self.instances:
+            instance.wire(None)
+
+
+def noise_layers(env: gym.Env) -> list[Noise]:
+    """The noise wrappers in the order of their columns on a tape: from the inside out."""
+    return [layer for layer in layers(env) if isinstance(layer, Noise)][::-1]
+
+
+def metric_columns(tables: Sequence[Any]) -> dict[str, Array]:
+    """The numbers that every episode reported in its last ``info["metrics"]``."""
+    if not all(isinstance(table, dict) for table in tables):
+        return {}
+    names = [name for name in tables[0] if all(np.isscalar(t.get(name)) for t in tables)]
+    columns = {name: np.array([table[name] for table in tables]) for name in names}
+    return {name: v.astype(float) for name, v in columns.items() if v.dtype.kind in "biuf"}
+
+
+def number(reward: Any) -> float:
+    return float(reward) if type(reward) in SCALARS else np.asarray(reward, float).item()
+
+
+def distance(value: float) -> float:
+    if type(value) is float:
+        return value + 0 * value
+    try:
+        return np.asarray(value, float).item() + 0 * value  # None would pass for NaN
+    except (TypeError, ValueError):
+        raise InputError(
+            f"margin must return one number, the distance from failure, got {value!r}"
+        ) from None
+
+
+def _unshare(attributes: dict) -> None:
+    """Give an object's dict keys of its own, as ``popitem`` does.
+
+    Once ``vars`` has been asked for a dict that shares them with its class, CPython 3.11 finds
+    every attribute the slow way, which adds a tenth to a cheap step.
+    """
+    attributes["_unshared"] = None
+    attributes.popitem()
+
+
+def _divergence_check(core: gym.Env) -> Callable[[], object] | None:
+    """MuJoCo silently restarts a simulation that blows up; only its counters tell."""
+    if type(getattr(core, "data", None)).__name__ != "MjData":
+        return None
+    from rsrl.backends.mujoco_physics import BROKEN
+
+    return lambda: np.count_nonzero(core.data.warning.number[BROKEN])  # type: ignore[attr-defined]
