@@ -1,4 +1,4 @@
-"""Environments: rsrl's own, their scenarios and noise, and fast ways to step many at once."""
+"""Environments: rsrl's own, and the scenarios, noise and failure rules of any."""
 
 import gymnasium
 

@@ -1,13 +1,17 @@
 """``rsrl/Portfolio-v0``: choose weights each period, from a window of past returns."""
 
+from typing import TYPE_CHECKING
+
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from rsrl.backends.batch import BatchEnv, Step
 from rsrl.core.checks import Array, Info, InputError, Seed, check_count, make_rng
 from rsrl.envs.scenario import draw_scenario
+
+if TYPE_CHECKING:
+    from rsrl.backends.portfolio_batch import PortfolioBatch
 
 
 def generated_returns(days: int = 2500, seed: Seed = 0) -> Array:
@@ -81,7 +85,7 @@ class PortfolioEnv(gym.Env):
             raise InputError(
                 f"the action must be {self.returns.shape[1]} finite numbers, got {action.tolist()}"
             )
-        weights = _weights(action[None])[0]
+        weights = self.weights(action[None])[0]
         gain = float(weights @ self.returns[self._now])
         info = {"row": self._now, "weights": weights, "return": gain}
         self._now += 1
@@ -97,39 +101,17 @@ class PortfolioEnv(gym.Env):
         """For each row, the window that ends just before it."""
         return self.returns[rows[:, None] + np.arange(-self.window, 0)]
 
+    def weights(self, actions: Array) -> Array:
+        """For each row of actions, the share of wealth in each asset."""
+        shares = np.clip(actions, 0.0, 1.0)
+        shares = np.where(shares.any(axis=1, keepdims=True), shares, 1.0)
+        return shares / shares.sum(axis=1, keepdims=True)
+
     def make_batch(self, threads: int | None) -> "PortfolioBatch":
+        """Many such episodes at once."""
+        from rsrl.backends.portfolio_batch import PortfolioBatch
+
         return PortfolioBatch(self)
-
-
-class PortfolioBatch(BatchEnv):
-    """Many episodes of a `PortfolioEnv` at once."""
-
-    def __init__(self, env: PortfolioEnv) -> None:
-        self._env, self.scenario = env, env.scenario
-        self.capacity = max(1, min(4096, 2**20 // (env.window * env.returns.shape[1])))
-
-    def reset(self, scenarios: Array, seeds: Array) -> Array:
-        self._now = self._env.start_rows(scenarios[:, 0])
-        self._end = self._now + self._env.periods
-        return self._env.past(self._now).reshape(len(seeds), -1)
-
-    def step(self, ids: Array, actions: Array) -> Step:
-        self._weights = _weights(actions)
-        self._gains = np.einsum("ij,ij->i", self._weights, self._env.returns[self._now[ids]])
-        self._now[ids] += 1
-        observations = self._env.past(self._now[ids]).reshape(len(ids), -1)
-        never, over = np.zeros(len(ids), bool), self._now[ids] == self._end[ids]
-        return Step(observations, np.log1p(self._gains), never, over, never, never)
-
-    def infos(self, ids: Array) -> list[Info]:
-        rows = zip((self._now[ids] - 1).tolist(), self._weights, self._gains.tolist(), strict=True)
-        return [{"row": row, "weights": weights, "return": gain} for row, weights, gain in rows]
-
-
-def _weights(actions: Array) -> Array:
-    shares = np.clip(actions, 0.0, 1.0)
-    shares = np.where(shares.any(axis=1, keepdims=True), shares, 1.0)
-    return shares / shares.sum(axis=1, keepdims=True)
 
 
 def _check_returns(returns: ArrayLike) -> Array:

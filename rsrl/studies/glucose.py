@@ -21,7 +21,7 @@ from rsrl.risk.sampling.proposal import Proposal
 from rsrl.studies.task import Task
 
 if TYPE_CHECKING:  # it loads Numba
-    from rsrl.envs.glucose.batch import GlucoseBatch
+    from rsrl.backends.glucose.batch import GlucoseBatch
 
 FAST, REAL = "rsrl/Glucose-v0", "rsrl/Simglucose-v0"
 NOTICE = "This is research software and a simulated patient. It is not for dosing."

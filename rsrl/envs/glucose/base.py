@@ -15,7 +15,7 @@ from rsrl.envs.glucose.schedule import Schedule
 from rsrl.envs.scenario import draw_scenario
 
 if TYPE_CHECKING:
-    from rsrl.envs.glucose.batch import GlucoseBatch
+    from rsrl.backends.glucose.batch import GlucoseBatch
 
 REWARDS = ("risk", "zones", "three_part")
 _ONLY = np.zeros(1, np.int64)

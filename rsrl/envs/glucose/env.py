@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from rsrl.backends.batch import BatchEnv
 from rsrl.envs.glucose.base import BaseGlucoseEnv
 
 if TYPE_CHECKING:
-    from rsrl.envs.glucose.batch import GlucoseBatch
+    from rsrl.backends.glucose.batch import GlucoseBatch
+    from rsrl.backends.glucose.cohort import CohortBatch
 
 
 class GlucoseEnv(BaseGlucoseEnv):
@@ -19,16 +19,16 @@ class GlucoseEnv(BaseGlucoseEnv):
     (139, 139, True)
     """
 
-    def make_batch(self, threads: int | None) -> BatchEnv:
+    def make_batch(self, threads: int | None) -> "GlucoseBatch | CohortBatch":
         """Many such episodes at once, on at most ``threads`` cores (None: on all)."""
-        from rsrl.envs.glucose.batch import GlucoseBatch  # loads Numba
-        from rsrl.envs.glucose.cohort import CohortBatch
+        from rsrl.backends.glucose.batch import GlucoseBatch  # loads Numba
+        from rsrl.backends.glucose.cohort import CohortBatch
 
         patients = self.cohort if len(self.cohort) > 1 else [self.patient]
         batches = [GlucoseBatch(each, self.schedule, self._reward, threads) for each in patients]
         return CohortBatch(batches) if len(batches) > 1 else batches[0]
 
     def _simulator(self) -> "GlucoseBatch":
-        from rsrl.envs.glucose.batch import GlucoseBatch
+        from rsrl.backends.glucose.batch import GlucoseBatch
 
         return GlucoseBatch(self.patient, self.schedule, self._reward, threads=1)

@@ -8,7 +8,7 @@ from rsrl.core.checks import InputError
 from rsrl.envs.glucose.base import BaseGlucoseEnv
 
 if TYPE_CHECKING:
-    from rsrl.envs.glucose.batch import GlucoseBatch
+    from rsrl.backends.glucose.batch import GlucoseBatch
 
 
 class SimglucoseEnv(BaseGlucoseEnv):
@@ -30,6 +30,6 @@ class SimglucoseEnv(BaseGlucoseEnv):
             ) from None
 
     def _simulator(self) -> "GlucoseBatch":
-        from rsrl.envs.glucose.simglucose_batch import SimglucoseBatch  # loads Numba
+        from rsrl.backends.glucose.simglucose_batch import SimglucoseBatch  # loads Numba
 
         return SimglucoseBatch(self.patient, self.schedule, self._reward, threads=1)

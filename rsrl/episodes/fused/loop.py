@@ -19,6 +19,7 @@ from rsrl.policies.networks import HIDDEN
 _USES = (
     "backends/planar/*.py",
     "backends/channels.py",
+    "backends/glucose/*.py",
     "backends/mujoco_batch.py",
     "backends/robot_steps.py",
     "envs/glucose/*.py",

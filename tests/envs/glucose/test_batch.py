@@ -30,7 +30,7 @@ def controller(basal_bolus):
 
 
 def test_results_depend_on_neither_threads_nor_neighbours(controller, monkeypatch):
-    monkeypatch.setattr("rsrl.envs.glucose.batch.EPISODES_PER_THREAD", LANES)
+    monkeypatch.setattr("rsrl.backends.glucose.batch.EPISODES_PER_THREAD", LANES)
     whole = run(Z, controller)
     for rows, threads in [(slice(None), 2), (slice(None, None, -7), None), (slice(41, 42), 1)]:
         for name, values in run(Z[rows], controller, threads).items():

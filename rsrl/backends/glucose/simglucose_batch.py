@@ -6,9 +6,9 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 from rsrl.backends.batch import Step
+from rsrl.backends.glucose import kernel
+from rsrl.backends.glucose.batch import GlucoseBatch
 from rsrl.core.checks import Array
-from rsrl.envs.glucose import kernel
-from rsrl.envs.glucose.batch import GlucoseBatch
 from rsrl.envs.glucose.model import LANES
 from rsrl.envs.glucose.units import START_MINUTE
 

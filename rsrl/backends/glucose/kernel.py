@@ -16,6 +16,8 @@ from rsrl.envs.glucose.rewards import reward
 from rsrl.envs.glucose.units import FATAL_HIGH, FATAL_LOW, STEP_MINUTES, VERY_LOW
 from rsrl.envs.jit import Record, cached, inline
 
+_cached = partial(cached, uses=["envs/glucose/*.py"])
+
 MEAL = np.dtype([("minute", np.int64), ("grams", float), ("announced", float)], align=True)
 EPISODE = np.dtype(
     [
@@ -64,7 +66,7 @@ def _serve(meals: Array, i: int, episode: Record, body: Record) -> None:
         episode.meals_served += 1
 
 
-@cached
+@_cached
 def start(run: Run, observations: Array) -> None:
     """Take the first reading, which also stands in for the readings before the start."""
     for i in range(len(run.episodes)):
@@ -78,7 +80,7 @@ def start(run: Run, observations: Array) -> None:
         display(episode.pump, observations, i)
 
 
-@partial(cached, _nrt=False)
+@partial(_cached, _nrt=False)
 def dose(run: Run, ids: Array, rates: Array) -> int:
     """Set the pumps. Return the first row with an unusable id or rate, or -1 if there is none."""
     for row in range(len(ids)):
@@ -92,7 +94,7 @@ def dose(run: Run, ids: Array, rates: Array) -> int:
     return -1
 
 
-@partial(cached, _nrt=False)
+@partial(_cached, _nrt=False)
 def record(run: Run, ids: Array, first: int, last: int, out: Step) -> None:
     """Close the step for a range of rows, whose glucose and CGM reading are known."""
     for row in range(first, last):
@@ -117,7 +119,7 @@ def record(run: Run, ids: Array, first: int, last: int, out: Step) -> None:
         display(episode.pump, out.observations, row)
 
 
-@partial(cached, nogil=True, _nrt=False)
+@partial(_cached, nogil=True, _nrt=False)
 def advance(p: Physiology, run: Run, ids: Array, begin: int, end: int, out: Step) -> None:
     """Step the episodes in ``ids`` that belong to blocks ``begin`` to ``end``."""
     last = np.searchsorted(ids, begin * LANES)

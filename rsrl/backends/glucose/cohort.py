@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rsrl.backends.batch import BatchEnv, Step
+from rsrl.backends.glucose.batch import GlucoseBatch
 from rsrl.core.checks import Array, Info
 from rsrl.draws.choices import pick
 from rsrl.envs.glucose import metrics
-from rsrl.envs.glucose.batch import GlucoseBatch
 from rsrl.envs.glucose.schedule import Conditions
 
 

@@ -6,11 +6,12 @@ from typing import TypeVar
 import numpy as np
 
 from rsrl.backends.batch import BatchEnv, Step
+from rsrl.backends.glucose import kernel
 from rsrl.backends.plants import Plant
 from rsrl.core.checks import Array, Info, InputError
 from rsrl.core.executor import count_workers
 from rsrl.core.threads import Threads
-from rsrl.envs.glucose import kernel, metrics, observation
+from rsrl.envs.glucose import metrics, observation
 from rsrl.envs.glucose.model import LANES, fasting_bodies
 from rsrl.envs.glucose.patients import Patient
 from rsrl.envs.glucose.rewards import worst_reward
