@@ -32,7 +32,8 @@ peers: $(VENV)/installed
 # The built-in tasks' robots came with Gymnasium 1.0, so the tests of runs take that instead.
 LOWEST_PYTEST = $(SHARING) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba \
 	$(LOWEST)/bin/pytest -q -p no:cacheprovider --disable-warnings
-ON_GYMNASIUM_0 = tests/envs tests/policies tests/episodes tests/audit tests/agents
+ON_GYMNASIUM_0 = tests/draws tests/envs tests/backends tests/policies tests/episodes \
+	$(wildcard tests/sampling) tests/audit tests/agents
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -c "import simglucose"
 	$(LOWEST_PYTEST) $(ON_GYMNASIUM_0) --ignore tests/audit/test_calibration.py \
