@@ -1,6 +1,6 @@
 """Problems with a known failure rate and CVaR, on which audits are judged.
 
-Each is a plain Gymnasium environment that declares nothing, or a trained agent on its own task.
+Each is an ordinary Gymnasium environment that declares nothing, or a trained agent on its own task.
 """
 
 import math
@@ -17,28 +17,58 @@ import rsrl
 
 RHO = 0.01
 AGENTS = Path(__file__).with_name("agents")  # they stay as they are, so their counted truths hold
-NO_ACTION = np.zeros(1)
+BLOCKS, FIRST_BLOCK_SEED = 20, 1_000_000
 
 
 class Truth(NamedTuple):
+    """The CVaR and the mean return are None where they are not known."""
+
     rate: float
-    cvar: float
+    cvar: float | None
     length: float  # the mean steps of an episode
     source: str
+    mean: float | None = None
 
 
 class Problem(NamedTuple):
-    """``make`` gives a policy and its environment. With no ``truth``, plain episodes tell."""
+    """A policy to evaluate.
+
+    Attributes:
+        make: gives the policy and its environment.
+        truth: computes the truth.
+        stored: what ``truth`` gave, where it takes long.
+        memory_cap: bytes. With one, each run has a process to itself, and reports its peak.
+        lacks: gives the reason why the problem cannot run here, if there is one.
+    """
 
     make: Callable[[], tuple]
-    truth: Callable[[], Truth] | None = None
-    plain_episodes: int = 0
+    truth: Callable[[], Truth]
     episodes: int = 10_000
+    seeds: int = 20
+    stored: Truth | None = None
+    memory_cap: int | None = None
+    lacks: Callable[[], str | None] | None = None
+
+
+class Pair(NamedTuple):
+    """Two policies to compare. ``make`` gives them and their environment."""
+
+    make: Callable[[], tuple]
+    truths: Callable[[], tuple[Truth, Truth]]
+    episodes: int
     seeds: int = 20
 
 
-def idle(observation):
-    return NO_ACTION
+def monte_carlo_truth(make: Callable[[], tuple], episodes: int) -> Truth:
+    """From so many episodes of the environment itself, in blocks that fit in memory."""
+    size, failures, steps, lowest = episodes // BLOCKS, 0, 0, []
+    for seed in range(FIRST_BLOCK_SEED, FIRST_BLOCK_SEED + BLOCKS):
+        block = rsrl.evaluate(*make(), RHO, size, seed, importance_sampling=False)
+        failures += int(block.sample.failed.sum())
+        steps += block.steps
+        lowest.append(block.sample.returns[: int(3 * RHO * size)])
+    cvar = float(np.sort(np.concatenate(lowest))[: int(RHO * episodes)].mean())
+    return Truth(failures / episodes, cvar, steps / episodes, f"{episodes:,} Monte Carlo episodes")
 
 
 def lower_cvar(values, chances):
@@ -63,7 +93,7 @@ def sampled_truth(simulate, episodes):
         failures, steps = failures + int(failed.sum()), steps + lengths.sum()
         lowest = np.append(lowest, np.sort(returns)[: int(2 * RHO * size)])
     cvar = np.sort(lowest)[: int(RHO * episodes)].mean()
-    return Truth(failures / episodes, cvar, steps / episodes, f"{episodes:,} plain episodes")
+    return Truth(failures / episodes, cvar, steps / episodes, f"{episodes:,} Monte Carlo episodes")
 
 
 class Toy(gym.Env):
@@ -313,9 +343,15 @@ class Following(Toy):
         return returns, ~alive, steps
 
 
-def example(name):
-    run = rsrl.Run.open(AGENTS / name)
+def trained(folder: Path) -> tuple:
+    run = rsrl.Run.open(folder)
     return run.agent, run.task.make_env
+
+
+def agent_problem(name: str, counted_episodes: int, seeds: int = 20) -> Problem:
+    make = partial(trained, AGENTS / name)
+    truth = partial(monte_carlo_truth, make, counted_episodes)
+    return Problem(make, truth, seeds=seeds, stored=COUNTED.get(name))
 
 
 def batched(policy):
@@ -330,26 +366,41 @@ def drift(*arguments):
     return toy(partial(Drift, *arguments), Drift(*arguments).truth)
 
 
-PROBLEMS = {
-    "pendulum": Problem(
-        lambda: (batched(Pendulum.control), Pendulum), Pendulum.truth, episodes=50_000
+# `calibration.py --recount NAME` computes one of these again, and prints it.
+COUNTED = {
+    "pendulum": Truth(
+        1.96e-5, -0.99151995, 18.999967, "the paper; the CVaR from 10,000,000 Monte Carlo episodes"
     ),
-    "glucose-adult-001": Problem(partial(example, "glucose-adult-001"), None, 2_000_000),
-    "double-pendulum": Problem(partial(example, "double-pendulum"), None, 1_000_000),
-    "hopper": Problem(partial(example, "hopper"), None, 200_000, seeds=10),
+    "glucose-adult-001": Truth(0.0031425, -1602.3724, 288.00271, "2,000,000 Monte Carlo episodes"),
+    "double-pendulum": Truth(0.000643, 1761.3467, 199.88888, "1,000,000 Monte Carlo episodes"),
+    "cart-pole": Truth(0.00056225, 49.1434, 49.991434, "4,000,000 Monte Carlo episodes"),
+    "following": Truth(0.0001393, -1.4879396, 39.998671, "10,000,000 Monte Carlo episodes"),
+}
+
+TWELVE = {
+    "pendulum": Problem(
+        lambda: (batched(Pendulum.control), Pendulum),
+        Pendulum.truth,
+        episodes=50_000,
+        stored=COUNTED["pendulum"],
+    ),
+    "glucose-adult-001": agent_problem("glucose-adult-001", 2_000_000),
+    "double-pendulum": agent_problem("double-pendulum", 1_000_000),
+    "hopper": agent_problem("hopper", 200_000, seeds=10),
     "cart-pole": Problem(
         lambda: (batched(CartPole.push), CartPole.env),
         partial(sampled_truth, CartPole.simulate, 4_000_000),
+        stored=COUNTED["cart-pole"],
     ),
     "frozen-lake": Problem(lambda: (Lake.walk, Lake.env), Lake.truth),
     "long-drift": drift(12.0, 0.9, 200),
     "laplace-drift": drift(15.5, 0.5, 50, "laplace"),
     "queue": toy(Queue, Queue.truth),
     "one-in-a-million": drift(9.3, 0.8, 50),
-    # These two were written once the samplers' constants were fixed.
     "stock": Problem(lambda: (batched(Stock.order), Stock), Stock.truth),
     "following": Problem(
         lambda: (batched(Following.drive), Following),
         partial(sampled_truth, Following.simulate, 10_000_000),
+        stored=COUNTED["following"],
     ),
 }

@@ -21,7 +21,7 @@ def remembered(folder: Path, function: Callable[..., Any], **arguments: Any) -> 
     return json.loads(path.read_text())["result"]
 
 
-def pool() -> ProcessPoolExecutor:
-    """A process for each core, each with one thread."""
+def pool(processes: int | None = None) -> ProcessPoolExecutor:
+    """So many processes, by default one for each core, each with one thread."""
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    return ProcessPoolExecutor(mp_context=get_context("spawn"))
+    return ProcessPoolExecutor(processes, mp_context=get_context("spawn"))
