@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rsrl.core.checks import Array, Info
+from rsrl.draws.sources import Census
 from rsrl.draws.tape import Reader
 
 if TYPE_CHECKING:  # it loads Numba
@@ -82,6 +83,10 @@ class BatchEnv(ABC):
         """Which choices each of these episodes allows now, if the environment says."""
         return None
 
+    def census(self) -> Census:
+        """What the episodes have drawn since ``use_tape``, besides the fixed columns."""
+        return Census()
+
     def metrics(self) -> dict[str, Array]:
         """Further figures, one value per episode, once all have ended."""
         return {}
@@ -132,6 +137,9 @@ class WrappedBatch(BatchEnv):
 
     def action_masks(self, ids: Array) -> Array | None:
         return self.inner.action_masks(ids)
+
+    def census(self) -> Census:
+        return self.inner.census()
 
     def metrics(self) -> dict[str, Array]:
         return self.inner.metrics()

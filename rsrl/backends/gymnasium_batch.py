@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
 import gymnasium as gym
@@ -13,14 +14,19 @@ from rsrl.backends import codec, copies
 from rsrl.backends.batch import BatchEnv, Step
 from rsrl.backends.normalizers import frozen
 from rsrl.core.checks import Array, Info, InputError
-from rsrl.draws.positional import TapeGenerator
+from rsrl.draws.cursor import UNCOUNTED, Cursor, Tally
+from rsrl.draws.generator import AddressedGenerator, AddressedNoise
+from rsrl.draws.positional import PositionalNoise, TapeGenerator
+from rsrl.draws.sources import Census
+from rsrl.draws.tape import Reader
 from rsrl.envs.contract import five_values
 from rsrl.envs.failure import FailureRule
 from rsrl.envs.scenario import declared_scenario, layers, split_scenario
-from rsrl.envs.wrappers.noise import Noise, ObservationNoise
+from rsrl.envs.wrappers.noise import Noise, Normals, ObservationNoise
 
 INSTANCES = 32  # enough to spread the rollout's cost per step thin, and few enough to make quickly
 SCALARS = frozenset({int, np.float64, np.float32})  # rewards that `float` takes
+SEED_RANGE = 2**32  # of the seeds that any library's generator takes
 _PASSING = TimeLimit, OrderEnforcing, PassiveEnvChecker  # what `gym.make` adds
 
 
@@ -37,6 +43,7 @@ class Instance:
         noises: its noise wrappers in the order of their columns on a tape.
         sensor: the innermost ``ObservationNoise`` that sees the whole observation.
         blew_up: for MuJoCo, whether the simulation has broken down.
+        cursor: its episode's place on an addressed tape.
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -45,18 +52,48 @@ class Instance:
         whole = (x for x in sensors if len(x.sigma) == codec.width(env.observation_space))
         self.sensor = next(whole, None)
         self.blew_up = _divergence_check(env.unwrapped)
+        self.cursor = Cursor()
+        self._generator = AddressedGenerator(self.cursor)
+        edges = accumulate((len(layer.sigma) for layer in self.noises), initial=0)
+        self._columns = [slice(*ends) for ends in pairwise(edges)]
         for layer in layers(env):
             _unshare(vars(layer))
 
-    def wire(self, generator: TapeGenerator | None) -> None:
-        """Have it draw from the tape, or with None from its own generators again."""
-        if generator is not None or isinstance(self._core.get("_np_random"), TapeGenerator):
-            self._core["_np_random"] = generator
-        first = 0
-        for layer in self.noises:
-            columns = slice(first, first + len(layer.sigma))
-            layer.tape, layer.last = (generator, columns) if generator else None, None
-            first += len(layer.sigma)
+    def unwire(self) -> None:
+        """Have it draw from its own generators again."""
+        if isinstance(self._core.get("_np_random"), TapeGenerator | AddressedGenerator):
+            self._core["_np_random"] = None
+        self.cursor.tally = UNCOUNTED  # it may have kept the generator under another name
+        self._give_noises([None] * len(self.noises))
+
+    def wire_positional(self, generator: TapeGenerator, seed: int, repeats_noise: bool) -> None:
+        """Have its next episode draw from a positional tape."""
+        self._core.update(_np_random=generator, _np_random_seed=seed % SEED_RANGE)
+        self._give_noises([PositionalNoise(generator, x, repeats_noise) for x in self._columns])
+
+    def wire_addressed(self, tally: Tally, seed: int, row: list[float]) -> None:
+        """Have its next episode draw from an addressed tape, whose reset has this row."""
+        self.cursor.begin(tally, seed, row)
+        self._generator.attach()
+        self._core.update(_np_random=self._generator, _np_random_seed=seed % SEED_RANGE)
+        pairs = zip(self.noises, self._columns, strict=True)
+        self._give_noises([AddressedNoise(self.cursor, x.source, own) for x, own in pairs])
+
+    def clone(self, copy: Callable[[gym.Env, dict], gym.Env]) -> "Instance":
+        """Another instance at the same point of the same episode.
+
+        ``copy(env, memo)`` makes a deep copy with this memo, which holds forks of the generators.
+        """
+        cursor, memo = self.cursor.fork(), dict[int, Any]()
+        generator = memo[id(self._generator)] = self._generator.fork(cursor, memo)
+        tapes = [layer.tape for layer in self.noises]
+        for tape in tapes:
+            memo[id(tape)] = tape.fork(cursor, memo) if isinstance(tape, AddressedNoise) else tape
+        clone = Instance(copy(self.env, memo))
+        clone.cursor, clone._generator = cursor, generator
+        for layer, tape in zip(clone.noises, tapes, strict=True):
+            layer.tape = memo[id(tape)]
+        return clone
 
     def stepping(self) -> tuple[Callable[..., Any], Any]:
         """After a reset: ``step`` beneath the outer wrappers that only pass it on.
@@ -72,11 +109,24 @@ class Instance:
             limit, layer = layer if type(layer) is TimeLimit else limit, layer.env
         return layer.step, limit
 
-    def reseed(self, seed: int) -> None:
-        """Do to the generators what ``reset(seed=seed)`` would."""
+    def reseed(self, seed: int, told: bool) -> None:
+        """Do to the generators what ``reset(seed=seed)`` would.
+
+        Unless it is ``told``, ``np_random_seed`` is left unset, and Gymnasium sets it when read.
+        """
         self._core["_np_random"] = seeding.np_random(seed)[0]
+        self._core["_np_random_seed"] = seed if told else None
         for layer in self.noises:
             layer.reseed(seed)
+
+    @property
+    def has_seed(self) -> bool:
+        """Whether ``np_random_seed`` is set."""
+        return self._core.get("_np_random_seed") not in (None, -1)
+
+    def _give_noises(self, tapes: Sequence[Normals | None]) -> None:
+        for layer, tape in zip(self.noises, tapes, strict=True):
+            layer.tape, layer.last = tape, None
 
 
 class GymnasiumBatch(BatchEnv):
@@ -84,13 +134,14 @@ class GymnasiumBatch(BatchEnv):
 
     Attributes:
         reserved: a tape's first columns, which the noise wrappers have; np_random has the rest.
-        reset_draws: the most draws from ``np_random`` that a reset on a tape has taken.
+        reset_draws: the most draws from ``np_random`` that a reset on a positional tape took.
         withholds_seeds: a seed goes straight to ``np_random``, and not to ``reset``. That changes
             nothing in an environment that has no other randomness.
+        hides_seeds: a withheld seed is kept from ``np_random_seed`` too.
     """
 
     kind = "gymnasium"
-    withholds_seeds = False
+    withholds_seeds = hides_seeds = False
 
     def __init__(
         self,
@@ -109,12 +160,25 @@ class GymnasiumBatch(BatchEnv):
         self._declared = sum(self.scenario.values())
         self.capacity = INSTANCES if make else self._given
         self.draws = self.reserved = sum(len(layer.sigma) for layer in self.instances[0].noises)
-        self.reset_draws = 0
+        self.reset_draws, self._positions = 0, self.reserved
+        self._tally: Tally | None = None
+
+    def use_tape(self, tape: Reader | None) -> None:
+        if not self._tally:
+            self._positions = self.draws  # to go on with, at the next positional tape
+        self.tape, self.draws, self._tally = tape, self._positions, None
+        if tape and (sources := tape.sources):
+            if sources.fixed != self.reserved:
+                raise ValueError(f"the tape has {sources.fixed} fixed columns, not {self.reserved}")
+            self.draws, self._tally = len(sources.step_keys), Tally(sources, tape.scale)
+
+    def census(self) -> Census:
+        return self._tally.census() if self._tally else Census()
 
     @cached_property
     def copy(self) -> copies.Copy | None:
         """What makes copies of the instance, if nobody could tell that they ran its episodes."""
-        self.instances[0].wire(None)
+        self.instances[0].unwire()
         return copies.unnoticed(self._env, self.rule.function, self.margin_of)
 
     def provide(self, count: int, copied: bool = False) -> int:
@@ -136,14 +200,19 @@ class GymnasiumBatch(BatchEnv):
         """Reset an instance for episode ``i``. ``noise`` is the reserved part of its first row."""
         generator, tape, declared = self.generator, self.tape, self._declared
         options = {"scenario": split_scenario(self.scenario, scenario)} if declared else None
-        instance.wire(generator if tape else None)
-        if self.withholds_seeds:
-            instance.reseed(seed)
         if not tape:
+            instance.unwire()
+            if self.withholds_seeds:
+                instance.reseed(seed, told=not self.hides_seeds)
             given = None if self.withholds_seeds else seed
             observation, _ = instance.env.reset(seed=given, options=options)
             return observation
         undeclared = scenario[declared:].tolist()
+        if self._tally:
+            instance.wire_addressed(self._tally, seed, noise + undeclared)
+            observation, _ = instance.env.reset(seed=None, options=options)
+            return observation
+        instance.wire_positional(generator, seed, tape.repeats_noise)
         generator.cue(tape, i, noise + undeclared, self.reserved, len(undeclared))
         observation, _ = instance.env.reset(seed=None, options=options)
         self.reset_draws = max(self.reset_draws, generator.position - self.reserved)
@@ -163,17 +232,20 @@ class GymnasiumBatch(BatchEnv):
     def step(self, ids: Array, actions: Array) -> Step:
         tape, generator, rule, space = self.tape, self.generator, self.rule, self.observation_space
         noise = tape.read(ids, range(self.draws)).tolist() if tape else []
+        seeds = tape.seeds[ids].tolist() if tape and self._tally else []
         observations, rewards, flags = [], [], list[object]()
         each = zip(ids.tolist(), codec.each_action(self.action_space, actions), strict=True)
         for k, (i, action) in enumerate(each):
             instance = self.instances[i]
-            if tape:
+            if tape and seeds:
+                instance.cursor.cue(seeds[k], tape.step, noise[k])
+            elif tape:
                 generator.cue(tape, i, noise[k], self.reserved, 0)
             result = instance.env.step(action)
             seen, reward, terminated, truncated, info = (
                 result if len(result) == 5 else five_values(result)
             )
-            if tape and generator.position > self.draws:
+            if tape and not seeds and generator.position > self.draws:
                 self.draws = generator.position
             if type(reward) is not float:
                 reward = number(reward)
@@ -215,7 +287,7 @@ class GymnasiumBatch(BatchEnv):
             self.instances.pop().env.close()
         vars(self).pop("copy", None)
         for instance in self.instances:
-            instance.wire(None)
+            instance.unwire()
 
 
 def noise_layers(env: gym.Env) -> list[Noise]:

@@ -1,4 +1,4 @@
-"""A NumPy generator that reads a tape, to stand in for an environment's ``np_random``.
+"""A NumPy generator that reads a positional tape, to stand in for an environment's ``np_random``.
 
 Each draw maps the tape's next standard normal through its law's inverse CDF. So the law is
 unchanged, and a sampler that steers normals steers them all. A method that has no map, such as
@@ -7,22 +7,18 @@ unchanged, and a sampler that steers normals steers them all. A method that has 
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator, Philox
 from scipy import special
-from scipy.special import log_ndtr, ndtr
 
 from rsrl.core.checks import Array
-from rsrl.draws.choices import pick
+from rsrl.draws.laws import BELOW_ONE, LAWS, Draw
 from rsrl.draws.tape import Reader
 
-BELOW_ONE = 1 - 2.0**-53
 FINEST = 2**32  # integers from a wider range are seeds, and a normal has too few bits for them
-TABLED = 256  # counts up to which a law is looked up, which is quicker than bisecting
-Draw = Any  # a number or an array, as NumPy's own method gives for the same arguments
+# Records hold these to the last bit, so the beta keeps a form that loses its far upper tail.
+_LAWS = LAWS | {"beta": lambda z, a, b, size=None: special.betaincinv(a, b, special.ndtr(z))}
 
 
 class TapeGenerator(Generator):
@@ -32,6 +28,8 @@ class TapeGenerator(Generator):
         row: that episode's normals for this step, as far as they have been computed.
         position: how many of them are taken.
     """
+
+    taped = True
 
     def __init__(self) -> None:
         self._bits = Philox(0)
@@ -123,94 +121,27 @@ class TapeGenerator(Generator):
             self._bits.state, self._stale = self._blank, False
 
 
+class PositionalNoise:
+    """Stands in for a noise wrapper's generator. Its first draw in a step is its own columns."""
+
+    def __init__(self, generator: TapeGenerator, columns: slice, repeats: bool) -> None:
+        self._generator, self._columns, self._repeats = generator, columns, repeats
+        self._taken: list[float] | None = None  # the last row whose columns it took
+
+    def standard_normal(self, size: int) -> Array:
+        row = self._generator.row
+        if row is self._taken and not self._repeats:
+            return self._generator.standard_normal(size)
+        self._taken = row
+        return np.array(row[self._columns])
+
+
 def _numbers(first: object, second: object) -> bool:
     return isinstance(first, float | int) and isinstance(second, float | int)
 
 
 def _array(value: object) -> object:
     return np.asarray(value) if isinstance(value, list | tuple) else value
-
-
-def _uniform(z: Array, dtype: Draw = float) -> Array:
-    return np.minimum(ndtr(z), 1 - np.finfo(dtype).epsneg)
-
-
-def _exponential(z: Array) -> Array:
-    return -log_ndtr(-z)
-
-
-def _gamma(z: Array, shape: Array) -> Array:
-    return np.where(
-        z < 0, special.gammaincinv(shape, ndtr(z)), special.gammainccinv(shape, ndtr(-z))
-    )
-
-
-def _integers(z: Array, low: Array, high: Array, endpoint: bool) -> Array:
-    low = np.asarray(low, np.int64)
-    return low + pick(z, np.asarray(high, np.int64) - low + endpoint)
-
-
-def _triangular(z: Array, left: Array, mode: Array, right: Array) -> Array:
-    below, above = ndtr(z) * (right - left), ndtr(-z) * (right - left)
-    rising, falling = left + np.sqrt(below * (mode - left)), right - np.sqrt(above * (right - mode))
-    return np.where(below < mode - left, rising, falling)
-
-
-def _count(z: Array, above: Callable[..., Array], *parameters: Array) -> Array:
-    """The least whole ``k`` at which ``above(k, *parameters)``, the chance of more, is small."""
-    chance = ndtr(-z)
-    if _numbers(parameters[0], parameters[-1]) and parameters[0] <= TABLED / 4:
-        return np.asarray(np.searchsorted(_table(above, *map(float, parameters)), -chance))
-    low, high = np.full(z.shape, -1), np.zeros(z.shape, int) + np.asarray(parameters[0], int)
-    while (short := above(high, *parameters) > chance).any():
-        low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
-    while (high - low > 1).any():
-        middle = (low + high + 1) // 2
-        short = above(middle, *parameters) > chance
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
-    return high
-
-
-@lru_cache(maxsize=64)
-def _table(above: Callable[..., Array], *parameters: float) -> Array:
-    return -above(np.arange(TABLED), *parameters)
-
-
-def _binomial_above(k: Array, n: Array, p: Array) -> Array:
-    return special.bdtrc(np.minimum(k, n), np.asarray(n, int), p)
-
-
-# Each takes the normals, and then the arguments of NumPy's method of that name.
-_LAWS: dict[str, Callable[..., Array]] = {
-    "standard_normal": lambda z, *_, **__: z,
-    "normal": lambda z, loc, scale, size: loc + scale * z,
-    "random": lambda z, size, dtype=float, out=None: _uniform(z, dtype),
-    "uniform": lambda z, low, high, size: low + (high - low) * _uniform(z),
-    "integers": lambda z, low, high, size=None, dtype=None, endpoint=False: _integers(
-        z, low, high, endpoint
-    ),
-    "lognormal": lambda z, mean=0.0, sigma=1.0, size=None: np.exp(mean + sigma * z),
-    "standard_exponential": lambda z, *_, **__: _exponential(z),
-    "exponential": lambda z, scale=1.0, size=None: scale * _exponential(z),
-    "laplace": lambda z, loc=0.0, scale=1.0, size=None: (
-        loc + scale * np.sign(z) * (_exponential(abs(z)) - math.log(2))
-    ),
-    "logistic": lambda z, loc=0.0, scale=1.0, size=None: loc + scale * (log_ndtr(z) - log_ndtr(-z)),
-    "gumbel": lambda z, loc=0.0, scale=1.0, size=None: loc - scale * np.log(_exponential(-z)),
-    "rayleigh": lambda z, scale=1.0, size=None: scale * np.sqrt(2 * _exponential(z)),
-    "weibull": lambda z, a, size=None: _exponential(z) ** (1 / a),
-    "pareto": lambda z, a, size=None: np.expm1(_exponential(z) / a),
-    "standard_cauchy": lambda z, size=None: np.sign(z) / np.tan(np.pi * ndtr(-abs(z))),
-    "standard_t": lambda z, df, size=None: -np.sign(z) * special.stdtrit(df, ndtr(-abs(z))),
-    "standard_gamma": lambda z, shape, *_, **__: _gamma(z, shape),
-    "gamma": lambda z, shape, scale=1.0, size=None: scale * _gamma(z, shape),
-    "chisquare": lambda z, df, size=None: 2 * _gamma(z, df / 2),
-    "beta": lambda z, a, b, size=None: special.betaincinv(a, b, ndtr(z)),
-    "triangular": lambda z, left, mode, right, size=None: _triangular(z, left, mode, right),
-    "geometric": lambda z, p, size=None: np.maximum(np.ceil(log_ndtr(-z) / special.log1p(-p)), 1),
-    "poisson": lambda z, lam=1.0, size=None: _count(z, special.pdtrc, lam),
-    "binomial": lambda z, n, p, size=None: _count(z, _binomial_above, n, p),
-}
 
 
 def _method(name: str) -> Callable[..., Draw]:

@@ -20,6 +20,7 @@ from rsrl.core.checks import Array
 MOST_RESET_COLUMNS = 2048
 MOST_STEP_COLUMNS = 256
 TOO_MANY = "more draws than can be steered"
+IN_ORDER = ""  # the source of reset columns that go to whatever draws next
 
 
 class Address(NamedTuple):

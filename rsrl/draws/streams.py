@@ -4,8 +4,9 @@ import numpy as np
 
 from rsrl.core.checks import Array
 
-Stream = tuple[int, int]  # what the noise is for, and how many such layers lie beneath
+Stream = tuple[int, ...]  # what the noise is for, and how many such layers lie beneath
 OBSERVATION, ACTION, POLICY, PUSH, DROPOUT = range(5)
+UNSTEERED, DETACHED = 5, 6  # on a tape; their second number is the step
 BLOCK = 64  # steps drawn at a time
 
 

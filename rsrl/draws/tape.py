@@ -9,6 +9,7 @@ and the records of earlier releases use those.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -22,6 +23,7 @@ TAPED, ADDRESSED = 2**48, 2**49
 RESET_DRAWS = "reset draws"  # the part of a scenario that an environment does not declare
 AHEAD = 2048  # values to compute in one go, for NumPy's cost per call to be small beside theirs
 MOST_ROWS_AHEAD = 64
+_GAMMA, _BITS = 0x9E3779B97F4A7C15, 2**64 - 1
 Branches = tuple[tuple[int, int], ...]
 
 
@@ -38,6 +40,8 @@ class Tapes:
         offsets: added to the leading columns of the seed's noise, in every row.
         scale: multiplies the white noise.
         sources: the addresses of the columns, if the seeds are from ``ADDRESSED`` on.
+        repeats_noise: a noise wrapper that is stepped twice in a step adds the same noise twice,
+            as it did in the releases whose records are positional.
     """
 
     scenarios: Array
@@ -48,6 +52,7 @@ class Tapes:
     offsets: Array
     scale: float = 1.0
     sources: Sources | None = None
+    repeats_noise: bool = False
 
     @classmethod
     def of(
@@ -78,6 +83,7 @@ class Tapes:
             offsets=_padded([part.offsets for part in parts], 0.0),
             scale=parts[0].scale,
             sources=sources,
+            repeats_noise=parts[0].repeats_noise,
         )
 
     def __len__(self) -> int:
@@ -149,10 +155,13 @@ class Reader:
     Attributes:
         step: the row to read; the rollout moves it on.
         seeds: those in force, which a branch changes.
+        sources, scale, repeats_noise: those of the tapes.
     """
 
     def __init__(self, tapes: Tapes) -> None:
         self._tapes, self.seeds, self.step = tapes, tapes.seeds, 0
+        self.sources, self.scale = tapes.sources, tapes.scale
+        self.repeats_noise = tapes.repeats_noise
         self._blocks: dict[range, tuple[int, Array]] = {}
 
     def read(self, ids: Array, columns: range) -> Array:
@@ -187,9 +196,26 @@ class Reader:
 def hashed(seeds: Array, rows: Array, keys: Array) -> Array:
     """A standard normal for each seed, row and key: SplitMix64 (Steele, Lea and Flood, 2014)."""
     places = (rows[..., None].astype(np.uint64) << np.uint64(32)) + keys
-    gamma = np.uint64(0x9E3779B97F4A7C15)
+    gamma = np.uint64(_GAMMA)
     bits = _mix(_mix(seeds.astype(np.uint64) * gamma)[..., None] + places * gamma)
     return ndtri(((bits >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52)
+
+
+def hashed_one(seed: int, row: int, key: int) -> float:
+    """One value of ``hashed``, without NumPy's cost per call."""
+    bits = _mix_one((_mixed_seed(seed) + ((row << 32) + key) * _GAMMA) & _BITS)
+    return float(ndtri(((bits >> 12) + 0.5) * 2.0**-52))
+
+
+@lru_cache(maxsize=1024)
+def _mixed_seed(seed: int) -> int:
+    return _mix_one(seed * _GAMMA & _BITS)
+
+
+def _mix_one(x: int) -> int:
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 & _BITS
+    x = (x ^ x >> 27) * 0x94D049BB133111EB & _BITS
+    return x ^ x >> 31
 
 
 def _mix(x: Array) -> Array:

@@ -136,7 +136,7 @@ class _Block:
         sums = returns, discounted, self._totals, self._squares
         done = Episodes(*origins, *sums, *ends, count)  # type: ignore[call-arg, arg-type]
         done.draws, done.trace = self._batch.draws, Trace.join(self._traces)
-        done.metrics = metric_columns(self._tables)
+        done.metrics, done.census = metric_columns(self._tables), self._batch.census()
         return done
 
     def _course(self, instance: Instance, i: int, act: Single | None) -> Course:
@@ -147,18 +147,21 @@ class _Block:
         discount, few, hypot, ndarray = rules.discount, self._few, math.hypot, np.ndarray
         kept = bool(rules.watch) or rules.centre is not None
         sensor = instance.sensor if reader and rules.watch else None
-        noise: list[float] = []
+        seed, noise = self._seeds[i], list[float]()
+        cue = instance.cursor.cue if reader and reader.sources else None
         if reader:
             generator, reserved, page = batch.generator, batch.reserved, self._noise.rows(i)
             reader.step, noise = 0, next(page)[:reserved]
-        seen: Any = batch.begin(instance, i, self._tapes.scenarios[i], self._seeds[i], noise)
+        seen: Any = batch.begin(instance, i, self._tapes.scenarios[i], seed, noise)
         row, (step, limit) = codec.observation_row(space, seen), instance.stepping()
         broken = not (few and hypot(*row.tolist()) < HUGE) and _diverged(row)
         rows, clean, margins = [row], [sensor and sensor.last], [math.nan]
         total, discounted, failed_at, t, fatal, info = 0.0, 0.0, 0, 0, broken, Info()
         for t in range(1, 1 if broken else (rules.horizon or ENDLESS) + 1):
             action = act(row) if act else (yield row)
-            if reader:
+            if cue:
+                cue(seed, t, next(page))
+            elif reader:
                 reader.step = t
                 generator.cue(reader, i, next(page), reserved, 0)
             result = step(action)
@@ -169,7 +172,7 @@ class _Block:
                 limit._elapsed_steps = t
                 if t >= limit._max_episode_steps:
                     truncated = True
-            if reader and generator.position > batch.draws:
+            if reader and not cue and generator.position > batch.draws:
                 batch.draws = generator.position
             if type(reward) is not float:
                 reward = float(reward) if type(reward) in SCALARS else number(reward)

@@ -9,7 +9,8 @@ import numpy as np
 from rsrl.backends import codec
 from rsrl.backends.gymnasium_batch import GymnasiumBatch
 from rsrl.core.checks import Array
-from rsrl.draws.tape import Tapes
+from rsrl.draws.sources import Census, Sources
+from rsrl.draws.tape import ADDRESSED, Tapes
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import MOST_RESET_DRAWS, Layout
 from rsrl.episodes.outcomes import Episodes
@@ -23,6 +24,8 @@ ELSEWHERE = (
     "reset, so its draws cannot be steered; draw everything from self.np_random, and leave its "
     "seeding to super().reset(seed=seed)"
 )
+OWN_GENERATOR = "a generator other than np_random, or a state kept through reset"
+READS_SEED = "whatever the environment seeds from np_random_seed"
 NOTHING_TO_SPLIT = "nothing is drawn after the reset, so clones would never part; leave it off"
 
 
@@ -34,32 +37,89 @@ class Probe(NamedTuple):
     episodes: tuple[Episodes, ...] = ()
 
 
-def probe(bound: BoundPolicy, simulator: Simulator) -> Probe:
-    """Learn whether ``np_random`` is all of an environment's randomness, and count its draws.
+class SourcesProbe(NamedTuple):
+    """What an environment draws, and the episodes that showed it.
 
-    It is, if episodes are the same whether a seed goes to ``reset`` or straight to ``np_random``.
+    Attributes:
+        taped: whether a tape can serve it. If not, its episodes need plain seeds.
+        elsewhere: whether it has randomness that rsrl cannot reach, which is what stops a tape.
     """
+
+    sources: Sources
+    taped: bool = True
+    elsewhere: bool = False
+    episodes: tuple[Episodes, ...] = ()
+
+
+def probe(bound: BoundPolicy, simulator: Simulator) -> Probe:
+    """Learn whether ``np_random`` is all of an environment's randomness, and count its draws."""
     batch, layout = simulator.batch, Layout(simulator.dim, taped=True)
     if not isinstance(batch, GymnasiumBatch):
         return Probe(layout)
-    z = np.random.default_rng(0).standard_normal((PROBES, simulator.dim))
-    seeds = SEEDS + np.arange(PROBES)
-    run = partial(
-        simulator.run_here, bound.policy, bound.parameters, rules=_summing(bound, simulator)
-    )
-    stock = run(Tapes.of(z, seeds))
-    try:
-        batch.withholds_seeds = True
-        withheld = run(Tapes.of(z, seeds))
-    except (TypeError, ValueError):  # it cannot do without a seed
-        return Probe(Layout(simulator.dim), True, (stock,))
-    finally:
-        batch.withholds_seeds = False
-    if not alike(stock, withheld):
-        return Probe(Layout(simulator.dim), True, (stock, withheld))
-    taped = run(layout.tapes(z, seeds))
+    trial = _Trial(bound, simulator)
+    if trial.other_randomness(batch):
+        return Probe(Layout(simulator.dim), True, tuple(trial.episodes))
+    trial.run(layout.tapes(trial.z, trial.seeds))
     layout = replace(layout, reset=min(batch.reset_draws, MOST_RESET_DRAWS))
-    return Probe(layout, False, (stock, withheld, taped))
+    return Probe(layout, False, tuple(trial.episodes))
+
+
+def probe_sources(bound: BoundPolicy, simulator: Simulator) -> SourcesProbe:
+    """Learn whether an addressed tape can serve an environment, and begin the tape's table."""
+    batch = simulator.batch
+    if not isinstance(batch, GymnasiumBatch):
+        return SourcesProbe(Sources(simulator.dim, batch.draws))
+    trial = _Trial(bound, simulator)
+    others = trial.other_randomness(batch)
+    empty = Sources(simulator.dim, batch.reserved, census=Census(unsteered=others))
+    if OWN_GENERATOR in others:
+        return SourcesProbe(empty, False, True, tuple(trial.episodes))
+    tapes = Tapes.of(trial.z, ADDRESSED + trial.seeds, sources=empty)
+    census = trial.run(tapes).census
+    if census.reset:  # only a table can show whether resets keep to its order
+        census = trial.run(tapes.under(empty.including(census))).census
+    return SourcesProbe(empty.including(census), episodes=tuple(trial.episodes))
+
+
+class _Trial:
+    """A few episodes, run in several ways."""
+
+    def __init__(self, bound: BoundPolicy, simulator: Simulator) -> None:
+        self._bound, self._simulator = bound, simulator
+        self.z = np.random.default_rng(0).standard_normal((PROBES, simulator.dim))
+        self.seeds = SEEDS + np.arange(PROBES)
+        self.episodes: list[Episodes] = []
+
+    def run(self, tapes: Tapes) -> Episodes:
+        bound, rules = self._bound, _summing(self._bound, self._simulator)
+        self.episodes.append(self._simulator.run_here(bound.policy, bound.parameters, tapes, rules))
+        return self.episodes[-1]
+
+    def other_randomness(self, batch: GymnasiumBatch) -> frozenset[str]:
+        """In words, what the environment draws from besides ``np_random``.
+
+        It has no generator of its own if episodes are the same whether a seed goes to ``reset``
+        or straight to ``np_random``.
+        """
+        tapes = Tapes.of(self.z, self.seeds)
+        stock = self.run(tapes)
+        found = set(stock.census.unsteered)
+        try:
+            batch.withholds_seeds = batch.hides_seeds = True
+            for instance in batch.instances:  # an idle one would still hold its last seed
+                instance.reseed(0, told=False)
+            withheld = self.run(tapes)
+            if any(instance.has_seed for instance in batch.instances):
+                found.add(READS_SEED)
+                batch.hides_seeds = False
+                withheld = self.run(tapes)
+            if not alike(stock, withheld):
+                found.add(OWN_GENERATOR)
+        except (TypeError, ValueError):  # it cannot do without a seed
+            found.add(OWN_GENERATOR)
+        finally:
+            batch.withholds_seeds = batch.hides_seeds = False
+        return frozenset(found)
 
 
 def try_copies(

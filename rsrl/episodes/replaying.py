@@ -52,7 +52,8 @@ def record(
 
         def attempt() -> tuple[Episodes, Recorder]:
             simulator.batch = recorder = Recorder(simulator.batch)
-            return bound.run(simulator, tape_of(episode, recorder.scenario)), recorder
+            tape = tape_of(episode, recorder.scenario, recorder.draws)
+            return bound.run(simulator, tape), recorder
 
         def repeats(done: Episodes) -> bool:
             return done.returns[0] == episode.episode_return

@@ -76,7 +76,7 @@ def rollout(
             tree.steps += int(moved.steps.sum()) - t * len(ids)
         t = int(moved.steps.max())
     done = Episodes.of([np.concatenate(column) for column in zip(*parts, strict=True)], len(tapes))
-    done.draws, done.trace = batch.draws, Trace.join(seen)
+    done.draws, done.trace, done.census = batch.draws, Trace.join(seen), batch.census()
     if not tree:
         margin = batch.margin()
         done.margin = done.margin if margin is None else margin.copy()

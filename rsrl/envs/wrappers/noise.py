@@ -1,7 +1,7 @@
 """Gymnasium wrappers that add observation and action noise."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, SupportsFloat
+from typing import Any, Protocol, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
@@ -12,12 +12,15 @@ from rsrl.core.checks import Array, Info, InputError, check_choice
 from rsrl.draws.streams import ACTION, OBSERVATION, stream_rng
 from rsrl.envs.scenario import draw_scenario, layers, split_scenario, without_parts
 
-if TYPE_CHECKING:  # it loads SciPy
-    from rsrl.draws.positional import TapeGenerator
-
 Scale = ArrayLike | Mapping[str, "Scale"]
 Observation = Any  # whatever the environment's space holds
 Transition = tuple[Observation, SupportsFloat, bool, bool, Info]
+
+
+class Normals(Protocol):
+    """As much of a generator as white noise needs."""
+
+    def standard_normal(self, size: int, /) -> Array: ...
 
 
 class Noise(gym.Wrapper):
@@ -26,13 +29,14 @@ class Noise(gym.Wrapper):
     It has a stream of its own, so it leaves the environment's draws as they are.
     """
 
-    tape: "tuple[TapeGenerator, slice] | None" = None  # if set, its white noise is these columns
+    tape: Normals | None = None  # if set, its white noise comes from here
     last: Array | None = None  # on a tape, the latest values before the noise
 
     def __init__(self, env: gym.Env, kind: int, part: str, sigma: Array, held: Array) -> None:
         super().__init__(env)
         beneath = sum(isinstance(layer, Noise) and layer.stream[0] == kind for layer in layers(env))
         self.stream: tuple[int, int] = (kind, beneath)
+        self.source = f"{type(self).__name__} {beneath + 1}"  # its name on a tape
         self.sigma, self.held = sigma, held
         name = f"{part}_{beneath + 1}" if beneath else part
         self.scenario = {name: len(held)} if held.any() else {}
@@ -57,11 +61,8 @@ class Noise(gym.Wrapper):
         raise NotImplementedError
 
     def _white(self) -> Array:
-        """This step's standard normals."""
-        if self.tape:
-            generator, columns = self.tape
-            return np.array(generator.row[columns])
-        return self._rng.standard_normal(len(self.sigma))
+        """Fresh standard normals, one for each of ``sigma``."""
+        return (self.tape or self._rng).standard_normal(len(self.sigma))
 
 
 class ObservationNoise(Noise, gym.utils.RecordConstructorArgs):
