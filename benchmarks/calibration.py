@@ -106,12 +106,8 @@ def run(name: str, seed: int, without: str | None) -> Row:
     return run_evaluation(name, seed, without)
 
 
-def computed_truth(name: str) -> Truth:
-    return PROBLEMS[name].truth()
-
-
-def truth_of(name: str, folder: Path) -> Truth:
-    return PROBLEMS[name].stored or Truth(*remembered(folder, computed_truth, name=name))
+def truth_of(name: str) -> Truth:
+    return PROBLEMS[name].stored or PROBLEMS[name].truth()
 
 
 def usual_monte_carlo_top(rate: float, episodes: int) -> float:
@@ -210,9 +206,7 @@ def finished_runs(name: str, futures: dict[int, Future]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def tabulate(
-    columns: list[str], started: dict[str, dict[int, Future]], folder: Path
-) -> list[pd.DataFrame]:
+def tabulate(columns: list[str], started: dict[str, dict[int, Future]]) -> list[pd.DataFrame]:
     """Print a table, each line as soon as its runs are done. Gives the judged runs."""
     if not started:
         return []
@@ -226,7 +220,7 @@ def tabulate(
         if name in PAIRS:
             print_line(judge_pair(name, runs))
         else:
-            print_line(judge_problem(name, runs, truth_of(name, folder)))
+            print_line(judge_problem(name, runs, truth_of(name)))
         judged.append(runs)
     if judged:
         print_totals(pd.concat(judged))
@@ -285,7 +279,7 @@ def calibrate(names: list[str], arguments: argparse.Namespace) -> bool:
     try:
         problems = {name: start(name, PROBLEMS[name].seeds) for name in names if name in PROBLEMS}
         pairs = {name: start(name, PAIRS[name].seeds) for name in names if name in PAIRS}
-        judged = tabulate(PROBLEM_COLUMNS, problems, folder) + tabulate(PAIR_COLUMNS, pairs, folder)
+        judged = tabulate(PROBLEM_COLUMNS, problems) + tabulate(PAIR_COLUMNS, pairs)
     finally:
         processes.shutdown(cancel_futures=True)
     if judged:
@@ -300,7 +294,7 @@ def main() -> None:
     names = chosen_names(arguments)
     if arguments.recount:
         for name in names:
-            print(f"{name}: {computed_truth(name)}", flush=True)
+            print(f"{name}: {PROBLEMS[name].truth()}", flush=True)
     elif not calibrate(names, arguments):
         sys.exit("Some runs raised an error, and are left out of the tables.")
 

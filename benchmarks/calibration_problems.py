@@ -351,7 +351,7 @@ def trained(folder: Path) -> tuple:
 def agent_problem(name: str, counted_episodes: int, seeds: int = 20) -> Problem:
     make = partial(trained, AGENTS / name)
     truth = partial(monte_carlo_truth, make, counted_episodes)
-    return Problem(make, truth, seeds=seeds, stored=COUNTED.get(name))
+    return Problem(make, truth, seeds=seeds, stored=COUNTED[name])
 
 
 def batched(policy):
@@ -373,6 +373,7 @@ COUNTED = {
     ),
     "glucose-adult-001": Truth(0.0031425, -1602.3724, 288.00271, "2,000,000 Monte Carlo episodes"),
     "double-pendulum": Truth(0.000643, 1761.3467, 199.88888, "1,000,000 Monte Carlo episodes"),
+    "hopper": Truth(0.0003, 2605.1784, 999.94469, "60 falls in 200,000 Monte Carlo episodes"),
     "cart-pole": Truth(0.00056225, 49.1434, 49.991434, "4,000,000 Monte Carlo episodes"),
     "following": Truth(0.0001393, -1.4879396, 39.998671, "10,000,000 Monte Carlo episodes"),
 }
