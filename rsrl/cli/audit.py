@@ -56,8 +56,19 @@ def audit(
     ] = None,
     seconds: Annotated[float | None, Option(help="Stop after this long.")] = None,
     max_failure_rate: Annotated[
-        float | None, Option(help="Exit with 3 unless the failure rate's interval is under this.")
+        float | None,
+        Option(
+            help="Exit with 3 unless the failure rate's interval is under this. Episodes that are "
+            "enough to prove it, about 4 divided by it, are spent on the proof."
+        ),
     ] = None,
+    require_proof: Annotated[
+        bool,
+        Option(
+            "--require-proof",
+            help="Also exit with 3 unless Monte Carlo episodes alone prove --max-failure-rate.",
+        ),
+    ] = False,
     against: Annotated[
         str | None, Option(metavar="POLICY", help="Also compare with this, on the same episodes.")
     ] = None,
@@ -81,7 +92,7 @@ def audit(
     chosen = _changes(changes or [], eval_rho=rho, eval_seed=seed)
     trust, cores = Trust(allow_import, allow_pickle), _cores(workers, cluster)
     with only_results_on_stdout():
-        plan = Audit.prepare(policy, env, chosen, trust, against, max_failure_rate)
+        plan = Audit.prepare(policy, env, chosen, trust, against, max_failure_rate, require_proof)
         new, folder = out is None or not out.exists(), plan.claim(out)
         try:
             found = plan.measure(Budget(episodes, precision, seconds), cores, cluster)

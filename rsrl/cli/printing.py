@@ -14,6 +14,7 @@ from rich.table import Table
 from rsrl.agents import Evaluation
 from rsrl.studies import verdict
 from rsrl.studies.audits import Audit, Findings
+from rsrl.studies.gate import gate
 from rsrl.studies.run import Run
 from rsrl.studies.sources import Trust
 from rsrl.studies.task import Task, names_code
@@ -55,7 +56,7 @@ def show_result(run: Run, result: Evaluation, as_json: bool, report: Path | None
     console.print(training(run), verdict.effort(result), *notices(run.task))
     _warn(summary["warnings"])
     if limit := summary["max_failure_rate"]:
-        console.print(verdict.gate(result, limit), style="green" if summary["passed"] else "red")
+        console.print(gate(result, limit), style="green" if summary["passed"] else "red")
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
 
@@ -75,7 +76,8 @@ def show_audit(audit: Audit, found: Findings, report: Path) -> None:
     _warn(result.warnings)
     _warn(verdict.pairing_warnings(found.comparison) if found.comparison else ())
     if found.limit is not None:
-        console.print(verdict.gate(result, found.limit), style="green" if found.passed else "red")
+        outcome = gate(result, found.limit, found.require_proof)
+        console.print(outcome, style="green" if found.passed else "red")
     console.print(f"Report: {report}", soft_wrap=True)
 
 

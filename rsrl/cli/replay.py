@@ -26,7 +26,9 @@ def replay(
         list[Path], Argument(metavar="RUN...", help="Run folders; each gets a row of the picture.")
     ],
     worst: Annotated[int, Option(help="How many of each run's worst episodes to show.")] = 3,
-    episodes: Annotated[int, episodes_option("How many plain episodes to choose them from.")] = 500,
+    episodes: Annotated[
+        int, episodes_option("How many Monte Carlo episodes to choose them from.")
+    ] = 500,
     episode: Annotated[
         int | None,
         Option(help="Instead, this one of the worst episodes on an audit's page, or on a run's."),

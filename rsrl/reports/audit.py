@@ -10,6 +10,7 @@ from rsrl.reports import evaluation as parts
 from rsrl.reports.page import Section, render
 from rsrl.studies import verdict as words
 from rsrl.studies.audits import PAGE, Audit, Findings
+from rsrl.studies.gate import gate
 from rsrl.studies.wording import environment_rows, glossary, notices, task_rows, trained_on
 
 
@@ -27,8 +28,8 @@ def _sections(
     audit: Audit, found: Findings, folder: Path, origin: Info, flags: Sequence[str]
 ) -> Iterator[Section]:
     result, task = found.result, audit.task
-    gate = [] if found.limit is None else [words.gate(result, found.limit)]
-    yield parts.opening(result, result.warnings, task_rows(task, result), gate)
+    outcome = [] if found.limit is None else [gate(result, found.limit, found.require_proof)]
+    yield parts.opening(result, result.warnings, task_rows(task, result), outcome)
     yield Section("", glossary(task), notices(task))
     if found.comparison and audit.against:
         yield Section(

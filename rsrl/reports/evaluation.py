@@ -15,12 +15,8 @@ from rsrl.studies import verdict as words
 from rsrl.studies.replays import worst_episodes
 
 NO_CAUSE = (
-    "No cause stands out. Naming one takes a search, which needs 1,000 episodes or more, and "
-    "failures that have something in common."
-)
-DRAWS = (
-    "Draws are the random numbers that the environment takes from its np_random, counted from 1 "
-    "within its reset or its step."
+    "No cause stands out. Naming one takes failures that have something in common, and a search, "
+    "which needs 1,000 episodes or more that are not spent on a proof."
 )
 BAND = (
     "Each orange line is a failing episode. The blue band holds 98% of the values in episodes that "
@@ -66,8 +62,7 @@ def causes(result: Evaluation) -> Iterator[Section]:
     why = result.explanation
     if result.failure_rate:
         figure = ways_to_failure(why.band) if why.band else None
-        unnamed = any(draw.name.startswith("draw") for draw in why.draws)
-        yield Section("Why it fails", [*(why.sentences or [NO_CAUSE]), *[DRAWS] * unnamed])
+        yield Section("Why it fails", why.sentences or [NO_CAUSE])
         if figure:
             yield Section("", [BAND], figure=figure)
     if result.drivers and result.rho < 1 and not why.sentences:
@@ -82,12 +77,11 @@ def worst(result: Evaluation, commands: Sequence[str], advice: str = "") -> Sect
     text = "Failures come first, each with the command that runs it again, step for step."
     if not result.failures:
         text = "Each has the command that runs it again, step for step."
-    plain = result.sampling == result.failure_sampling == "plain"
     rows = [
         (number(episode.episode_return), "failed" if episode.failed else "no failure", Code(line))
         for episode, line in zip(worst_episodes(result), commands, strict=True)
     ]
-    paragraphs = [text + advice + steered * (not plain)]
+    paragraphs = [text + advice + steered * (not words.is_monte_carlo(result))]
     return Section("The worst episodes", paragraphs, table=[("return", "", "replay"), *rows])
 
 

@@ -41,7 +41,7 @@ def glucose_sections(review: Review, metrics: Mapping[str, float]) -> list[Secti
     return [
         Section(
             "Glucose through the day",
-            [f"Percentiles of {len(days.bg):,} plainly sampled episodes. {MARKS}"],
+            [f"Percentiles of {len(days.bg):,} Monte Carlo episodes. {MARKS}"],
             figure=figure,
         ),
         Section(

@@ -13,10 +13,11 @@ from rsrl.reports import evaluation as parts
 from rsrl.reports.figures import learning_curves
 from rsrl.reports.glucose import glucose_sections
 from rsrl.reports.page import Section, render
+from rsrl.studies.gate import gate
 from rsrl.studies.glucose import Review
 from rsrl.studies.run import Run, base_of
 from rsrl.studies.task import flat
-from rsrl.studies.verdict import gate, origin
+from rsrl.studies.verdict import origin
 from rsrl.studies.wording import glossary, notices, parameter_rows, task_rows, training
 
 POINTS = 1000  # at most, on a learning curve

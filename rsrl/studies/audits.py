@@ -11,18 +11,25 @@ from typing import NamedTuple
 from rsrl.agents import Comparison, CVaRSPSA, Evaluation, compare, evaluate
 from rsrl.core.checks import Info, InputError, check_number
 from rsrl.core.files import write_atomically
+from rsrl.core.limits import check_episodes
+from rsrl.core.wording import percent
 from rsrl.policies.loading import Loaded
 from rsrl.studies import folder as folders
 from rsrl.studies import sources
+from rsrl.studies.gate import fewest_to_prove, passed, proved
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.replays import AUDIT, FORMAT, kept_episodes
 from rsrl.studies.sources import Trust
 from rsrl.studies.task import TRAINING_KEYS, Task, failure_rule, load_task, pinned
-from rsrl.studies.verdict import pairing_warnings, passed
+from rsrl.studies.verdict import pairing_warnings
 
 PAGE = "report.html"
 PATIENCE = 300.0  # seconds, for an audit that was given no budget: "in minutes on a laptop"
 OPEN_ENDED = 1_000_000  # episodes, where only a precision or a time is asked for
+SPENT_ON_PROOF = (
+    "the episodes were spent on a Monte Carlo proof of the limit, and none on a search; to search "
+    "instead, add --set eval_importance_sampling=true"
+)
 
 
 class Budget(NamedTuple):
@@ -37,6 +44,11 @@ class Budget(NamedTuple):
             return {"episodes": task.eval_episodes, "seconds": PATIENCE}
         return self._asdict() | {"episodes": OPEN_ENDED if self.episodes is None else self.episodes}
 
+    @property
+    def is_a_count(self) -> bool:
+        """Whether it asks for a number of episodes, and not for a precision or only a time."""
+        return self.precision is None and (self.episodes is not None or self.seconds is None)
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -47,21 +59,34 @@ class Findings:
     comparison: Comparison | None = None
     limit: float | None = None
     interrupted: bool = False
+    require_proof: bool = False
 
     @property
     def passed(self) -> bool | None:
-        return passed(self.result, self.limit)
+        return passed(self.result, self.limit, self.require_proof)
+
+    @property
+    def proved(self) -> bool | None:
+        return proved(self.result, self.limit)
 
 
 @dataclass(frozen=True)
 class Audit:
-    """A policy and a task, both checked, and perhaps another policy to compare it with."""
+    """A policy and a task, both checked, and perhaps another policy to compare it with.
+
+    Attributes:
+        limit: on the failure rate.
+        require_proof: whether only a proof of the limit passes.
+        must_search: whether the user asked for the search, which a proof would replace.
+    """
 
     source: str
     task: Task
     policy: Loaded
     against: Loaded | None = None
     limit: float | None = None
+    require_proof: bool = False
+    must_search: bool = False
 
     @classmethod
     def prepare(
@@ -72,10 +97,13 @@ class Audit:
         trust: Trust,
         against: str | None = None,
         limit: float | None = None,
+        require_proof: bool = False,
     ) -> "Audit":
         """Raises InputError if the task or a policy cannot be used, before any episode."""
         if limit is not None:
             check_number("--max-failure-rate", limit, high=1, above=True)
+        elif require_proof:
+            raise InputError("--require-proof needs a limit to prove; add --max-failure-rate")
         for key in sorted(changes.keys() & TRAINING_KEYS - {"rho"}):
             hint = "pass --seed" if key == "seed" else "leave it out"
             raise InputError(f"{key} is a key of training, and an audit trains nothing; {hint}")
@@ -98,7 +126,8 @@ class Audit:
                 f"{source} and {against} need different wrappers around the environment, so their "
                 "episodes cannot be paired; audit each alone"
             )
-        return cls(source, task, policy, other, limit)
+        must_search = changes.get("eval_importance_sampling") is True
+        return cls(source, task, policy, other, limit, require_proof, must_search)
 
     @property
     def trained_rho(self) -> float | None:
@@ -122,20 +151,28 @@ class Audit:
     def measure(self, budget: Budget, workers: int | None, cluster: str | None = None) -> Findings:
         task, start = self.task, time.perf_counter()
         env, limits = sources.env_maker(task, self.policy), budget.keywords(task)
+        episodes = check_episodes(limits["episodes"])
+        self._say_if_no_proof_can_succeed(episodes)
+        proving = self._spends_on_proof(budget, episodes)
         shared: Info = {
             "rho": task.eval_rho or task.settings.rho,
             "seed": task.eval_seed,
-            "importance_sampling": task.eval_importance_sampling,
             "workers": workers,
             "cluster": cluster,
             "failure": failure_rule(task),
         }
-        result = evaluate(self.policy.policy, env, **limits, **shared, progress=True)
+        search = task.eval_importance_sampling and not proving
+        result = evaluate(
+            self.policy.policy, env, **limits, **shared, importance_sampling=search, progress=True
+        )
         result = replace(result, warnings=(*self.policy.warnings, *result.warnings))
+        if proving:
+            result = replace(result, notes=(SPENT_ON_PROOF, *result.notes))
         paired, interrupted = None, result.stopped == "interrupt"
         if self.against and not interrupted:
             both = self.against.policy, self.policy.policy
-            shared["episodes"] = min(limits["episodes"], result.calls)
+            shared["episodes"] = min(episodes, result.calls)
+            shared["importance_sampling"] = task.eval_importance_sampling  # it proves nothing
             print(f"Comparing the two on {shared['episodes']:,} episodes", file=sys.stderr)
             try:
                 paired = compare(*both, env, **shared)
@@ -143,14 +180,35 @@ class Audit:
                 paired = replace(paired, warnings=others + paired.warnings)
             except KeyboardInterrupt:  # the audit itself is done, and worth keeping
                 interrupted = True
-        return Findings(result, time.perf_counter() - start, paired, self.limit, interrupted)
+        seconds = time.perf_counter() - start
+        return Findings(result, seconds, paired, self.limit, interrupted, self.require_proof)
+
+    def _spends_on_proof(self, budget: Budget, episodes: int) -> bool:
+        """Whether to sample by Monte Carlo, because that can prove the limit.
+
+        A precision is far sooner reached by the search, and a time alone may be too short for a
+        proof. So under such a budget the search goes ahead, unless a proof is required.
+        """
+        if self.limit is None or self.must_search or episodes < fewest_to_prove(self.limit):
+            return False
+        return self.require_proof or budget.is_a_count
+
+    def _say_if_no_proof_can_succeed(self, episodes: int) -> None:
+        if self.require_proof and self.limit and episodes < (fewest := fewest_to_prove(self.limit)):
+            print(
+                f"warning: this audit cannot pass, since proving a limit of {percent(self.limit)} "
+                f"takes at least {fewest:,} episodes and it has {episodes:,}; "
+                f"pass --episodes {fewest} or more",
+                file=sys.stderr,
+            )
 
     def summary(self, found: Findings, folder: Path) -> Info:
         """The figures as JSON data: those of ``rsrl evaluate``, and the audit's own."""
         result, paired = found.result, found.comparison
         names = (
             "rho mean mean_interval value_at_risk cvar cvar_interval failure_rate failure_interval "
-            "failure_rule sampling sampler stopped steps notes warnings backend backend_reason"
+            "failure_bound failure_rule sampling sampler stopped steps notes warnings backend "
+            "backend_reason"
         )
         own = {
             "run": str(folder),
@@ -164,6 +222,7 @@ class Audit:
             "why": result.explanation.sentences,
             "max_failure_rate": found.limit,
             "passed": found.passed,
+            "proved": found.proved,
             "against": None,
         }
         if not isinstance(own["parameters"], dict):  # a torch module has a method of that name

@@ -19,10 +19,10 @@ from rsrl.core.interrupts import Interrupts
 from rsrl.policies.loading import Loaded
 from rsrl.studies import folder as folders
 from rsrl.studies import sources
+from rsrl.studies.gate import passed, proved
 from rsrl.studies.glucose import FAST, REAL, risk_indices
 from rsrl.studies.history import History
 from rsrl.studies.task import Task, failure_rule, load_task
-from rsrl.studies.verdict import passed
 
 SAVE_EVERY = 10.0  # seconds: little to lose, and little time spent writing
 
@@ -224,8 +224,8 @@ class Run:
     def summary(self, evaluation: Evaluation) -> Info:
         """The run's figures as JSON data. ``steps`` and ``seconds`` are those of training."""
         names = (
-            "rho mean value_at_risk cvar cvar_interval failure_rate failure_interval sampling "
-            "backend backend_reason"
+            "rho mean value_at_risk cvar cvar_interval failure_rate failure_interval failure_bound "
+            "sampling backend backend_reason"
         )
         warnings = warnings_after_test(self.agent, evaluation.failure_interval[0])
         warnings += evaluation.warnings
@@ -245,6 +245,7 @@ class Run:
             "trained_rho": self.agent.trained_rho,
             "max_failure_rate": limit,
             "passed": met,
+            "proved": proved(evaluation, limit),
             "episodes": evaluation.calls,
             "steps": self.agent.num_timesteps,
             "seconds": round(self.seconds, 3),

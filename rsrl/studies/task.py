@@ -70,7 +70,7 @@ class Task:
             way to a ``rho`` that you set.
         eval_episodes: its episodes.
         eval_seed: its seed.
-        eval_importance_sampling: false draws every test episode plainly.
+        eval_importance_sampling: false makes the test a Monte Carlo one, with no search.
         env_args: arguments of the environment. Change one with ``--set env_args.g=5``, or with
             ``--set g=5`` if the task has it.
         settings: the agent's.

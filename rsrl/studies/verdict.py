@@ -1,5 +1,6 @@
 """An evaluation in words, the same in the terminal and on a page."""
 
+import math
 import shlex
 import sys
 from datetime import UTC, datetime
@@ -17,30 +18,56 @@ _PEERS = ("torch", "stable_baselines3", "sb3_contrib", "onnxruntime", "Box2D")
 
 
 def verdict(result: Evaluation, warnings: int | None = None) -> str:
-    """One sentence: the rule, the failure rate with its interval, the tail, and any doubt."""
+    """The failure rate with its rule and its bound, the return, and whether there are warnings."""
+    returns = f"The mean return is {number(result.mean)}"
+    if result.rho < 1:
+        returns += f", and {number(result.cvar)} in the worst {percent(result.rho)} of episodes"
+    sentences = [*_failure_sentences(result), f"{returns}."]
+    count = len(result.warnings) if warnings is None else warnings
+    if count == 1:
+        sentences.append("A warning casts doubt on these figures.")
+    elif count > 1:
+        sentences.append(f"{count} warnings cast doubt on these figures.")
+    return " ".join(sentences)
+
+
+def _failure_sentences(result: Evaluation) -> list[str]:
     rule, (_, high) = result.failure_rule, result.failure_interval
     if result.failure_rate:
         rate = (
             f"The policy's failure rate is {percent(result.failure_rate)} (95% interval "
-            f"{rates(result.failure_interval)}), where a failure is counted when {rule}"
+            f"{rates(result.failure_interval)}), where a failure is counted when {rule}."
         )
     elif rule.startswith(ONLY_DIVERGENCE):
-        rate = f"Nothing counts as a failure{rule.removeprefix(ONLY_DIVERGENCE)}"
+        return [f"Nothing counts as a failure{rule.removeprefix(ONLY_DIVERGENCE)}."]
     else:
         rate = (
-            f"No failure was seen, which puts the failure rate under {percent(high)} (the end of "
-            f"its 95% interval), where a failure is counted when {rule}"
+            f"No failure was seen, and the failure rate's 95% interval ends at {percent(high)}, "
+            f"where a failure is counted when {rule}."
         )
-    tail = f"its mean return is {number(result.mean)}"
-    if result.rho < 1:
-        tail += f", and {number(result.cvar)} in the worst {percent(result.rho)} of episodes"
-    count = len(result.warnings) if warnings is None else warnings
-    trust = "no check casts doubt on these figures"
-    if count:
-        trust = (
-            f"{count} warnings cast doubt on this" if count > 1 else "a warning casts doubt on this"
-        )
-    return f"{rate}; {tail}; {trust}."
+    bound = percent(result.failure_bound)
+    if is_monte_carlo(result) and math.isclose(high, result.failure_bound):
+        return [
+            rate,
+            "This comes from Monte Carlo episodes alone, so the interval's top is also the "
+            f"failure bound, {bound}, which relies on no search.",
+        ]
+    return [
+        rate,
+        "That interval covers the ways to fail that the search found.",
+        f"The failure bound is {bound}: the Monte Carlo episodes alone put the rate under that, "
+        "even if the search missed some.",
+    ]
+
+
+def is_monte_carlo(result: Evaluation) -> bool:
+    """Whether the figures come from episodes that were neither steered nor split."""
+    return result.sampling == result.failure_sampling == "plain"
+
+
+def sampling_in_words(name: str) -> str:
+    """A value of ``sampling`` or ``sampler``, as a reader knows it."""
+    return name.replace("plain", "Monte Carlo")
 
 
 def rates(interval: tuple[float, float]) -> str:
@@ -64,7 +91,11 @@ def figure_rows(result: Evaluation) -> list[Row]:
                 numbers(result.cvar_interval),
             ),
         ]
-    return [*rows, ("Failure rate", percent(result.failure_rate), rates(result.failure_interval))]
+    return [
+        *rows,
+        ("Failure rate", percent(result.failure_rate), rates(result.failure_interval)),
+        ("Failure bound, from Monte Carlo alone", percent(result.failure_bound), ""),
+    ]
 
 
 def metric_rows(result: Evaluation) -> list[Row]:
@@ -75,29 +106,10 @@ def effort(result: Evaluation) -> str:
     """How the figures were measured."""
     return (
         f"The test ran {result.calls:,} episodes and {result.steps:,} steps, with "
-        f"{result.sampling} sampling for the return; failures were found by {result.sampler}."
+        f"{sampling_in_words(result.sampling)} sampling for the return; failures were found by "
+        f"{sampling_in_words(result.sampler)}."
         + " It stopped once the rate was as precise as asked." * (result.stopped == "precision")
         + f" {backend_in_words(result)}".rstrip()
-    )
-
-
-def passed(result: Evaluation, limit: float | None) -> bool | None:
-    """Whether the failure rate's whole interval is under the limit, if there is one."""
-    return None if limit is None else bool(result.failure_interval[1] < limit)
-
-
-def gate(result: Evaluation, limit: float) -> str:
-    """Whether the failure rate is shown to be under a limit, and if not, why not."""
-    (low, high), asked = result.failure_interval, f"the limit of {percent(limit)}"
-    if passed(result, limit):
-        empty = result.failure_rule.startswith(ONLY_DIVERGENCE)
-        but = " That says little, since nothing counts as a failure here." * empty
-        return f"Passed: the failure rate's interval ends at {percent(high)}, under {asked}.{but}"
-    if low > limit:
-        return f"Not passed: the failure rate's interval begins at {percent(low)}, over {asked}."
-    return (
-        f"Not passed: the failure rate's interval reaches {percent(high)}, which is not under "
-        f"{asked}. More episodes may settle it."
     )
 
 

@@ -8,7 +8,7 @@ from rsrl.core.wording import number, percent
 from rsrl.studies.glucose import FAST, NOTICE, REAL, TARGETS, has_risk_index, risk_indices
 from rsrl.studies.run import Run
 from rsrl.studies.task import TRAINING_KEYS, Task, flat
-from rsrl.studies.verdict import Row, figure_rows, metric_rows
+from rsrl.studies.verdict import Row, figure_rows, metric_rows, sampling_in_words
 
 RISK_INDEX = (
     "The risk index (Kovatchev's) scores glucose: 0 at 112.5 mg/dL, about 8 at 70 and at 180, and "
@@ -76,6 +76,6 @@ def training(run: Run) -> str:
     if (scale := round(noise_scale(agent), 1)) > 1:
         how = f", at {scale:g} times the noise in the end"
     elif agent.trained_rho < 1:
-        how = f", with {agent.sampling} sampling"
+        how = f", with {sampling_in_words(agent.sampling)} sampling"
     effort = f"{agent.num_timesteps:,} steps in {run.seconds:.0f} s"
     return f"Trained on {trained_on(agent)}{how}: {effort}."

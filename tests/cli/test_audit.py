@@ -145,6 +145,7 @@ def test_a_zip_is_hardened_and_its_run_finds_it_after_a_move(rsrl, tmp_path):
         ("bridge:weak --env Pendulum-v1 --set lr=1", "an audit trains nothing"),
         ("bridge:weak --env Pendulum-v1 --set failure=bridge:no", "cannot find the failure rule"),
         ("bridge:weak --env Pendulum-v1 --max-failure-rate 5", "at most 1"),
+        ("bridge:weak --env Pendulum-v1 --require-proof", "add --max-failure-rate"),
         ("bridge:weak --env Pendulum-v1 --episodes 0", "got 0"),
         ("bridge:weak --env Pendulum-v1 --against missing.zip", "missing.zip"),
         ("bridge:weak --env Pendulum-v1 --out .", "another report"),
@@ -192,10 +193,11 @@ def test_each_page_opens_with_its_verdict_and_its_commands_replay(rsrl, tmp_path
         assert set(view["pictures"]) == {True}
         for words in (
             own["failure_rule"],
-            *map(percent, [own["failure_rate"], *own["failure_interval"]]),
+            *map(percent, [own["failure_rate"], *own["failure_interval"], own["failure_bound"]]),
         ):
             assert words in view["opening"]
-        assert ("no check casts doubt" in view["opening"]) == (not own["warnings"])
+        assert "failure bound" in view["opening"]
+        assert ("doubt" in view["opening"]) == bool(own["warnings"])
         for words in ("Why it fails", "The worst episodes", "UTC", f"rsrl {library.__version__}"):
             assert words in view["text"]
     assert all(words in seen[0]["text"] for words in (name, "Passed", "worse", "rsrl audit bridge"))

@@ -143,6 +143,7 @@ def test_a_run_s_closing_test_says_whether_its_limit_was_kept(rsrl, tmp_path, li
     assert words.split(":")[0] + ":" in (tmp_path / "r/report.html").read_text("utf-8")
     found = json.loads(rsrl("evaluate", "r", "--json")[1])
     assert (found["max_failure_rate"], found["passed"]) == (limit, met)
+    assert (found["proved"], found["failure_bound"]) == (met, found["failure_interval"][1])
     assert any("max_failure_rate" in text for text in found["warnings"]) != met
 
 

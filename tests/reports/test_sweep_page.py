@@ -50,6 +50,7 @@ def test_a_sweep_over_limits_draws_what_safety_costs():
     finally:
         del gym.registry["Ledge-v0"]
     assert (loose["passed"], tight["passed"]) == (True, True)
+    assert loose["proved"] == (loose["failure_bound"] <= 0.3)
     assert loose["mean"] > tight["mean_high"]
     assert Path("s/figures/safety.png").exists()
 

@@ -20,7 +20,8 @@ MEASURED = (
     *BOUNDS,
     *("eval_rho", "sampling", "episodes", "test_id", "trained_steps", "seconds"),
 )
-REACHED = ("trained_rho", "passed")  # blank for a run that did not note them
+# These are blank for a run of an earlier release, which did not note them.
+REACHED = ("trained_rho", "passed", "failure_bound", "proved")
 COLUMNS = ("seed", *MEASURED, "run", "warnings", "error", *REACHED)
 
 
