@@ -22,7 +22,7 @@ from distributed import LocalCluster
 
 import rsrl
 from rsrl.audit.course import LARGEST_ROUND
-from rsrl.audit.runner import Runner
+from rsrl.sampling.runner import Runner
 from rsrl.core.executor import DaskExecutor
 
 CALLS, EPISODES, ROUNDS = (20, 100, 1) if "--quick" in sys.argv else (500, 600, 3)

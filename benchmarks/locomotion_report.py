@@ -5,7 +5,7 @@ import csv
 import numpy as np
 from matplotlib.ticker import FuncFormatter
 
-from rsrl.audit.intervals import binomial_interval
+from rsrl.sampling.intervals import binomial_interval
 from rsrl.core.wording import number
 from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 

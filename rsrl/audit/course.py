@@ -1,75 +1,75 @@
 """The course of one policy's audit: search, freeze, and then spend the rest on the estimate."""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from rsrl.audit.diagnostics import unrepeated
-from rsrl.audit.estimates import failure_rate
-from rsrl.audit.intervals import Figure
-from rsrl.audit.runner import OutOfTime, Runner
-from rsrl.audit.samplers.base import Draws
-from rsrl.audit.samplers.choice import Plan, choose
-from rsrl.audit.samplers.search import Search
-from rsrl.audit.tally import Kept, Tally
 from rsrl.core.checks import InputError
 from rsrl.core.interrupts import Interrupts
-from rsrl.episodes.layout import Layout
-from rsrl.episodes.probes import ELSEWHERE, probe
+from rsrl.draws.sources import Sources
+from rsrl.draws.tape import Tapes
+from rsrl.episodes.probes import ELSEWHERE, probe_sources
+from rsrl.sampling.adaptation import SearchState
+from rsrl.sampling.blame import ExtremeDraws
+from rsrl.sampling.config import INTERVALS, LIMITS, SearchConfig
+from rsrl.sampling.intervals import Estimate, gamma_interval
+from rsrl.sampling.mixture import Sampler
+from rsrl.sampling.plan import Plan, choose
+from rsrl.sampling.runner import OutOfTime, Runner
+from rsrl.sampling.search import Search
+from rsrl.sampling.space import Batch, Space
+from rsrl.sampling.tally import Kept, Tally, in_order
+from rsrl.sampling.weighted import Count, WeightedSample
 
-FEWEST_TO_ADAPT = 1000  # with fewer episodes, a search cannot learn enough to pay
-LARGEST_ROUND = 8192  # episodes that are drawn at a time
-ROUND, LAST_ROUND = 0.1, 0.002  # of the budget: the usual one, and the least that is worth running
-SPLIT_RESERVE = 0.03  # of the budget, which splitting leaves, since its cost is uncertain
-SHOWN_SHARE, MOST_SHOWN = 0.003, 30  # failures that are replayed, to see where they go
 
-
-class Wishes(NamedTuple):
+class Options(NamedTuple):
     """The arguments of ``evaluate`` that say how to sample and when to stop."""
 
     rho: float
     importance_sampling: bool
     splitting: bool | None = False
     precision: float | None = None
+    config: SearchConfig = SearchConfig()
 
-    def adaptive(self, episodes: int) -> bool:
-        return bool(self.splitting) or (self.importance_sampling and episodes >= FEWEST_TO_ADAPT)
+    def searches(self, episodes: int) -> bool:
+        enough = episodes >= self.config.fewest_episodes
+        return bool(self.splitting) or (self.importance_sampling and enough)
+
+
+class Findings(NamedTuple):
+    """The sample that an audit's figures come from.
+
+    Attributes:
+        tapes: those of the sample's first rows, without their steering.
+        whole, failures: the tallies of the episodes that do not fail, and of those that do.
+        rival: a higher failure rate that other episodes of the audit showed; else 0.
+    """
+
+    sample: WeightedSample
+    tapes: Tapes
+    whole: Tally
+    failures: Tally
+    rival: float = 0.0
 
 
 class Audit:
     """Whenever it is stopped, its tallies give sound figures.
 
     Attributes:
-        plain: the search's plain episodes; if nothing beats them, the estimate goes on here.
+        monte_carlo: every Monte Carlo episode, the search's too.
         stopped: why it ended.
-        shown: how many failures the budget holds back for replays.
+        reserve: the episodes that the budget holds back for replays.
     """
 
-    def __init__(self, runner: Runner, wishes: Wishes) -> None:
-        self.runner, self.wishes = runner, wishes
-        self._rng = runner.rng.spawn(1)[0]
-        self.plain = self._whole = Tally(1.0, self._rng)
-        self._split: Tally | None = None
-        self.search = Search(runner, Layout(runner.simulator.dim), self._adding(self.plain))
+    def __init__(self, runner: Runner, options: Options) -> None:
+        self.runner, self.options = runner, options
+        self.monte_carlo, self._whole, self._trees = map(Tally, runner.rng.spawn(3))
+        state = SearchState(Space(Sources(runner.simulator.dim)), options.rho)
+        self.search = Search(runner, state, options.config, self.count_monte_carlo)
         self.plan: Plan | None = None
         self.warnings: tuple[str, ...] = ()
-        self.stopped, self.shown, self._reserve = "budget", 0, 0
-
-    @property
-    def tallies(self) -> tuple[Tally, Tally | None]:
-        """Those of the whole episodes and of splitting, or the plain one until they have more.
-
-        Splitting says nothing until it has found a failure.
-        """
-        split = self._split if self._split and self._split.count else None
-        return self._whole if self._whole.count > min(self.plain.count, 100) else self.plain, split
-
-    @property
-    def rate(self) -> Figure:
-        whole, split = self.tallies
-        return failure_rate(split or whole)
+        self.stopped, self.reserve = "budget", 0
 
     def run(self) -> None:
         try:
@@ -77,33 +77,64 @@ class Audit:
         except OutOfTime:
             self.stopped = "seconds"
         except KeyboardInterrupt:
-            if self.plain.count < 2:
+            if self.monte_carlo.count < 2:
                 raise
             self.stopped = "interrupt"
 
     def freeze(self, like: "Audit | None" = None) -> Plan:
         """Search, if there are episodes enough. An audit ``like`` it has probed the environment."""
-        runner, search, wishes = self.runner, self.search, self.wishes
-        plan = Plan(search.plain)
-        if wishes.adaptive(runner.episodes):
+        runner, search, options = self.runner, self.search, self.options
+        plan = Plan(search.monte_carlo)
+        if options.searches(runner.episodes):
             runner.strict = True
-            search.layout = like.search.layout if like else self._probe()
-            if search.layout.taped or search.layout.dim:
-                hurried = wishes.precision is not None or runner.seconds < math.inf
-                plan = choose(search, *wishes[:3], hurried)
-            self.shown = min(int(SHOWN_SHARE * runner.episodes), MOST_SHOWN) * bool(search.rounds)
-            self._reserve = 1 + self.shown
+            space = like.search.state.space if like else self._probe()
+            search.state = replace(search.state, space=space)
+            if space.taped or space.dim:
+                hurried = options.precision is not None or runner.seconds < math.inf
+                plan = choose(search, options.importance_sampling, options.splitting, hurried)
+            self.reserve = 1 + min(search.size(options.config.small_round / 2), 3 * LIMITS.records)
         self.plan = plan
         return plan
 
     @property
     def room(self) -> int:
         """How many more episodes the estimate may run."""
-        return self.runner.room - self._reserve
+        return self.runner.room - self.reserve
 
-    @property
-    def least_round(self) -> float:
-        return LAST_ROUND * self.runner.episodes * self.runner.strict
+    def count_monte_carlo(self, batch: Batch) -> None:
+        """Keep this batch's Monte Carlo episodes."""
+        self.search.note_sources(batch.episodes)
+        if batch.monte_carlo.any():
+            part = batch.monte_carlo_part()
+            with Interrupts(worth_waiting=lambda: True):  # half an addition would spoil the sums
+                self.monte_carlo.add(part)
+            self.runner.note_monte_carlo(part.episodes.steps)
+
+    def findings(self) -> Findings:
+        """From the frozen sampler; or from Monte Carlo, until that has more or if it disagrees."""
+        rows, tapes = (counted := self.monte_carlo).sorted()
+        count, usual = Count(counted.failed, counted.count), self.search.state.failure_return()
+        sample = WeightedSample(rows, 1 / counted.count, count, failure_return=usual)
+        fallback = Findings(sample, tapes, counted, counted)
+        if not self.plan or self._whole.count < min(
+            counted.count, self.options.config.shifts.enough
+        ):
+            return fallback
+        rows, tapes = self._whole.sorted()
+        sampler, failures = self.plan.splitting or self.plan.mixture, self._whole
+        if self.plan.splitting:
+            others = rows.take(~rows.failed), tapes[~rows.failed[: len(tapes)]]
+            rows, tapes = in_order([others, (failures := self._trees).sorted()])
+        max_weight, doubted = sampler.max_weight / failures.effort, bool(self.search.unsteered)
+        sample = WeightedSample(rows, max_weight, count, True, doubted, usual)
+        top = sample.rate().interval[1]
+        if _exceeds(count.hits / count.episodes, count.hits / count.episodes**2, top) or (
+            count.hits and not failures.failed
+        ):
+            return fallback._replace(rival=count.rate.value if failures.failed else 0.0)
+        rival = max((x.rate for x in self.search.state.at(1.0) if _shows_more(x, top)), default=0.0)
+        sample = replace(sample, doubted=doubted or rival > 0)
+        return Findings(sample, tapes, self._whole, failures, rival)
 
     def repeat(self, worst: Kept | None) -> tuple[str, ...]:
         """Run the worst episode again, alone, and warn if it differs."""
@@ -118,62 +149,75 @@ class Audit:
         runner = self.runner
         share = max(runner.calls / runner.episodes, runner.elapsed / runner.seconds)
         words = f"{runner.calls:,} episodes: "
-        if self.plan is None or not self.plain.count:
+        if self.plan is None or not self.monte_carlo.count:
             return min(share, 1), words + "searching"
-        rate = self.rate
+        rate = self.findings().sample.rate()
         low, high = (f"{end:.2g}" for end in rate.interval)
         return min(share, 1), words + f"failure rate {rate.value:.2g} ({low} to {high})"
 
-    def _probe(self) -> Layout:
-        layout, elsewhere, episodes = probe(self.runner.bound, self.runner.simulator)
+    def _probe(self) -> Space:
+        sources, taped, elsewhere, episodes = probe_sources(
+            self.runner.bound, self.runner.simulator
+        )
         for done in episodes:
             self.runner.count(done)
-        if elsewhere and self.wishes.splitting:
+        if elsewhere and self.options.splitting:
             raise InputError(f"splitting cannot apply: {ELSEWHERE}")
-        self.warnings += (ELSEWHERE,) * elsewhere
-        return layout
+        self.warnings += (ELSEWHERE,) if elsewhere else ()
+        return Space(sources, taped)
 
     def _spend(self, plan: Plan) -> None:
-        runner, precision = self.runner, self.wishes.precision
-        if not plan.mixture.plain:
-            self._whole = Tally(plan.mixture.heaviest, self._rng, unsteered=plan.unsteered)
-        if plan.splitting:
-            self._split = Tally(plan.splitting.heaviest, self._rng, whole=False)
-        spent = np.zeros(2)  # the steps of whole episodes, and of splitting
-        while (room := self.room) > self.least_round:
-            size, before = min(room, self._round()), runner.steps
-            splits = spent[1] <= plan.split_share * spent.sum()
-            splits &= room > SPLIT_RESERVE * runner.episodes or not spent[1]
-            if plan.splitting and self._split and splits:
-                draws, tally = plan.splitting.sample(runner, min(size, room // 2)), self._split
-            else:
-                draws, tally = plan.mixture.sample(runner, size), self._whole
-            for each in draws:
-                self._adding(tally)(each)
-            spent[int(tally is self._split)] += runner.steps - before
-            if precision and relative_width(self.rate) <= precision:
+        precision = self.options.precision
+        while self.room > 0:
+            sampler, count = self._next_round(plan)
+            try:
+                for batch in sampler.sample(self.runner, count):
+                    self._add(batch, plan)
+            except ExtremeDraws as error:
+                self.search.notes.append(f"steering was given up, as extreme draws raised {error}")
+                self.plan = plan = Plan(self.search.monte_carlo)
+                self._whole = Tally(self.runner.rng)
+            if precision and relative_width(self.findings().sample.rate()) <= precision:
                 self.stopped = "precision"
                 return
 
-    def _round(self) -> int:
-        """The episodes until the next look at the precision, or the next turn of splitting."""
-        runner = self.runner
-        turns = math.ceil(ROUND * runner.episodes) if self._split else LARGEST_ROUND
-        if self.wishes.precision:
-            turns = max(runner.calls // 5, 50)
-        timed = runner.speed * runner.seconds * ROUND + 1
-        return int(min(turns, timed, LARGEST_ROUND))
+    def _next_round(self, plan: Plan) -> tuple[Sampler, int]:
+        """Its sampler and its episodes, which last until the next look at precision or time."""
+        runner, config = self.runner, self.options.config
+        count = min(
+            self.room,
+            LIMITS.round_episodes,
+            runner.speed * runner.seconds / LIMITS.timed_pieces + 1,
+        )
+        if self.options.precision:
+            count = min(count, max(runner.calls // 5, config.shifts.enough))
+        if not plan.splitting:
+            return plan.mixture, int(count)
+        # Splitting's cost is uncertain, so it nears the budget by halves. Monte Carlo has the last.
+        share = config.cautious_share if self.search.unsteered else config.monte_carlo_share
+        owed = share * (runner.calls + count) - runner.monte_carlo
+        if self._trees.effort and (owed >= count or self.room < config.round * runner.episodes):
+            return plan.mixture, int(count)
+        return plan.splitting, math.ceil(min(count, self.room / 4))
 
-    @staticmethod
-    def _adding(tally: Tally) -> Callable[[Draws], None]:
-        def add(draws: Draws) -> None:
-            with Interrupts(worth_waiting=lambda: True):  # half an addition would spoil the sums
-                tally.add(draws)
-
-        return add
+    def _add(self, batch: Batch, plan: Plan) -> None:
+        self.count_monte_carlo(batch)
+        if plan.splitting or plan.mixture.proposals:
+            with Interrupts(worth_waiting=lambda: True):
+                (self._whole if batch.whole else self._trees).add(batch)
 
 
-def relative_width(rate: Figure) -> float:
+def relative_width(rate: Estimate) -> float:
     """How far the interval reaches from the estimate, as a share of that."""
     low, high = rate.interval
     return max(high / rate.value - 1, 1 - low / rate.value) if rate.value else math.inf
+
+
+def _shows_more(batch: Batch, top: float) -> bool:
+    hits = batch.weights[batch.episodes.failed] / batch.effort
+    return _exceeds(hits.sum(), hits @ hits, top)
+
+
+def _exceeds(rate: float, variance: float, top: float) -> bool:
+    """Whether an estimate of the rate is higher than ``top`` by more than chance explains."""
+    return gamma_interval(rate, variance, 0.0, INTERVALS.false_alarm)[0] > top

@@ -1,21 +1,21 @@
 """Reasons not to trust an audit's figures. Each says what to do."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from rsrl.audit.intervals import FEWEST, UNSEEN, Figure, gamma_interval
-from rsrl.audit.tally import Rows
 from rsrl.core.checks import Array
 from rsrl.envs.failure import FailureRule
 from rsrl.episodes.outcomes import Episodes
+from rsrl.sampling.config import INTERVALS
+from rsrl.sampling.intervals import UNSEEN, Estimate
+from rsrl.sampling.weighted import Rows, WeightedSample
 
-SKEWED = 2.5  # times a rate, which its interval does not reach from enough failures of even weight
-LOOSE = 10  # times the bound that plain sampling would give
-FALSE_ALARM = 1e-3  # the chance that a sound rate lies under what another view of it allows
+FEWEST = INTERVALS.fewest
 
 
-def thin_tail(cvar: Figure, rho: float) -> tuple[str, ...]:
+def thin_tail(cvar: Estimate, rho: float) -> tuple[str, ...]:
     atom = cvar.value == cvar.interval[1]  # its interval allows for the unseen, if that is a part
     if cvar.ess >= (UNSEEN if atom else FEWEST) or rho == 1:
         return ()
@@ -26,15 +26,8 @@ def thin_tail(cvar: Figure, rho: float) -> tuple[str, ...]:
     )
 
 
-def few_failures(rate: Figure, blind_spot: float) -> tuple[str, ...]:
-    if rate.value and rate.interval[1] <= blind_spot:
-        return (
-            "the failures were found by steering the scenario, and not the noise of each step; any "
-            f"that this noise causes alone are only known to be rarer than {blind_spot:.2g}, so "
-            "the failure rate and the tail may be far worse; go by the top of the rate's interval, "
-            "or run more episodes",
-        )
-    if rate.ess >= FEWEST and rate.interval[1] > SKEWED * rate.value:
+def few_failures(rate: Estimate) -> tuple[str, ...]:
+    if rate.ess >= FEWEST and rate.interval[1] > 2 * rate.value + rate.interval[0]:
         return (
             "a few failures weigh far more than the rest, so the failure rate may be too low; go "
             "by the top of its interval, or run more episodes",
@@ -47,26 +40,25 @@ def few_failures(rate: Figure, blind_spot: float) -> tuple[str, ...]:
     )
 
 
-def loose_bound(rate: Figure, episodes: int) -> tuple[str, ...]:
-    """With few failures or none, the bound rests on the plain share of the episodes."""
-    if rate.value * episodes >= 1 or rate.interval[1] < LOOSE * UNSEEN / episodes:
+def unsteered(rate: Estimate, bound: float, sources: Sequence[str]) -> tuple[str, ...]:
+    """Warn where failures from these sources could outnumber those that the search found."""
+    if not sources or rate.ess < FEWEST or bound < 2 * rate.value:
         return ()
-    counted = "few failures were" if rate.value else "no failure was"
     return (
-        f"{counted} counted, and few episodes were plain, so the rate's bound is loose; "
-        f"importance_sampling=False would bring it to about {UNSEEN / episodes:.1g}",
+        f"some randomness cannot be steered: {'; '.join(sources)}. Failures that it causes are "
+        f"only known to be rarer than {bound:.2g}, so the failure rate and the tail may be far "
+        "worse than estimated; go by their intervals, or run more episodes",
     )
 
 
-def contradicted(rate: Figure, hits: Array, effort: float) -> tuple[str, ...]:
-    """Warn if other episodes, whose failures have these weights, show a higher rate."""
-    total, squares = hits[0] / effort, hits[1] / effort**2
-    if gamma_interval(total, squares, 0.0, FALSE_ALARM)[0] <= rate.interval[1]:
-        return ()
-    return (
-        f"other episodes of this audit put the failure rate at {total:.2g}, so the sampler may "
-        "miss a way to fail; run more episodes, or pass importance_sampling=False",
+def contradicted(rival: float) -> tuple[str, ...]:
+    """``rival`` is a higher failure rate that other episodes showed, or else 0."""
+    text = (
+        f"some episodes of this audit put the failure rate at {rival:.2g}, above what the sampler "
+        "found, so that misses a way to fail; go by the top of the rate's interval, which is "
+        "Monte Carlo's, or run more episodes"
     )
+    return (text,) if rival else ()
 
 
 def unrepeated(returns: Array, again: Episodes) -> tuple[str, ...]:
@@ -90,14 +82,20 @@ def divergence(count: int) -> tuple[str, ...]:
     return (text,) if count else ()
 
 
-def misjudged(rule: FailureRule, plain: Rows) -> tuple[str, ...]:
-    """Doubts that the failures among these plainly drawn episodes are failures at all."""
-    fatal = plain.fatal
-    if not rule.custom or min(fatal.sum(), (~fatal).sum()) < 5:
-        return rule.warnings(plain.returns, plain.failed)
-    if plain.returns[fatal].mean() <= plain.returns[~fatal].mean():
+def misjudged(rule: FailureRule, counted: Rows) -> tuple[str, ...]:
+    """Doubts that the failures among these Monte Carlo episodes are failures at all."""
+    fatal = counted.fatal
+    if not rule.custom or min(fatal.sum(), (~fatal).sum()) < FEWEST / 2:
+        return rule.warnings(counted.returns, counted.failed)
+    if counted.returns[fatal].mean() <= counted.returns[~fatal].mean():
         return ()
     return (
         "the episodes counted as failures return more than the others; if termination is success "
         "here, pass failure='never' or another test",
     )
+
+
+def of_the_rate(sample: WeightedSample, sources: Sequence[str]) -> tuple[str, ...]:
+    """The first reason to doubt a sample's failure rate, given the sources that are unsteered."""
+    rate = sample.rate()
+    return unsteered(rate, sample.bound(), sources if sample.steered else ()) or few_failures(rate)

@@ -5,27 +5,29 @@ from contextlib import ExitStack
 import numpy as np
 
 from rsrl.audit import diagnostics
-from rsrl.audit.course import FEWEST_TO_ADAPT, Audit, Wishes, relative_width
-from rsrl.audit.drivers import Driver, find_drivers
-from rsrl.audit.estimates import Estimates, blind_spot, estimate, failure_rate
-from rsrl.audit.explanation import Band, explain, find_band, shared_draws
+from rsrl.audit.course import Audit, Findings, Options, relative_width
 from rsrl.audit.progress import progress_display
-from rsrl.audit.runner import Runner
-from rsrl.audit.samplers.base import PLAIN
 from rsrl.audit.summary import Evaluation, Sample
-from rsrl.audit.tally import RECORDS, Kept, lowest
 from rsrl.backends import codec
 from rsrl.backends.choice import EnvLike
 from rsrl.backends.gymnasium_batch import Margin
 from rsrl.core.checks import InputError, Seed, check_number, check_rho, make_rng
 from rsrl.core.limits import check_episodes
+from rsrl.draws.tape import RESET_DRAWS
 from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import bind
 from rsrl.episodes.records import Episode, episode_of
 from rsrl.episodes.simulator import Simulator
+from rsrl.explain.drivers import Driver, find_drivers
+from rsrl.explain.explanation import Band, explain, find_band, shared_draws
 from rsrl.policies.base import PolicyLike
-
-TRACED_VALUES = 10**7  # the most that replayed failures may hold
+from rsrl.sampling.config import LIMITS
+from rsrl.sampling.intervals import Estimate
+from rsrl.sampling.plan import MONTE_CARLO
+from rsrl.sampling.runner import Runner
+from rsrl.sampling.space import Space
+from rsrl.sampling.tally import Kept, lowest
+from rsrl.sampling.weighted import NO_SEED
 
 
 def evaluate(
@@ -49,16 +51,17 @@ def evaluate(
     """The mean, the lower tail and the failure rate of a policy's undiscounted return.
 
     From 1,000 episodes on, it steers whatever the environment draws from ``np_random``. A short
-    search looks for failures and for the tail, the best samplers are frozen, and the rest of the
-    budget gives weighted figures. Ctrl-C gives the result so far.
+    search looks for failures and for the tail, the best sampler is frozen, and the rest of the
+    budget gives weighted figures. At least two episodes in five stay Monte Carlo, and give
+    ``failure_bound``. Ctrl-C gives the result so far.
 
     Args:
         policy: an rsrl agent, anything with ``predict`` (such as a Stable-Baselines3 model), a
             torch module, a function of one observation, or a ``PolicyAdapter``.
         env, workers, cluster, failure: as for ``CVaRSPSA``.
-        episodes: the budget: all work takes at most the steps of so many plain episodes. A plain
-            audit runs just so many, and then its worst again. Seeds are never training's.
-        importance_sampling: False draws every episode plainly, from ``reset(seed=...)``.
+        episodes: the budget: all work takes at most the steps of so many Monte Carlo episodes. A
+            Monte Carlo audit runs just so many, and its worst again. Seeds are never training's.
+        importance_sampling: False draws every episode by Monte Carlo, from ``reset(seed=...)``.
         splitting: whether failures are found by cloning episodes part-way. By default a trial
             decides.
         deterministic: False lets a stochastic policy draw its actions.
@@ -75,14 +78,14 @@ def evaluate(
         InputError: an argument is out of range or cannot apply, or the policy does not fit.
     """
     warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
-    wishes = Wishes(rho, importance_sampling, splitting, precision)
-    _check_options(wishes, count, failure, margin, seconds)
+    options = Options(rho, importance_sampling, splitting, precision)
+    _check_options(options, count, failure, margin, seconds)
     with ExitStack() as stack:
         show = stack.enter_context(progress_display()) if progress else None
         simulator = Simulator(env, workers, failure, margin, measuring=True, cluster=cluster)
         stack.callback(simulator.close)
         runner = Runner(simulator, bind(policy, simulator, deterministic), rng, count, seconds)
-        audit = Audit(runner, wishes)
+        audit = Audit(runner, options)
         if show:
             runner.on_piece = lambda: show(*audit.status())
         audit.run()
@@ -90,89 +93,111 @@ def evaluate(
 
 
 def _check_options(
-    wishes: Wishes, episodes: int, failure: object, margin: object, seconds: float | None
+    options: Options, episodes: int, failure: object, margin: object, seconds: float | None
 ) -> None:
-    if wishes.splitting not in (None, True, False):
-        raise InputError(f"splitting must be True, False or None, got {wishes.splitting!r}")
-    if wishes.precision is not None:
-        check_number("precision", wishes.precision, high=1.0, above=True)
+    if options.splitting not in (None, True, False):
+        raise InputError(f"splitting must be True, False or None, got {options.splitting!r}")
+    if options.precision is not None:
+        check_number("precision", options.precision, high=1.0, above=True)
     if seconds is not None:
         check_number("seconds", seconds, above=True)
     if margin is not None and not callable(margin):
         raise InputError(f"margin must be a function of (observation, info), got {margin!r}")
-    given = {"splitting": wishes.splitting, "precision": wishes.precision, "margin": margin}
+    given = {"splitting": options.splitting, "precision": options.precision, "margin": margin}
     for name, value in given.items():
         if value and failure == "never":
             raise InputError(f"{name} concerns failures, and failure is 'never'; leave one out")
-    if margin and not wishes.adaptive(episodes):
+    if margin and not options.searches(episodes):
         raise InputError(
-            f"margin guides the search, which needs importance_sampling and {FEWEST_TO_ADAPT:,} "
-            "episodes or more; run that many, or leave margin out"
+            "margin guides the search, which needs importance_sampling and "
+            f"{options.config.fewest_episodes:,} episodes or more; run that many, or leave margin "
+            "out"
         )
 
 
 def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
-    runner, rho, (whole, split) = audit.runner, audit.wishes.rho, audit.tallies
-    simulator, layout = runner.simulator, audit.search.layout
-    figures = estimate(whole, split, rho, audit.search.usual_fall())
-    rows, sizes = figures.rows, layout.parts(simulator.batch.scenario)
-    failures, worst = (split or whole).failures(), whole.worst
+    runner, rho, found = audit.runner, audit.options.rho, audit.findings()
+    simulator, sample, deterministic = (
+        runner.simulator,
+        found.sample,
+        runner.bound.rules.deterministic,
+    )
+    mean, cvar, rate, level = (
+        sample.mean(),
+        sample.cvar(rho),
+        sample.rate(),
+        sample.value_at_risk(rho),
+    )
+
+    space = audit.search.state.space
+    sizes = dict(simulator.batch.scenario)
+    if space.sources.reset:
+        sizes[RESET_DRAWS] = len(space.sources.reset)
+    rows = _sample(found, space)
+    failures, worst = found.failures.failures(), found.whole.worst
     assert worst
-    if split and split.worst:
-        worst = lowest(worst, split.worst, RECORDS)
+    if found.failures is not found.whole and found.failures.worst:
+        worst = lowest(worst, found.failures.worst, LIMITS.records)
     band, unrepeated = (
         (None, ()) if audit.stopped == "interrupt" else _replay(audit, worst, failures)
     )
-    drivers = find_drivers(sizes, failures.tapes.scenarios, failures.weights) if failures else ()
-    draws = shared_draws(failures, layout, simulator.env, runner.draws) if failures else []
+    drivers, draws = tuple[Driver, ...](), []
+    if failures:
+        failures = failures._replace(tapes=failures.tapes.under(space.sources))
+        drivers = find_drivers(sizes, failures.tapes.scenarios, failures.weights)
+        draws = shared_draws(failures, space, simulator.env)
 
     def records(kept: Kept | None) -> tuple[Episode, ...]:
-        mode = runner.bound.rules.deterministic
-        return (
-            tuple(episode_of(sizes, *kept[:2], i, mode) for i in range(len(kept.keys)))
-            if kept
-            else ()
-        )
+        if kept is None:
+            return ()
+        return tuple(episode_of(sizes, *kept[:2], i, deterministic) for i in range(len(kept.keys)))
 
-    sampling = "plain" if whole.plain else "importance"
-    mixture = audit.plan.kind_of_mixture if audit.plan and not whole.plain else PLAIN
-    backend = simulator.backend(runner.bound.policy)
-    weights = rows.weights * len(rows.weights)
+    plan, backend = audit.plan, simulator.backend(runner.bound.policy)
+    split = found.failures is not found.whole
+    whole = plan and (plan.splitting.roots if plan.splitting else plan.mixture)
+    sampling = "importance" if sample.steered and whole and whole.proposals else "plain"
     return Evaluation(
-        value_at_risk=figures.value_at_risk,
-        cvar=figures.cvar.value,
-        cvar_interval=figures.cvar.interval,
+        value_at_risk=level,
+        cvar=cvar.value,
+        cvar_interval=cvar.interval,
         rho=float(rho),
         calls=runner.calls,
-        ess=figures.cvar.ess,
-        warnings=warnings + unrepeated + _warnings(audit, figures),
-        mean=figures.mean.value,
-        mean_interval=figures.mean.interval,
-        failure_rate=figures.rate.value,
-        failure_interval=figures.rate.interval,
-        failure_bound=failure_rate(audit.plain).interval[1],
+        ess=cvar.ess,
+        warnings=warnings + unrepeated + _warnings(audit, found, cvar),
+        mean=mean.value,
+        mean_interval=mean.interval,
+        failure_rate=rate.value,
+        failure_interval=rate.interval,
+        failure_bound=sample.bound(),
         steps=runner.steps,
         sampling=sampling,
         failure_sampling="splitting" if split else sampling,
-        sampler="splitting" if split else mixture,
+        sampler=plan.name if plan and sample.steered else MONTE_CARLO,
         failure_rule=simulator.rule.description,
         stopped=audit.stopped,
-        notes=_notes(audit, figures),
+        notes=_notes(audit, found, rate),
         backend=backend.name,
         backend_reason=backend.reason,
-        metrics=whole.metrics,
+        metrics=found.whole.metrics,
         worst=records(worst),
-        failures=records((split or whole).worst_failures),
-        drivers=_tail_drivers(sizes, figures),
+        failures=records(found.failures.worst_failures),
+        drivers=_tail_drivers(sizes, rows, level),
         failure_drivers=drivers,
         explanation=explain(drivers, draws, band),
-        sample=Sample(
-            rows.returns,
-            np.rint(weights) if np.allclose(weights, 1, rtol=1e-12) else weights,
-            rows.failed,
-            rows.seeds,
-            figures.scenarios,
-        ),
+        sample=rows,
+    )
+
+
+def _sample(found: Findings, space: Space) -> Sample:
+    rows = found.sample.normalised().rows
+    weights = rows.weights * len(rows.weights)
+    return Sample(
+        rows.returns,
+        np.rint(weights) if np.allclose(weights, 1, rtol=1e-12) else weights,
+        rows.failed,
+        # Without its addresses, a scenario replays only where every reset draws in one order.
+        rows.seeds if space.sources.census.regular else np.full(len(weights), NO_SEED),
+        found.tapes.under(space.sources).scenarios,
     )
 
 
@@ -180,61 +205,58 @@ def _replay(
     audit: Audit, worst: Kept, failures: Kept | None
 ) -> tuple[Band | None, tuple[str, ...]]:
     """Run the worst episode again, alone, and then some failures, to see where they go."""
-    runner, band = audit.runner, None
-    simulator, unrepeated = runner.simulator, audit.repeat(worst)
-    width = codec.width(simulator.env.observation_space)
-    count = int(min(audit.shown, runner.speed * runner.seconds / 20))
-    if failures and count and count * runner.longest * width <= TRACED_VALUES:
-        rows = np.argsort(failures.keys)[:count]  # by priority, which is by weight
-        again = runner.bound.run(simulator, failures.tapes[rows], watch=1)
-        runner.count(again)
-        unrepeated = unrepeated or diagnostics.unrepeated(failures.episodes.returns[rows], again)
-        band = find_band(audit.search.pilot.episodes, again, width)
-    return band, unrepeated
+    runner, unrepeated = audit.runner, audit.repeat(worst)
+    width = codec.width(runner.simulator.env.observation_space)
+    in_time = runner.speed * runner.seconds / LIMITS.timed_pieces / 2
+    count = int(min(audit.reserve - 1, in_time, LIMITS.values / (runner.longest * width + 1)))
+    if not failures or count < 1 or not audit.search.state.batches:
+        return None, unrepeated
+    rows = np.argsort(failures.keys)[:count]  # by priority, which is by weight
+    again = runner.bound.run(runner.simulator, failures.tapes[rows], watch=1)
+    runner.count(again)
+    unrepeated = unrepeated or diagnostics.unrepeated(failures.episodes.returns[rows], again)
+    return find_band(audit.search.pilot.episodes, again, width), unrepeated
 
 
-def _warnings(audit: Audit, figures: Estimates) -> tuple[str, ...]:
-    simulator, (whole, split), rate = audit.runner.simulator, audit.tallies, figures.rate
-    found = (
-        audit.warnings + simulator.warnings + diagnostics.thin_tail(figures.cvar, audit.wishes.rho)
+def _warnings(audit: Audit, found: Findings, cvar: Estimate) -> tuple[str, ...]:
+    simulator, rate, precision = (
+        audit.runner.simulator,
+        found.sample.rate(),
+        audit.options.precision,
     )
-    found += diagnostics.few_failures(rate, blind_spot(split or whole))
-    others = [(x.hits, x.effort) for x in (audit.plain, whole) if x is not (split or whole)]
-    for hits, effort in others + audit.search.trials():
-        if contradiction := diagnostics.contradicted(rate, hits, effort):
-            found += contradiction
-            break
-    if not whole.plain and simulator.rule.can_fail:
-        found += diagnostics.loose_bound(rate, audit.runner.calls)
-    precision = audit.wishes.precision
+    warnings = audit.warnings + simulator.warnings + diagnostics.thin_tail(cvar, audit.options.rho)
+    warnings += diagnostics.contradicted(found.rival) or diagnostics.of_the_rate(
+        found.sample, audit.search.unsteered
+    )
     if precision and (width := relative_width(rate)) > precision:
         reached = f"only within {width:.0%}" if rate.value else "only from above"
-        found += (
+        warnings += (
             f"the failure rate is known {reached}, short of precision={precision:g}; allow more "
             + ("seconds" if audit.stopped == "seconds" else "episodes"),
         )
-    found += diagnostics.divergence((split or whole).diverged)
-    return found + diagnostics.misjudged(simulator.rule, audit.plain.sorted()[0])
+    warnings += diagnostics.divergence(found.failures.diverged)
+    return warnings + diagnostics.misjudged(simulator.rule, audit.monte_carlo.sorted()[0])
 
 
-def _notes(audit: Audit, figures: Estimates) -> tuple[str, ...]:
-    runner, search = audit.runner, audit.search
-    notes = [*runner.simulator.notes, *search.notes]
+def _notes(audit: Audit, found: Findings, rate: Estimate) -> tuple[str, ...]:
+    runner, batches = audit.runner, audit.search.state.batches
+    notes = [*runner.simulator.notes, *audit.search.notes]
     if audit.stopped in ("seconds", "interrupt"):
         why = "at the time limit" if audit.stopped == "seconds" else "by Ctrl-C"
         notes.append(f"stopped {why}, after {runner.calls:,} of {runner.episodes:,} episodes")
-    if search.rounds and audit.plan and audit.plan.mixture.plain and not audit.plan.splitting:
-        notes.append("no sampler promised to do better, so sampling was plain")
-    if not figures.rate.value and runner.simulator.rule.can_fail:
-        scales = [each.scale for each in search.rounds if each.failures]
-        louder = f"; the search met some at {min(scales):.2g} times the noise" if scales else ""
-        notes.append(f"no failure was counted, so only the rate's upper bound tells{louder}")
+    elif batches and not found.sample.steered:
+        notes.append("no sampler did better than Monte Carlo, so the figures are Monte Carlo's")
+    if not rate.value and runner.simulator.rule.can_fail:
+        scales = [batch.scale for batch in batches if batch.episodes.failed.any()]
+        scale = min(scales, default=0)
+        where = f"at {scale:.2g} times the noise" if scale > 1 else "at the true noise"
+        met = f"; the search met some {where}" if scales else ""
+        notes.append(f"no failure was counted, so only the rate's upper bound tells{met}")
     return tuple(notes)
 
 
-def _tail_drivers(sizes: dict[str, int], figures: Estimates) -> tuple[Driver, ...]:
+def _tail_drivers(sizes: dict[str, int], sample: Sample, level: float) -> tuple[Driver, ...]:
     """Of the episodes below the value at risk; if there are none, of those at it."""
-    rows = figures.rows.take(slice(len(figures.scenarios)))
-    inside = rows.returns < figures.value_at_risk
-    inside = inside if inside.any() else rows.returns == figures.value_at_risk
-    return find_drivers(sizes, figures.scenarios[inside], rows.weights[inside])
+    returns, weights = (column[: len(sample.scenarios)] for column in sample[:2])
+    inside = returns < level if (returns < level).any() else returns == level
+    return find_drivers(sizes, sample.scenarios[inside], weights[inside])

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from rsrl.audit.drivers import Driver
-from rsrl.audit.explanation import Explanation
-from rsrl.audit.intervals import Interval
 from rsrl.core.checks import Array
 from rsrl.core.display import Table, number, span
 from rsrl.core.results import TailEstimate
 from rsrl.episodes.records import Episode
+from rsrl.explain.drivers import Driver
+from rsrl.explain.explanation import Explanation
+from rsrl.sampling.intervals import Interval
 
 
 class Sample(NamedTuple):
@@ -100,6 +100,7 @@ class Evaluation(TailEstimate):
             [f"Value at risk at {self.rho:g}", number(self.value_at_risk), ""],
             [f"CVaR at {self.rho:g}", number(self.cvar), span(self.cvar_interval)],
             ["Failure rate", number(self.failure_rate), span(self.failure_interval)],
+            ["Its bound from Monte Carlo alone", number(self.failure_bound), ""],
             *([str(name), number(value), ""] for name, value in self.metrics.items()),
         ]
         title = f"Evaluation: {self.calls:,} episodes, {self.sampling} sampling"

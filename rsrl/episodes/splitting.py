@@ -35,13 +35,13 @@ class Splitter:
     Attributes:
         targets: the share to keep at each level of the score.
         stride: the steps from one look at the score to the next.
-        first_share: a root's. A small one spends roots freely where failures come early.
+        keeps_originals: a root that is thinned out runs on to its end, with a share of 0.
     """
 
     score: Score
     targets: Array
     stride: int = 1
-    first_share: float = 1.0
+    keeps_originals: bool = False
 
     @classmethod
     def flattening(cls, score: Score, visits: Array, stride: int = 1) -> Self:
@@ -76,7 +76,8 @@ class Tree:
 
     Attributes:
         room: the most episodes at once. With 0 none is copied, and clones wait in ``twigs``.
-        allowance: of steps. Past it, half of the episodes go at each look.
+        allowance: of steps, besides those of originals that are kept. Past it, half of the
+            episodes go at each look.
     """
 
     def __init__(self, splitter: Splitter, seeds: Array, room: int, allowance: float) -> None:
@@ -84,7 +85,7 @@ class Tree:
         self.stride, self.room, self.allowance = splitter.stride, room, allowance
         self.steps, self.visits = 0, np.zeros(LEVELS)
         self.twigs: list[Twig] = []
-        self._owed = 0  # the steps that replaying the twigs takes
+        self._owed = 0  # the steps that replaying the twigs takes, less those of kept originals
 
     def start(self, twigs: list[Twig], scenarios: Array) -> None:
         """Tell it what the next rollout's tapes are."""
@@ -97,7 +98,9 @@ class Tree:
         """The rows that go on, a clone's several times; their new seeds; and their columns."""
         states, n = run.states, len(run.roots)
         ratios = np.ones(n)
-        free = np.flatnonzero((run.failed_at == 0) & (self._born[run.roots] < t))
+        kept = ~run.branches.astype(bool) & self._splitter.keeps_originals
+        self._owed -= self.stride * int(kept.sum())
+        free = np.flatnonzero((run.failed_at == 0) & (self._born[run.roots] < t) & (run.shares > 0))
         if len(free):
             reached = levels(
                 self._splitter.score(states[free], self._scenarios[run.roots[free]], t)
@@ -115,8 +118,9 @@ class Tree:
         elif self.room and clones.sum() > self.room:
             wanted = (clones - 1) * max(self.room - n, 0) / max(clones.sum() - n, 1)
             clones = 1 + (wanted + self._rng.random(n)).astype(int)
-        rows = np.repeat(np.arange(n), clones * (self._rng.random(n) < survival))
-        run = run._replace(shares=run.shares / (clones * survival)).take(rows)
+        survives = self._rng.random(n) < survival
+        rows = np.repeat(np.arange(n), np.maximum(clones * survives, kept))
+        run = run._replace(shares=survives * run.shares / (clones * survival)).take(rows)
         new = np.flatnonzero(rows[1:] == rows[:-1]) + 1
         seeds = np.full(len(rows), SAME_SEED)
         seeds[new] = self._rng.integers(2**31, size=len(new))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from rsrl.agents import Evaluation, Iteration
-from rsrl.audit.explanation import Band
+from rsrl.explain.explanation import Band
 from rsrl.core.checks import Array, Info
 from rsrl.core.wording import number, percent
 

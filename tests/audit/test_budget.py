@@ -69,7 +69,7 @@ def test_a_precision_stops_it_early_and_warns_if_it_is_missed():
 
 @pytest.mark.parametrize("seconds", [0.5, 20, 100])
 def test_a_time_limit_stops_it_with_sound_figures(seconds, monkeypatch):
-    monkeypatch.setattr("rsrl.audit.runner.time.monotonic", lambda: Counted.steps / 1000)
+    monkeypatch.setattr("rsrl.sampling.runner.time.monotonic", lambda: Counted.steps / 1000)
     result = evaluate(still, lambda: Counted(5.5), episodes=10**9, seed=0, seconds=seconds)
     assert result.stopped == "seconds"
     assert seconds < Counted.steps / 1000 < 1.2 * seconds + 0.5
@@ -99,7 +99,7 @@ def test_progress_is_plain_lines_when_piped(capsys):
 
 
 def test_memory_is_flat_and_merged_rows_keep_the_figures(monkeypatch):
-    monkeypatch.setattr("rsrl.audit.tally.MOST_ROWS", 50_000)
+    monkeypatch.setattr("rsrl.sampling.tally.MOST_ROWS", 50_000)
     peaks = []
     for episodes in (150_000, 1_500_000):
         tracemalloc.start()

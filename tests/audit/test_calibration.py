@@ -10,7 +10,7 @@ from toys import Bet, Drift, Parts, still
 import rsrl
 from rsrl import evaluate
 from rsrl.audit.diagnostics import contradicted
-from rsrl.audit.intervals import Figure, gamma_interval, heaviness
+from rsrl.sampling.intervals import Figure, gamma_interval, heaviness
 
 stake = rsrl.PolicyAdapter(lambda seen: np.full(seen.shape, 0.5), batched=True)
 

@@ -5,8 +5,8 @@ from toys import Bet, Dare, Parts
 
 from rsrl.agents import PolicyAdapter, compare, evaluate
 from rsrl.audit import comparison
-from rsrl.audit.intervals import Figure, gamma_interval
-from rsrl.audit.tally import Tally
+from rsrl.sampling.intervals import Figure, gamma_interval
+from rsrl.sampling.tally import Tally
 from rsrl.optimize import minimize_cvar
 
 

@@ -5,7 +5,7 @@ from toys import Drift, still
 
 import rsrl
 from rsrl.audit.diagnostics import loose_bound
-from rsrl.audit.intervals import UNSEEN, Figure, gamma_interval, rare_rate
+from rsrl.sampling.intervals import UNSEEN, Figure, gamma_interval, rare_rate
 
 HEAVIEST = 1e-3
 

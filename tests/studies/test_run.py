@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from rsrl import CVaRSPSA, InputError
-from rsrl.audit.runner import Runner
+from rsrl.sampling.runner import Runner
 from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 

@@ -12,15 +12,8 @@ from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.outcomes import Episodes, at_worst
 from rsrl.episodes.simulator import Simulator
 from rsrl.episodes.splitting import Split, Splitter
-
-# Between two pieces of work the clock is read and progress is shown; Ctrl-C loses one.
-PIECE_STEPS, FAST_PIECE_STEPS = 50_000, 2_000_000  # a few seconds of each kind of back end
-FIRST_PIECE, FAST_FIRST_PIECE = 8, 512  # episodes; each next piece is `GROWTH` times the last
-GROWTH = 4
-CAUTION = 1.5  # times their mean length so far, what the next episodes are taken to last
-SHARED_SECONDS = 2.0  # of work for every worker at a time: long beside the wait for the last one
-BLOCK_SECONDS = 0.1  # or so many for each block, if that is more: ten times what Dask takes for one
-TIMED_PIECES = 10  # the fewest that fit into a time limit
+from rsrl.sampling.blame import blaming
+from rsrl.sampling.config import LIMITS
 
 
 class OutOfTime(Exception):
@@ -28,14 +21,14 @@ class OutOfTime(Exception):
 
 
 class Runner:
-    """The budget is ``episodes`` episodes, and the steps that so many plain ones take.
+    """The budget is ``episodes`` episodes, and the steps that so many Monte Carlo ones take.
 
     Attributes:
         calls: the episodes run. Splitting counts as the whole ones that its steps add up to.
         steps: all steps taken.
-        longest, draws: the most steps of an episode, and the most draws of a step.
+        longest: the most steps of an episode.
         speed: episodes a second, lately.
-        strict: whether steps are limited too. A plain audit runs just the episodes asked for.
+        strict: whether steps are limited too. Without it, just so many episodes run.
     """
 
     def __init__(
@@ -48,11 +41,11 @@ class Runner:
     ) -> None:
         self.simulator, self.bound, self.rng, self.episodes = simulator, bound, rng, episodes
         self.seconds, self._start = seconds or math.inf, time.monotonic()
-        self.calls = self.steps = self.longest = self.draws = 0
+        self.calls = self.steps = self.longest = 0
         self.speed, self.strict = math.inf, False
         self.on_piece: Callable[[], object] = lambda: None
-        self._lengths = np.zeros(2)  # a weighted sum of plain lengths, and the sum of the weights
-        self._piece = FAST_FIRST_PIECE if simulator.fast else FIRST_PIECE
+        self._lengths = np.zeros(2)  # the steps of the Monte Carlo episodes, and their number
+        self._piece = LIMITS.first_piece * (LIMITS.fast if simulator.fast else 1)
 
     @property
     def elapsed(self) -> float:
@@ -60,13 +53,26 @@ class Runner:
 
     @property
     def length(self) -> float:
-        """The mean length of a plain episode."""
+        """The mean length of a Monte Carlo episode."""
         total, weight = self._lengths
         return max(total / weight if weight else self.steps / max(self.calls, 1), 1)
 
     @property
+    def monte_carlo(self) -> int:
+        """How many of the episodes so far were Monte Carlo's."""
+        return int(self._lengths[1])
+
+    @property
+    def policy_noise(self) -> tuple[str, ...]:
+        """In words, the policy's own randomness if it has any. No sampler steers that."""
+        policy, _, rules = self.bound
+        acting = getattr(policy, "base", policy)
+        draws = not rules.deterministic or any(getattr(acting, "draws", ()))
+        return ("the policy's own noise",) if draws else ()
+
+    @property
     def piece_steps(self) -> int:
-        return FAST_PIECE_STEPS if self.simulator.fast else PIECE_STEPS
+        return LIMITS.piece_steps * (LIMITS.fast if self.simulator.fast else 1)
 
     @property
     def steps_left(self) -> float:
@@ -74,34 +80,37 @@ class Runner:
 
     @property
     def room(self) -> int:
-        """How many more plain episodes the budget holds."""
+        """How many more Monte Carlo episodes the budget holds."""
         fitting = int(self.steps_left / self.length + 1e-6) if self.strict else self.episodes
         return min(self.episodes - self.calls, fitting)
 
-    def note_lengths(self, steps: Array, weights: Array) -> None:
-        self._lengths += steps @ weights, weights.sum()
+    def note_monte_carlo(self, steps: Array) -> None:
+        """These episodes' lengths tell what the budget is in steps."""
+        self._lengths += steps.sum(), len(steps)
 
     def count(self, done: Episodes) -> None:
         self.calls, self.steps = self.calls + len(done), self.steps + int(done.steps.sum())
         self.longest = max(self.longest, int(done.steps.max()))
-        self.draws = max(self.draws, done.draws)
 
-    def run(self, tapes: Tapes, watch: int = 0, allowance: float = math.inf) -> Episodes:
-        return Episodes.join([done for _, done in self.pieces(tapes, watch, allowance)])
+    def run(
+        self, tapes: Tapes, watch: int = 0, allowance: float = math.inf, steered: bool = False
+    ) -> Episodes:
+        return Episodes.join([done for _, done in self.pieces(tapes, watch, allowance, steered)])
 
     def pieces(
-        self, tapes: Tapes, watch: int = 0, allowance: float = math.inf
+        self, tapes: Tapes, watch: int = 0, allowance: float = math.inf, steered: bool = False
     ) -> Iterator[tuple[slice, Episodes]]:
         """Run the tapes in turn, as far as ``allowance`` steps go, which is one at least.
 
         Raises:
             OutOfTime: between two pieces.
+            ExtremeDraws: the user's code raised an error on ``steered`` tapes.
         """
         first, steps = 0, self.steps
         ready, start, end = None, 0, 0  # the episodes from `start` to `end` have been run
         while first < len(tapes):
-            spent = self.steps - steps  # steered episodes may last far longer than plain ones
-            length = min(CAUTION * spent / first, self.longest) if first else self.longest
+            spent = self.steps - steps  # steered episodes may last far longer than others
+            length = min(2 * spent / first, self.longest) if first else self.longest
             size = int(min(self._piece, (allowance - spent) / max(length, 1) + 1e-6))
             if first and size < 1:
                 return
@@ -110,27 +119,29 @@ class Runner:
                 began, sure = self._check_clock(), (allowance - spent) / max(self.longest, 1)
                 parts = [ready.between(rows.start - start, end - start)] if ready else []
                 last = max(first, int(min(end + self._ahead(), rows.start + sure, len(tapes))))
-                parts.append(self.bound.run(self.simulator, tapes[end:last], watch))
+                with blaming(steered):
+                    parts.append(self.bound.run(self.simulator, tapes[end:last], watch))
                 self.speed = (last - end) / max(self.elapsed - began, 1e-6)
                 ready, start, end = Episodes.join(parts), rows.start, last
             done = ready.between(rows.start - start, first - start)
             done.returns = at_worst(done.returns, done.diverged)
             self.count(done)
-            timed = self.speed * self.seconds / TIMED_PIECES
-            most = max(min(self.piece_steps / self.length, timed), FIRST_PIECE)
-            self._piece = int(min(GROWTH * self._piece, most))
+            timed = self.speed * self.seconds / LIMITS.timed_pieces
+            most = max(min(self.piece_steps / self.length, timed), LIMITS.first_piece)
+            self._piece = int(min(LIMITS.first_piece * self._piece, most))
             yield rows, done
             self.on_piece()
 
     def split(self, tapes: Tapes, splitter: Splitter) -> Split:
-        """Split these roots. Each costs the budget a step for its reset."""
+        """Split these roots, whose originals run to their ends."""
         self._check_clock()
         policy, parameters, rules = self.bound
-        allowance = self.room * self.length - len(tapes)
-        split = self.simulator.split(policy, parameters, tapes, rules, splitter, allowance)
+        allowance = (self.room - 2 * len(tapes)) * self.length  # for the clones
+        with blaming(steered=True):
+            split = self.simulator.split(policy, parameters, tapes, rules, splitter, allowance)
         split.episodes.returns = at_worst(split.episodes.returns, split.episodes.diverged)
         self.steps += split.steps
-        self.calls += math.ceil((split.steps + len(tapes)) / self.length)
+        self.calls += max(math.ceil(split.steps / self.length), len(tapes))
         self.on_piece()
         return split
 
@@ -141,7 +152,10 @@ class Runner:
         """
         if (shares := self.simulator.shares()) == 1 or self.speed == math.inf:
             return shares
-        seconds = min(max(SHARED_SECONDS, shares * BLOCK_SECONDS), self.seconds / TIMED_PIECES)
+        seconds = min(
+            max(LIMITS.shared_seconds, shares * LIMITS.block_seconds),
+            self.seconds / LIMITS.timed_pieces,
+        )
         return max(shares, self.speed * seconds)
 
     def _check_clock(self) -> float:

@@ -9,6 +9,7 @@ from scipy.special import chdtri
 from rsrl.core.checks import Array
 from rsrl.envs.scenario import split_scenario
 from rsrl.risk.sample import effective_size
+from rsrl.sampling.scores import departures
 
 FALSE_ALARM = 1e-4  # the chance of naming a part that has no effect
 FEWEST = 5  # effective episodes
@@ -53,19 +54,3 @@ def find_drivers(sizes: Mapping[str, int], z: Array, weights: Array) -> tuple[Dr
         Driver(name, square**0.5, square / total, tuple(parts[name][0].tolist()))
         for name, square in sorted(squares.items(), key=lambda item: -item[1])
     )
-
-
-def departures(z: Array, weights: Array) -> tuple[Array, Array]:
-    """Each column's mean, and its squared distance from a standard normal."""
-    mean = np.average(z, axis=0, weights=weights)
-    variance = np.maximum(np.average((z - mean) ** 2, axis=0, weights=weights), 1)
-    return mean, mean**2 + variance - 1 - np.log(variance)
-
-
-def unusual_columns(z: Array, weights: Array, most: int, false_alarm: float = FALSE_ALARM) -> Array:
-    """The columns whose weighted law differs from N(0, 1) by more than noise, strongest first."""
-    if not len(z):
-        return np.zeros(0, int)
-    squares = departures(z, weights)[1]
-    order = np.argsort(-squares)[:most]
-    return order[effective_size(weights) * squares[order] > chdtri(2, false_alarm)]

@@ -1,4 +1,4 @@
-"""Why a policy fails: the draws that its failures share, and where their observations go."""
+"""The draws that failures share, where their observations go, and both in words."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -8,19 +8,23 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import ndtr
 
-from rsrl.audit.drivers import FALSE_ALARM, FEWEST, Driver, departures, unusual_columns
-from rsrl.audit.samplers.shifts import LAGS, WIDEST, noise_before
-from rsrl.audit.tally import Kept
 from rsrl.backends.gymnasium_batch import noise_layers
 from rsrl.core.checks import Array
+from rsrl.draws.sources import Address, Sources
 from rsrl.draws.tape import RESET_DRAWS
-from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import MOST_FEATURES
+from rsrl.explain.drivers import FALSE_ALARM, FEWEST, Driver
 from rsrl.risk.sample import effective_size
+from rsrl.sampling.config import LIMITS
+from rsrl.sampling.scores import departures, unusual_columns
+from rsrl.sampling.shifts import noise_before, spans
+from rsrl.sampling.space import Space
+from rsrl.sampling.tally import Kept
 
 BAND = 0.01, 0.99  # the quantiles of normal running
 PATH_STEPS = 200
+LAGS = 128  # steps before a failure in which its noise is looked at
 NAMED = 3  # of each kind of finding, in the sentences
 ONE_SIDED = 0.5  # the mean's share in the squared distance, from which a draw has a side
 
@@ -30,7 +34,7 @@ class SharedDraw:
     """A draw that is unusual in the failures, as the standard normal behind it.
 
     Attributes:
-        name: such as ``"draw 2 of the reset"`` or ``"the noise on action 0"``.
+        name: such as ``"normal() in Car.step (car.py:12)"`` or ``"the noise on action 0"``.
         before: how many steps before the failure, from and to; 0 is the failing step. None for a
             draw at the reset.
         shift: its mean there. Low values of a law have a negative one.
@@ -82,23 +86,25 @@ def explain(
     return Explanation((*sentences, *(_of_band(band) if band else ())), tuple(draws), band)
 
 
-def shared_draws(failures: Kept, layout: Layout, env: gym.Env, width: int) -> list[SharedDraw]:
+def shared_draws(failures: Kept, space: Space, env: gym.Env) -> list[SharedDraw]:
     """The reset's draws and the steps' that differ in the failures by more than noise."""
     tapes, done, weights, _ = failures
-    if effective_size(weights) < FEWEST or not tapes.taped:
+    if effective_size(weights) < FEWEST or not space.taped:
         return []
-    z = tapes.scenarios[:, layout.declared :]
+    sources, last = space.sources, done.failed_at
+    z = tapes.scenarios[:, sources.declared :]
     found = [
-        _shared(f"draw {j + 1} of the reset", None, z[:, j], 1.0, weights)
-        for j in unusual_columns(z, weights, z.shape[1], FALSE_ALARM)
+        _shared(_name(sources, sources.reset, j), None, z[:, j], 1.0, weights)
+        for j in unusual_columns(z, weights, FALSE_ALARM)
     ]
-    names, last = _column_names(env, min(width, WIDEST)), done.failed_at
-    noise = noise_before(tapes, last, last, LAGS[-1], len(names))[:, ::-1]
-    for j, name in enumerate(names):
-        spans = [_span(noise[:, :, j], last, *edges) for edges in pairwise(LAGS)]
-        unusual = unusual_columns(np.column_stack([x for x, _ in spans]), weights, len(LAGS))
-        if len(unusual):
-            first, end = LAGS[unusual.min()], min(LAGS[unusual.max() + 1], int(last.max()))
+    lags = min(LAGS, space.rows, LIMITS.values // (len(last) * space.width + 1) + 1)
+    edges = np.append(np.unique(spans(lags), return_index=True)[1], lags).tolist()
+    noise = noise_before(space, tapes, last, last, lags)[:, ::-1]
+    for j, name in enumerate(_column_names(env, sources)[: space.width]):
+        sums = [_span(noise[:, :, j], last, *pair)[0] for pair in pairwise(edges)]
+        if len(unusual := unusual_columns(np.column_stack(sums), weights, FALSE_ALARM)):
+            first = edges[unusual.min()]
+            end = max(min(edges[unusual.max() + 1], int(last.max())), first + 1)
             values, roots = _span(noise[:, :, j], last, first, end)
             found.append(_shared(name, (first, end - 1), values, roots, weights))
     return sorted(found, key=lambda draw: -draw.distance)
@@ -132,9 +138,17 @@ def _shared(
     return SharedDraw(name, before, shift, float(departures(z[:, None], weights)[1][0] ** 0.5))
 
 
-def _column_names(env: gym.Env, width: int) -> list[str]:
-    names = [layer.name_draw(i) for layer in noise_layers(env) for i in range(len(layer.sigma))]
-    return (names + [f"draw {j + 1} of the step" for j in range(width)])[:width]
+def _column_names(env: gym.Env, sources: Sources) -> list[str]:
+    own = [layer.name_draw(i) for layer in noise_layers(env) for i in range(len(layer.sigma))]
+    others = [f"draw {j + 1} of the step" for j in range(sources.fixed - len(own))]
+    return [*others, *own, *(_name(sources, sources.step, j) for j in range(len(sources.step)))]
+
+
+def _name(sources: Sources, addresses: Sequence[Address], column: int) -> str:
+    """The call that draws it; and which of its values it is, if the call draws several."""
+    source, occurrence = addresses[column]
+    label = sources.census.labels.get(source, source)
+    return f"value {occurrence} of {label}" if Address(source, 1) in addresses else label
 
 
 def _side(shift: float, distance: float, count: int = 1) -> str:

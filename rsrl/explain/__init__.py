@@ -1,0 +1,1 @@
+"""Why a policy fails: the draws that its failures share, and where their observations go."""

@@ -1,0 +1,1 @@
+"""Drawing episodes so that rare ones come often, and weighing them so that figures stay true."""

@@ -1,0 +1,108 @@
+"""Every tuning constant of the samplers. None of them affects whether an estimate is unbiased."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ShiftConfig:
+    """How shifts and single draws are fitted."""
+
+    window_values: int = 1024  # the most draws that one window moves
+    components: int = 8
+    enough: int = 100  # effective episodes; the weights of fewer are flattened for the fit
+    delay: float = 3.0  # steps by which a cause may come sooner or later before its failure
+    deepest: int = 9  # a single draw goes out to a tail of one in ten to this power
+    exploring: float = 0.2  # the share of a proposal that is left as it was before any fit
+    stretch: float = 0.75  # a shift grows by this power of the ratio by which the noise falls
+
+
+@dataclass(frozen=True)
+class ScreenConfig:
+    """How scenarios are ranked, and how strongly the worst are preferred."""
+
+    rarest: float = 1e-3  # a rarer top would need a pool that costs more than the episodes
+    pool: int = 30  # scenarios in the top, in the pool that ranks the scores
+    steepness: float = 1.25  # at 1, each halving of the pool gets as many episodes as the last
+    penalty: float = 0.12  # on the network's weights, for each input
+
+
+@dataclass(frozen=True)
+class SplitConfig:
+    """When splitting is tried, and how its score is learnt."""
+
+    fewest_episodes: int = 4000  # with fewer, learning the score takes most of them
+    tried_from: float = 80.0  # the relative variance of one episode of the best mixture
+    lead: float = 2.0  # by which a mixture must beat it, as a trial hides a mixture's worst weights
+    trials: int = 4  # rounds, each of which also refines the levels
+    looks: int = 200  # at the score in an episode; a look costs about a step
+    horizons: float = 3.0  # the score's discount is 1 - horizons / steps: 0.997 at 1,000 steps
+    states: int = 12_000  # to learn from, of each kind: before a failure, and safe
+    penalty: float = 10.0  # on the network's weights
+    doomed: float = 2.0  # the logit past which clones would only repeat each other's failure
+
+
+@dataclass(frozen=True)
+class SearchConfig:
+    """How the search spends its episodes, and what it hands on to the estimate.
+
+    Sizes of rounds are shares of the geometric mean of the budget and ``usual_budget``, so the
+    search takes less of a large budget than of a small one.
+    """
+
+    fewest_episodes: int = 1000  # with fewer, a search cannot learn enough to pay
+    usual_budget: int = 10_000
+    search_share: float = 0.4  # of the budget, past which no further round of the search begins
+    small_round: float = 0.01
+    round: float = 0.035
+
+    monte_carlo_share: float = 0.4  # of the whole budget
+    cautious_share: float = 0.8  # of the final episodes, where the rate's top must be the bound
+
+    common_rate: float = 0.05  # failures this common need no steering, and give a fit enough
+    noise_step: float = 1.45  # the ratio of one noise scale to the next
+    loudest: float = 8.0
+
+    widest_rho: float = 0.1  # a wider tail needs no steering
+    tail_weight: float = 0.1  # of the tail's relative variance, beside the failure rate's
+    deep_rho: float = 0.002  # a narrower tail is what its user came for, and weighs the inverse
+    fewest_to_fit: int = 5
+    most_to_fit: int = 1500
+    worthwhile: float = 1.25  # the least gain in a trial for which to leave Monte Carlo
+
+    shifts: ShiftConfig = ShiftConfig()
+    screen: ScreenConfig = ScreenConfig()
+    split: SplitConfig = SplitConfig()
+    without: frozenset[str] = frozenset()  # mechanisms that an ablation turns off
+
+
+@dataclass(frozen=True)
+class IntervalConfig:
+    """When a weighted sample is trusted."""
+
+    fewest: int = 10  # effective episodes: with fewer, a figure is off by two in one run of twenty
+    common: float = 0.05  # a rate from which the weights are normalised
+    heaviest_tail: float = 6.0  # at a Pareto shape of 0.86, which no sample tells from infinite
+    false_alarm: float = 1e-3  # the chance of finding a disagreement where there is none
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on memory, and on the time between two looks at the clock."""
+
+    round_episodes: int = 8192  # that are drawn at a time
+    values: int = 2**20  # in one array of draws or of states
+    piece_steps: int = 50_000  # a few seconds on Gymnasium; Ctrl-C loses at most one piece
+    first_piece: int = 8  # episodes; each next piece is up to this many times the last
+    fast: int = 50  # times as much of both on rsrl's own simulators
+    shared_seconds: float = 2.0  # of work for every worker at a time
+    block_seconds: float = 0.1  # or this much for each block, if that is more
+    timed_pieces: int = 10  # the fewest that fit into a time limit
+    rows: int = 400_000  # of a tally; past that, neighbours among the better half are merged
+    scenarios: int = 20_000  # that a tally keeps, of the lowest returns
+    failures: int = 2000  # that it keeps in full
+    records: int = 10  # of the worst episodes
+
+
+INTERVALS, LIMITS = IntervalConfig(), Limits()
+ITERATIONS = 20  # of the fits of shares, which so stop short of fitting a trial's noise
+HIDDEN, EPOCHS = 32, 100  # the units in a network's first layer, and the iterations of its fit

@@ -1,0 +1,133 @@
+"""Choosing how to sample: search, compare the samplers in a trial, and freeze the best."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rsrl.core.checks import InputError
+from rsrl.episodes.probes import NOTHING_TO_SPLIT
+from rsrl.risk.sample import effective_size
+from rsrl.sampling.adaptation import FAILURES, TAIL
+from rsrl.sampling.mixture import Mixture
+from rsrl.sampling.search import Search
+from rsrl.sampling.shares import Variance
+from rsrl.sampling.space import Batch
+from rsrl.sampling.splitting import Splitting, prepare_splitting
+
+MONTE_CARLO, SPLITTING = "plain sampling", "splitting"
+
+
+class Plan(NamedTuple):
+    """How to spend the rest of the budget.
+
+    Attributes:
+        mixture: draws whole episodes. Beside splitting, it only makes up Monte Carlo's share.
+        variance: the failure rate's relative variance in one episode, as a trial showed it.
+    """
+
+    mixture: Mixture
+    splitting: Splitting | None = None
+    variance: float = math.inf
+
+    @property
+    def name(self) -> str:
+        """The kind of proposal that most of the steered episodes come from."""
+        kinds = [role.kind for role in self.mixture.proposals]
+        if self.splitting or not kinds:
+            return SPLITTING if self.splitting else MONTE_CARLO
+        return kinds[int(np.argmax(self.mixture.shares[1:]))]
+
+
+def choose(search: Search, weighted: bool, splitting: bool | None, hurried: bool) -> Plan:
+    """Search, and return the sampler that did best in a trial. Monte Carlo wins unless beaten.
+
+    Args:
+        weighted: whether importance sampling is allowed.
+        splitting: True insists on it, and False rules it out.
+        hurried: the audit may stop long before its budget.
+    """
+    runner, config = search.runner, search.config
+    search.begin(hurried)
+    space = search.state.space
+    noisy = space.taped and (space.width > 0 or not runner.bound.rules.deterministic)
+    if splitting and not noisy:
+        raise InputError(f"splitting cannot apply: {NOTHING_TO_SPLIT}")
+    trial = None
+    if search.state.targets:
+        search.explore()
+        trial = search.trials() if weighted else None
+    plan = _best_mixture(search, *trial) if trial else Plan(search.monte_carlo)
+    promising = (
+        splitting is None
+        and noisy
+        and FAILURES in search.state.targets
+        and plan.variance > config.split.tried_from
+        and runner.episodes >= config.split.fewest_episodes
+        and SPLITTING not in config.without
+        and search.affords(config.round)
+    )
+    if splitting or promising:
+        with search.venturing():
+            if found := _split_trial(search, plan, trial and trial[0], bool(splitting), weighted):
+                return found
+        plan = _best_mixture(search, *trial) if trial else plan  # less of the budget is left now
+    return plan
+
+
+def monte_carlo_share(search: Search) -> float:
+    """Of the episodes that are left, so that Monte Carlo has its share of the whole budget."""
+    runner, config = search.runner, search.config
+    owed = config.monte_carlo_share * runner.episodes - runner.monte_carlo
+    share = np.clip(owed / max(runner.room, 1), config.monte_carlo_share, config.cautious_share)
+    return config.cautious_share if search.unsteered else float(share)
+
+
+def _best_mixture(search: Search, trial: Batch, tried: Mixture) -> Plan:
+    """The refitted proposals, in the shares that would have been best in the trial."""
+    state, config = search.state, search.config
+    ratios = tried.ratios(trial.tapes, trial.episodes.steps)
+    total = rate = Variance.of_rate(trial, ratios)
+    if TAIL in state.targets:
+        total = rate.plus(Variance.of_tail(trial, ratios, state.rho), state.targets[TAIL])
+    share = monte_carlo_share(search)
+    odds = total.best_odds(share)
+    helps = rate.under(1, odds) > config.worthwhile * rate.under(share, odds)
+    if not helps and search.runner.simulator.rule.can_fail and state.rho >= config.deep_rho:
+        share = config.cautious_share  # the tail may not gain at the cost of the failure rate
+    if total.under(1, odds) <= config.worthwhile * total.under(share, odds):
+        return Plan(search.monte_carlo, variance=rate.under(1, odds) or math.inf)
+    proposals = {role: state.proposals[role] for role in tried.proposals}
+    # A trial with few failures has seen few of a mixture's heavy weights.
+    seen = effective_size(trial.weights * trial.episodes.failed)
+    variance = rate.under(share, odds) * (1 + config.shifts.enough / 2 / seen) if seen else math.inf
+    return Plan(Mixture.of(state.space, proposals, share, odds), variance=variance)
+
+
+def _split_trial(
+    search: Search, rival: Plan, trial: Batch | None, insist: bool, weighted: bool
+) -> Plan | None:
+    """A plan with splitting, unless it finds nothing or the rival looks clearly better.
+
+    A sampler that misses failures looks precise, so each is judged on what both have found.
+    """
+    if (splitting := prepare_splitting(search, insist, weighted)) is None:
+        return None
+    runner, config, found, start = search.runner, search.config, list[Batch](), 0
+    for turn in range(config.split.trials):
+        if turn <= 1:  # the first round's levels are too coarse to judge by
+            found, start = [], runner.calls
+        (originals, failures), splitting = splitting.grow(runner, search.size(config.round / 2))
+        search.keep(originals)
+        found.append(failures)
+    masses = np.concatenate([x.weights for x in found]) / sum(x.effort for x in found)
+    if insist:
+        return Plan(search.monte_carlo, splitting)
+    if not len(masses):
+        return None
+    rate = max(trial.rate if trial else 0.0, masses.sum())
+    own = (runner.calls - start) / effective_size(masses) * rate / masses.sum()
+    weights = np.concatenate([rival.mixture.weights(x.tapes, x.episodes.steps) for x in found])
+    other = max(masses @ weights / rate**2, rival.variance)
+    lead = config.split.lead if rival.mixture.proposals else 1 / config.worthwhile
+    return Plan(search.monte_carlo, splitting) if own < lead * other else None
