@@ -44,8 +44,18 @@ class Series:
         if self.kind != "prices":
             return (*self.file_warnings, *kinds.return_warnings(self.values, self.lines))
         gaps = [] if self.dates is None else kinds.date_warnings(self.dates, self.lines)
-        jumps = kinds.price_warnings(self.values, self.lines, self.role == "adjusted")
+        jumps = kinds.price_warnings(self.values, self.lines, self.adjusted)
         return (*self.file_warnings, *jumps, *gaps)
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether the header says that splits are allowed for."""
+        return self.role == "adjusted"
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Release 0.1.0's name for ``file_warnings``."""
+        return self.file_warnings
 
     def take(self, index: Array | slice) -> "Series":
         dates = None if self.dates is None else self.dates[index]
