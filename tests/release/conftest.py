@@ -1,1 +1,1 @@
-collect_ignore = ["examples"]  # scripts, which collecting doctests would run
+collect_ignore = ["examples", "examples-714b23e"]  # scripts, which collecting doctests would run

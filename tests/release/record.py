@@ -27,7 +27,6 @@ from rsrl.studies.task import load_task
 
 PACKAGES = ("rsrl", "rsrl.envs", "rsrl.risk", "rsrl.optimize", "rsrl.agents")
 RUN_MEMBERS = ("evaluate", "folder", "open", "resume", "start", "summary")  # as the examples use
-SERIES_MEMBERS = ("name", "kind", "values", "dates", "notes", "warnings")  # the documented ones
 FOLDER = surface.FIXTURES / "release-0.1"
 
 
@@ -49,10 +48,10 @@ def members(cls):
     return public([*surface.fields(cls), *(name for base in own for name in vars(base))])
 
 
-def python_surface():
-    exported = {package: import_module(package).__all__ for package in PACKAGES}
+def python_surface(packages, examples, run_members):
+    exported = {package: import_module(package).__all__ for package in packages}
     imported = {}
-    for script in sorted(surface.HERE.glob("examples/*.py")):
+    for script in sorted(examples.glob("*.py")):
         for node in ast.walk(ast.parse(script.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("rsrl."):
                 names = {*imported.get(node.module, ()), *(alias.name for alias in node.names)}
@@ -65,16 +64,14 @@ def python_surface():
         if callable(thing) and thing is not rsrl.InputError:
             calls[path] = surface.arguments(thing)
         if inspect.isclass(thing) and thing is not rsrl.InputError:
-            classes[path] = RUN_MEMBERS if thing is Run else members(thing)
+            classes[path] = run_members if thing is Run else members(thing)
             for name in classes[path]:
                 if inspect.isroutine(member := getattr(thing, name, None)):
                     calls[f"{path}.{name}"] = surface.arguments(member)
     return {"exported": exported, "imported": imported, "members": classes, "arguments": calls}
 
 
-def whole_surface():
-    from rsrl.studies.tables.format import Format
-
+def whole_surface(python, instances, outputs, reader_settings):
     from rsrl.agents.settings import Settings
     from rsrl.optimize.settings import DescentSettings
     from rsrl.studies.task import Task, built_in_names
@@ -85,16 +82,16 @@ def whole_surface():
 
     commands = re.findall(r"^  (\w+)", surface.command("--help").partition("Commands:")[2], re.M)
     inherited = set(vars(gym.Wrapper(gym.make("Pendulum-v1"))))
-    return python_surface() | {
+    return python | {
         "attributes": {
             name: surface.fields(thing) or public(vars(thing).keys() - inherited)
-            for name, thing in surface.instances().items()
+            for name, thing in instances.items()
         }
-        | {"read_series()[0]": SERIES_MEMBERS},
+        | {"read_series()[0]": [*surface.fields(instances["read_series()[0]"]), "warnings"]},
         "settings": {
             "agent": defaults(Settings),
             "optimizer": defaults(DescentSettings),
-            "reader": defaults(Format),
+            "reader": defaults(reader_settings),
             "task": defaults(Task) | defaults(Settings),
         },
         "tasks": {name: load_task(name).values() for name in built_in_names()},
@@ -104,7 +101,7 @@ def whole_surface():
             if name.startswith("rsrl/")
         },
         "flags": {"rsrl": surface.flags()} | {f"rsrl {x}": surface.flags(x) for x in commands},
-        "keys": {name: surface.keys(data) for name, data in surface.outputs().items()},
+        "keys": {name: surface.keys(data) for name, data in outputs.items()},
     }
 
 
@@ -175,9 +172,13 @@ def episodes():
 
 
 if __name__ == "__main__":
+    from rsrl.studies.tables.format import Format
+
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir()
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        write(surface.RECORDED, whole_surface())
+        python = python_surface(PACKAGES, surface.HERE / "examples", RUN_MEMBERS)
+        whole = whole_surface(python, surface.instances(), surface.outputs(), Format)
+        write(surface.RECORDED["5347a87"], whole)
         expected = {"agents": agents(), "run": half_run(), "trackers": trackers()}
         write(FOLDER / "expected.json", expected | {"episodes": episodes()})

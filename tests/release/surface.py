@@ -21,7 +21,7 @@ from rsrl.cli import main
 
 HERE = Path(__file__).parent
 FIXTURES = HERE.parent / "fixtures"
-RECORDED = HERE / "surface.json"
+RECORDED = {"5347a87": HERE / "surface.json", "714b23e": HERE / "surface-714b23e.json"}
 
 
 def resolve(path):
@@ -84,6 +84,24 @@ def instances():
         "evaluate().sample": result.sample,
         "read_market()": rsrl.read_market(["prices.csv"]),
         "read_series()[0]": rsrl.read_series("prices.csv")[0],
+    }
+
+
+def later_instances():
+    """Those that release 714b23e added."""
+    env = gym.make("InvertedPendulum-v5", max_episode_steps=2)
+    batch = gym.make("rsrl/Glucose-v0").unwrapped.make_batch(1)
+    batch.reset(np.zeros((1, sum(batch.scenario.values()))), np.zeros(1, int))
+    result = rsrl.evaluate(lambda observation: np.ones(1), env, 0.5, 20, 0, workers=1)
+    return {
+        "ActionDelay()": rsrl.envs.ActionDelay(env, 1),
+        "ParameterNoise()": rsrl.envs.ParameterNoise(env, {"body_mass": 0.1}),
+        "Push()": rsrl.envs.Push(env, 1.0),
+        "SensorDropout()": rsrl.envs.SensorDropout(env),
+        "evaluate().explanation": result.explanation,
+        "load_task()": rsrl.load_task("pendulum"),
+        "make_batch()": batch,
+        "make_batch().conditions": batch.conditions,
     }
 
 
@@ -159,3 +177,25 @@ def outputs():
     found["residual.npz"] = read("residual.npz")
     found["TailTracker.to_json"] = json.loads(rsrl.TailTracker().to_json())
     return found
+
+
+def later_outputs():
+    """Those that release 714b23e added. Call it after `outputs`, whose run it audits."""
+    small = "--set steps=1 --set directions=2 --set eval_episodes=20 --set max_episode_steps=5"
+    base = "release.cases_714b23e:steer"
+    lines = {
+        "audit": "audit run --against run --max-failure-rate 0.99 --episodes 20 --out audit",
+        "train --base": f"train Pendulum-v1 --base {base} --out hardened {small}",
+    }
+    found = {
+        f"rsrl {name}": json.loads(command(*line.split(), "--workers", "1", "--json"))
+        for name, line in lines.items()
+    }
+    names = "audit/audit.json hardened/run.json hardened/agent.npz hardened/task.toml"
+    return found | {name: read(name) for name in names.split()}
+
+
+def replayed_steps(folder, number):
+    """The columns that ``rsrl replay`` gives for a kept episode. Writes in the current folder."""
+    command("replay", str(folder), "--episode", str(number), "--allow-import", "--out", "steps.csv")
+    return {name: [float(x) for x in cells if x] for name, cells in read("steps.csv").items()}

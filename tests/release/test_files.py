@@ -8,24 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from release import cases
-from release.surface import FIXTURES, command, leaves, read
+from release.checks import assert_close, changed
+from release.surface import FIXTURES, command, read
 
 import rsrl
 from rsrl.studies.run import Run
 
 FOLDER = FIXTURES / "release-0.1"
 EXPECTED = read(FOLDER / "expected.json")
-
-
-def assert_close(found, expected):
-    """Another processor may round a float32 observation the other way."""
-    np.testing.assert_allclose(np.array(found, float), np.array(expected, float), 1e-5, 1e-6)
-
-
-def changed(then, now):
-    """The keys whose values were lost or altered. A later format may be written."""
-    kept = leaves(now)
-    return [k for k, value in leaves(then) if (k, value) not in kept and not k.endswith("format")]
 
 
 @pytest.mark.parametrize("name", cases.AGENTS)

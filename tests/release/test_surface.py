@@ -1,4 +1,4 @@
-"""All that release 0.1.0 offered is still offered. Additions pass."""
+"""All that a release offered is still offered. Additions pass."""
 
 from contextlib import chdir
 from importlib import import_module
@@ -11,12 +11,29 @@ from release import surface
 import rsrl
 from rsrl.studies.task import load_task
 
-RELEASE = surface.read(surface.RECORDED)
-SETTINGS = RELEASE["settings"]
+RELEASES = {commit: surface.read(path) for commit, path in surface.RECORDED.items()}
+SIGNED = {name for release in RELEASES.values() for name in release["arguments"]}
+# Values for the keys of a task that have no default, where 1 will not do.
+OPTIONAL = {
+    "base": "policies:steer",
+    "dropout_mode": "zero",
+    "push_body": "torso",
+}
 
 
 def each(section):
-    return pytest.mark.parametrize(("name", "then"), RELEASE[section].items(), ids=RELEASE[section])
+    """Every release's entries. One that a later release repeats is tested once."""
+    entries = {}
+    for commit, release in RELEASES.items():
+        for entry in release[section].items():
+            if entry not in entries.values():
+                entries[f"{commit} {entry[0]}"] = entry
+    return pytest.mark.parametrize(("name", "then"), entries.values(), ids=entries)
+
+
+def each_release_s(group):
+    defaults = [release["settings"][group] for release in RELEASES.values()]
+    return pytest.mark.parametrize("then", defaults, ids=RELEASES)
 
 
 def check_arguments(then, now):
@@ -37,13 +54,13 @@ def check_arguments(then, now):
 @pytest.fixture(scope="module")
 def instances(tmp_path_factory):
     with chdir(tmp_path_factory.mktemp("instances")):
-        return surface.instances()
+        return surface.instances() | surface.later_instances()
 
 
 @pytest.fixture(scope="module")
 def outputs(tmp_path_factory):
     with chdir(tmp_path_factory.mktemp("outputs")):
-        return surface.outputs()
+        return surface.outputs() | surface.later_outputs()
 
 
 @each("exported")
@@ -69,7 +86,7 @@ def test_a_class_keeps_its_members(name, then):
     cls = surface.resolve(name)
     assert set(then) <= {*dir(cls), *surface.fields(cls)}
     methods = [x for x in then if callable(getattr(cls, x, None))]
-    assert methods == [x for x in then if f"{name}.{x}" in RELEASE["arguments"]]
+    assert methods == [x for x in then if f"{name}.{x}" in SIGNED]
 
 
 @each("attributes")
@@ -90,14 +107,17 @@ def test_an_environment_keeps_its_id_and_keywords(name, then):
     check_arguments(then, surface.arguments(surface.env_class(name)))
 
 
-@pytest.mark.parametrize("given", [{}, SETTINGS["agent"]], ids=["by default", "by keyword"])
-def test_the_agent_keeps_its_settings(given, tmp_path):
+@each_release_s("agent")
+@pytest.mark.parametrize("by", ["default", "keyword"])
+def test_the_agent_keeps_its_settings(by, then, tmp_path):
+    given = then if by == "keyword" else {}
     rsrl.CVaRSPSA(gym.make("Pendulum-v1"), **given).save(tmp_path / "agent.npz")
     saved = surface.read(tmp_path / "agent.npz")["header"]["settings"]
-    assert saved.items() >= SETTINGS["agent"].items()
+    assert saved.items() >= then.items()
 
 
-def test_the_optimisers_keep_their_settings():
+@each_release_s("optimizer")
+def test_the_optimisers_keep_their_settings(then):
     def loss(x, z):
         return x[:, 0] * z[:, 0] + (1 - x[:, 0]) * z[:, 1]
 
@@ -109,20 +129,22 @@ def test_the_optimisers_keep_their_settings():
         return np.append(optimizer.x, least.x)
 
     by_default = ends()
-    np.testing.assert_array_equal(ends(**SETTINGS["optimizer"]), by_default)
+    np.testing.assert_array_equal(ends(**then), by_default)
     assert (ends(lr=0.01) != by_default).all()
 
 
-def test_the_readers_keep_their_settings(tmp_path):
+@each_release_s("reader")
+def test_the_readers_keep_their_settings(then, tmp_path):
     surface.write_prices(path := tmp_path / "prices.csv")
-    assert [series.name for series in rsrl.read_series(path, **SETTINGS["reader"])] == ["A", "B"]
-    assert rsrl.read_market([path], **SETTINGS["reader"]).names == ["A", "B"]
+    assert [series.name for series in rsrl.read_series(path, **then)] == ["A", "B"]
+    assert rsrl.read_market([path], **then).names == ["A", "B"]
 
 
-def test_a_task_keeps_its_keys_and_their_defaults():
-    defaults = {key: value for key, value in SETTINGS["task"].items() if value is not None}
+@each_release_s("task")
+def test_a_task_keeps_its_keys_and_their_defaults(then):
+    defaults = {key: value for key, value in then.items() if value is not None}
     assert load_task("Pendulum-v1").values().items() >= defaults.items()
-    optional = dict.fromkeys(SETTINGS["task"].keys() - defaults.keys(), 1)
+    optional = {key: OPTIONAL.get(key, 1) for key in then.keys() - defaults.keys()}
     for changes in (defaults, optional):
         assert load_task("Pendulum-v1", changes).values().items() >= changes.items()
 
