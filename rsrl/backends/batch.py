@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rsrl.core.checks import Array, Info
+from rsrl.draws.global_generators import GlobalGenerators
 from rsrl.draws.sources import Census
 from rsrl.draws.tape import Reader
 
@@ -40,9 +41,11 @@ class BatchEnv(ABC):
         branches: whether it has ``branch``.
         room: the most episodes that branching may make.
         tape: where white noise comes from; with None, the seeds give it.
-        draws: how many of a tape's columns a step reads, as far as is known.
+        draws: how many of a tape's columns a step reads: on an addressed tape, all in its
+            table, and else as many as are known.
         kind: what simulates: ``"batched"``, ``"mujoco"`` or ``"gymnasium"``.
         obstacle: why it has no ``plant``; None if it has one.
+        global_generators: their keeper, if it runs an environment that might draw from them.
     """
 
     scenario: Mapping[str, int]
@@ -54,6 +57,7 @@ class BatchEnv(ABC):
     draws: int = 0
     kind: str = "batched"
     obstacle: str | None = "rsrl has no compiled simulator of this environment"
+    global_generators: GlobalGenerators | None = None
 
     def use_tape(self, tape: Reader | None) -> None:
         """Set ``tape`` for the next ``reset`` and its episodes."""
@@ -118,6 +122,7 @@ class WrappedBatch(BatchEnv):
         self.inner, self.scenario, self.capacity = inner, inner.scenario, inner.capacity
         self.survival_bonus, self.branches = inner.survival_bonus, inner.branches
         self.draws, self.kind, self.obstacle = inner.draws, inner.kind, inner.obstacle
+        self.global_generators = inner.global_generators
 
     def use_tape(self, tape: Reader | None) -> None:
         self.inner.use_tape(tape)

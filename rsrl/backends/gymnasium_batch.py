@@ -1,7 +1,7 @@
 """The back end for any Gymnasium environment: plain instances, stepped one after another."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
@@ -16,6 +16,7 @@ from rsrl.backends.normalizers import frozen
 from rsrl.core.checks import Array, Info, InputError
 from rsrl.draws.cursor import UNCOUNTED, Cursor, Tally
 from rsrl.draws.generator import AddressedGenerator, AddressedNoise
+from rsrl.draws.global_generators import SEED_RANGE, GlobalGenerators, GlobalStream, left_as_found
 from rsrl.draws.positional import PositionalNoise, TapeGenerator
 from rsrl.draws.sources import Census
 from rsrl.draws.tape import Reader
@@ -26,7 +27,6 @@ from rsrl.envs.wrappers.noise import Noise, Normals, ObservationNoise
 
 INSTANCES = 32  # enough to spread the rollout's cost per step thin, and few enough to make quickly
 SCALARS = frozenset({int, np.float64, np.float32})  # rewards that `float` takes
-SEED_RANGE = 2**32  # of the seeds that any library's generator takes
 _PASSING = TimeLimit, OrderEnforcing, PassiveEnvChecker  # what `gym.make` adds
 
 
@@ -44,6 +44,7 @@ class Instance:
         sensor: the innermost ``ObservationNoise`` that sees the whole observation.
         blew_up: for MuJoCo, whether the simulation has broken down.
         cursor: its episode's place on an addressed tape.
+        global_stream: its episode's states of the global generators, if it has its own.
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -53,6 +54,7 @@ class Instance:
         self.sensor = next(whole, None)
         self.blew_up = _divergence_check(env.unwrapped)
         self.cursor = Cursor()
+        self.global_stream: GlobalStream | None = None
         self._generator = AddressedGenerator(self.cursor)
         edges = accumulate((len(layer.sigma) for layer in self.noises), initial=0)
         self._columns = [slice(*ends) for ends in pairwise(edges)]
@@ -89,8 +91,9 @@ class Instance:
         tapes = [layer.tape for layer in self.noises]
         for tape in tapes:
             memo[id(tape)] = tape.fork(cursor, memo) if isinstance(tape, AddressedNoise) else tape
+        stream = self.global_stream and self.global_stream.fork()
         clone = Instance(copy(self.env, memo))
-        clone.cursor, clone._generator = cursor, generator
+        clone.cursor, clone._generator, clone.global_stream = cursor, generator, stream
         for layer, tape in zip(clone.noises, tapes, strict=True):
             layer.tape = memo[id(tape)]
         return clone
@@ -107,7 +110,8 @@ class Instance:
             if checking or (limit and type(layer) is TimeLimit):
                 break
             limit, layer = layer if type(layer) is TimeLimit else limit, layer.env
-        return layer.step, limit
+        stream = self.global_stream
+        return partial(stream.call, layer.step) if stream else layer.step, limit
 
     def reseed(self, seed: int, told: bool) -> None:
         """Do to the generators what ``reset(seed=seed)`` would.
@@ -142,6 +146,7 @@ class GymnasiumBatch(BatchEnv):
 
     kind = "gymnasium"
     withholds_seeds = hides_seeds = False
+    global_generators: GlobalGenerators
 
     def __init__(
         self,
@@ -155,7 +160,7 @@ class GymnasiumBatch(BatchEnv):
         self._env, self._make, self._given = env, make, len(self.instances)
         self.rule, self.margin_of = rule, margin
         self.observation_space, self.action_space = env.observation_space, env.action_space
-        self.generator = TapeGenerator()
+        self.generator, self.global_generators = TapeGenerator(), GlobalGenerators()
         self.scenario = declared_scenario(env)
         self._declared = sum(self.scenario.values())
         self.capacity = INSTANCES if make else self._given
@@ -181,6 +186,7 @@ class GymnasiumBatch(BatchEnv):
         self.instances[0].unwire()
         return copies.unnoticed(self._env, self.rule.function, self.margin_of)
 
+    @left_as_found()
     def provide(self, count: int, copied: bool = False) -> int:
         """Have up to ``count`` instances ready, and return how many may be used.
 
@@ -200,6 +206,8 @@ class GymnasiumBatch(BatchEnv):
         """Reset an instance for episode ``i``. ``noise`` is the reserved part of its first row."""
         generator, tape, declared = self.generator, self.tape, self._declared
         options = {"scenario": split_scenario(self.scenario, scenario)} if declared else None
+        shared = self.global_generators
+        instance.global_stream = shared.begin(seed) if shared.isolating else None
         if not tape:
             instance.unwire()
             if self.withholds_seeds:
@@ -241,7 +249,8 @@ class GymnasiumBatch(BatchEnv):
                 instance.cursor.cue(seeds[k], tape.step, noise[k])
             elif tape:
                 generator.cue(tape, i, noise[k], self.reserved, 0)
-            result = instance.env.step(action)
+            stream, step = instance.global_stream, instance.env.step
+            result = stream.call(step, action) if stream else step(action)
             seen, reward, terminated, truncated, info = (
                 result if len(result) == 5 else five_values(result)
             )

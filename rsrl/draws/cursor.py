@@ -12,6 +12,7 @@ from rsrl.draws.sources import IN_ORDER, Address, Census, Sources, key_of
 from rsrl.draws.streams import UNSTEERED, stream_rng
 from rsrl.draws.tape import hashed, hashed_one
 
+FEW = 24  # values that Python hashes sooner than NumPy does
 Columns = dict[str, dict[int, int]]  # by source and rising occurrence, a place in a row
 _NO_COLUMNS: dict[int, int] = {}
 
@@ -86,8 +87,7 @@ class Cursor:
             columns = self._at_reset(columns, count)
         if len(columns) == count and None not in columns:
             return np.array([row[column] for column in columns])  # type: ignore[index]
-        keys = np.arange(count, dtype=np.uint64) + np.uint64(key_of(name, first))
-        values = self.tally.scale * hashed(np.array([self.seed]), np.array([self.step]), keys)[0]
+        values = self.tally.scale * self._hashed(key_of(name, first), count)
         for i, column in enumerate(columns):
             if column is not None:
                 values[i] = row[column]
@@ -115,6 +115,13 @@ class Cursor:
         if len(columns) < count or columns != list(places):
             self.tally.regular = False
         return columns
+
+    def _hashed(self, key: int, count: int) -> Array:
+        """The seed's normals for so many successive keys."""
+        if count <= FEW:
+            return np.array([hashed_one(self.seed, self.step, key + i) for i in range(count)])
+        keys = np.arange(count, dtype=np.uint64) + np.uint64(key)
+        return hashed(np.array([self.seed]), np.array([self.step]), keys)[0]
 
     def _note(self, site: Site, count: int) -> None:
         self._most[site.name] = count

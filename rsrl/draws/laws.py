@@ -63,9 +63,12 @@ def _geometric(z: Array, p: Array) -> Array:
 
 
 def _count(z: Array, tails: Tails, *parameters: Array) -> Array:
-    """The quantile of a distribution on 0, 1, 2 and so on, each side from its own tail."""
-    chance = ndtr(-abs(z))
-    if all(isinstance(x, float | int) for x in parameters) and parameters[0] <= TABLED / 4:
+    """The quantile of a distribution on 0, 1, 2 and so on, each side from its own tail.
+
+    The product of the parameters is its mean.
+    """
+    chance, mean = ndtr(-abs(z)), math.prod(parameters)
+    if all(isinstance(x, float | int) for x in parameters) and mean <= TABLED / 4:
         below, above = _table(tails, *map(float, parameters))
         return np.where(z < 0, below.searchsorted(chance), (-above).searchsorted(-chance))
 
@@ -73,7 +76,7 @@ def _count(z: Array, tails: Tails, *parameters: Array) -> Array:
         below, above = tails(k, *parameters)
         return np.where(z < 0, below < chance, above > chance)
 
-    low, high = np.full(z.shape, -1), np.zeros(z.shape, int) + np.asarray(parameters[0], int)
+    low, high = np.full(z.shape, -1), np.zeros(z.shape, int) + np.asarray(mean, int)
     while (short := too_low(high) & (high < MOST_COUNTED)).any():
         further = high + np.minimum(high + 1, MOST_COUNTED - high)
         low, high = np.where(short, high, low), np.where(short, further, high)

@@ -22,6 +22,7 @@ from rsrl.draws.sites import Site
 FARTHEST = 12.0
 SEED_LIKE = 2**24  # integers from so wide a range are taken for seeds
 MOST_ORDERED = 1024  # items that are put in the order of their normals
+MOST_TRIALS = 64  # of a multinomial that takes a normal for each
 _NUMBERS = frozenset({float, int, np.float64})
 _INTEGERS = frozenset({int, np.int64})
 _CHECKER = Generator(PCG64(0))  # its values are never used
@@ -139,7 +140,7 @@ def choice(
 def multinomial(cursor: Cursor, site: Site, /, n: Draw, pvals: Draw, size: Draw = None) -> Draw:
     """A few trials are as many categories."""
     result = _CHECKER.multinomial(n, pvals, size)
-    if np.ndim(n) or np.ndim(pvals) > 1 or n > MOST_ORDERED:
+    if np.ndim(n) or np.ndim(pvals) > 1 or n > MOST_TRIALS:
         return unmapped("multinomial", cursor, site, n, pvals, size)
     p = np.array(pvals, float)
     rest = 1 - math.fsum(p[:-1])  # NumPy gives the last whatever the others leave

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from rsrl.core.checks import Array
+from rsrl.core.checks import Array, Info
 from rsrl.draws.sources import Sources
 
 # The next 2**48 seeds from each of these name a tape. Any other seed goes to ``reset(seed=...)``.
@@ -90,7 +90,7 @@ class Tapes:
         return len(self.seeds)
 
     def __getitem__(self, rows: Array | slice) -> Self:
-        columns = {k: x[rows] for k, x in vars(self).items() if isinstance(x, np.ndarray)}
+        columns: Info = {k: x[rows] for k, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **columns)
 
     def under(self, sources: Sources | None) -> Self:

@@ -1,5 +1,6 @@
 """Trial episodes that show what may be done with an environment: steering it, and copying it."""
 
+import traceback
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -135,13 +136,17 @@ def try_copies(
     if simulator.fast:
         return 0, 0
     rules, targets = _summing(bound, simulator), np.geomspace(1, 1 / 2, LEVELS)
+    splitter = Splitter(partial(_from_step, step), targets)
+    split = partial(simulator.split, bound.policy, bound.parameters, tapes, rules, splitter)
     simulator.copies = True
     try:
-        splitter = Splitter(partial(_from_step, step), targets)
-        done, steps, _ = simulator.split(bound.policy, bound.parameters, tapes, rules, splitter)
-    except Exception:  # whatever a copy raises, the tape can be replayed instead
+        done, steps, _ = split()
+    except Exception as error:  # whatever a copy raises, the tape can be replayed instead
         simulator.copies = False
-        return 0, 0
+        if _is_own_bug(error):
+            raise
+        done, steps, _ = split()  # an error that copying did not cause is raised again
+        return len(done), steps
     again = simulator.run(bound.policy, bound.parameters, done.tapes(tapes), rules)
     simulator.copies = alike(done, again)
     return 2 * len(done), steps + int(again.steps.sum())
@@ -151,6 +156,13 @@ def alike(one: Episodes, other: Episodes) -> bool:
     names = "steps", "failed_at", "returns", "totals", "squares"
     pairs = ((getattr(one, name), getattr(other, name)) for name in names)
     return all(np.allclose(a, b, rtol=1e-6, atol=1e-9) for a, b in pairs)
+
+
+def _is_own_bug(error: Exception) -> bool:
+    """Whether rsrl's code raised it, and it is not of a kind that a bad value would cause."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    own = frame.f_globals.get("__name__", "").startswith("rsrl.")
+    return own and isinstance(error, AssertionError | AttributeError | LookupError | NameError)
 
 
 def _summing(bound: BoundPolicy, simulator: Simulator) -> Rules:

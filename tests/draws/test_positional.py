@@ -176,10 +176,12 @@ class Own(Drift):
 
 
 @pytest.mark.parametrize("kind", [Global, Own])
-def test_an_environment_that_draws_elsewhere_gets_plain_sampling_and_advice(kind):
+def test_an_audit_of_an_environment_that_draws_elsewhere_finds_its_rate(kind):
     result = rsrl.evaluate(still, lambda: kind(4), episodes=1000, seed=0)
-    assert (result.sampling, result.failure_sampling) == ("plain", "plain")
-    assert "draw everything from self.np_random" in " ".join(result.warnings)
     assert abs(result.failure_rate - kind(4).failure_rate()) < np.ptp(result.failure_interval)
+
+
+@pytest.mark.parametrize("kind", [Global, Own])
+def test_training_on_an_environment_that_draws_elsewhere_is_plain_and_gives_advice(kind):
     with pytest.warns(UserWarning, match="self.np_random"):
         assert rsrl.CVaRSPSA(kind(4), seed=0).learn(1).sampling == "plain"
