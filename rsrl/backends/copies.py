@@ -1,12 +1,14 @@
-"""Copies of a user's instance, for other processes or for a policy that acts on many at once."""
+"""Copies of a user's instance, for other processes or for a policy that acts on many at once.
 
-import dis
+A copy stands in for the instance only if a replay shows that it runs as the instance does, and the
+user's functions keep the contract of ``holdings``.
+"""
+
 import io
 import pickle
 import random
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from types import CodeType
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
@@ -15,8 +17,8 @@ import numpy as np
 from gymnasium.utils import EzPickle
 
 from rsrl.backends import members
+from rsrl.backends.holdings import Holdings, parts_of
 from rsrl.backends.normalizers import statistics
-from rsrl.backends.reach import self_contained
 from rsrl.envs.robots import callbacks
 from rsrl.envs.scenario import layers
 
@@ -38,18 +40,9 @@ class Copy:
     """Makes copies of an instance as it was, in any process."""
 
     content: bytes
-    _held: dict[int, object] = field(default_factory=dict, repr=False)  # by the original
 
     def __call__(self) -> gym.Env:
         return pickle.loads(self.content)
-
-    def __reduce__(self) -> tuple:
-        return Copy, (self.content,)
-
-    def check(self, name: str, *things: object) -> None:
-        """Refuse what is called during an episode, if it might miss the original."""
-        if not self_contained(*things, apart_from=self._held):
-            raise Unfaithful(f"{name} may read this one, or remember its steps")
 
 
 def faithful(env: gym.Env, failure: object, margin: object) -> Copy:
@@ -67,11 +60,11 @@ def faithful(env: gym.Env, failure: object, margin: object) -> Copy:
         raise Unfaithful("a MuJoCo callback is set")
     if any(each.count < 1 for each in statistics(env)):
         raise Unfaithful("its normalisation is still learning")
+    if Holdings([failure, margin], parts_of(env)).may_read_instance:
+        raise Unfaithful("failure or margin may read this one")
     try:
-        pickler = _Pickler(file := io.BytesIO())
-        pickler.dump(env)
-        copy = Copy(file.getvalue(), pickler.held)
-        copy.check("failure or margin", failure, margin)
+        _Pickler(file := io.BytesIO()).dump(env)
+        copy = Copy(file.getvalue())
         difference = members.copy_difference(env, copy())
     except Unfaithful:
         raise
@@ -84,7 +77,7 @@ def faithful(env: gym.Env, failure: object, margin: object) -> Copy:
 
 def unnoticed(env: gym.Env, failure: object, margin: object) -> Copy | None:
     """As ``faithful``, for Gymnasium's own environments: another may count or log its steps."""
-    if env.unwrapped.render_mode or not all(map(_is_stock, layers(env))):
+    if not is_stock(env):
         return None
     try:
         return faithful(env, failure, margin)
@@ -92,7 +85,21 @@ def unnoticed(env: gym.Env, failure: object, margin: object) -> Copy | None:
         return None
 
 
-def _is_stock(layer: gym.Env) -> bool:
+def is_stock(env: gym.Env) -> bool:
+    """Whether it renders nothing, and each layer is Gymnasium's or rsrl's and keeps no record."""
+    return not env.unwrapped.render_mode and all(map(_is_stock_layer, layers(env)))
+
+
+def refuse_view(thing: object) -> None:
+    """Raises ``Unfaithful`` for an array whose memory belongs to compiled code."""
+    owner = thing
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if owner is not thing and not isinstance(owner, bytes | bytearray | None):
+        raise Unfaithful("it keeps a view of a simulator's memory, which a copy would lose")
+
+
+def _is_stock_layer(layer: gym.Env) -> bool:
     kind = type(layer)
     if any(callable(getattr(kind, name, None)) for name in vars(layer)):  # a method is replaced
         return False
@@ -102,18 +109,10 @@ def _is_stock(layer: gym.Env) -> bool:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Takes an environment as it is now, and notes what it holds."""
-
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.held: dict[int, object] = {}
+    """Takes an environment as it is now."""
 
     def persistent_id(self, thing: object) -> None:
-        self.held[id(thing)] = thing
-        if isinstance(thing, np.ndarray) and not _owned(thing):
-            raise Unfaithful("it keeps a view of a simulator's memory, which a copy would lose")
-        if isinstance(thing, CodeType) and _sets_globals(thing):
-            raise Unfaithful("it sets a global variable")
+        refuse_view(thing)
 
     def reducer_override(self, thing: Any) -> Any:
         # Generators start afresh: one that no reset seeds would give all copies the same draws.
@@ -129,16 +128,6 @@ class _Pickler(cloudpickle.Pickler):
             return object.__new__, (type(thing),), state, None, None, _update
         arguments = type(thing), state["_ezpickle_args"], state["_ezpickle_kwargs"]
         return _construct, arguments, state, None, None, _update
-
-
-def _owned(array: object) -> bool:
-    while isinstance(array, np.ndarray):
-        array = array.base
-    return array is None or isinstance(array, bytes | bytearray)
-
-
-def _sets_globals(code: CodeType) -> bool:
-    return any(op.opname == "STORE_GLOBAL" for op in dis.get_instructions(code))
 
 
 def _is_box2d(value: object) -> bool:

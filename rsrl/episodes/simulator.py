@@ -2,7 +2,7 @@
 
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
@@ -20,11 +20,11 @@ from rsrl.backends.choice import (
     time_limit,
     twin,
 )
-from rsrl.backends.cloning import CloningBatch
-from rsrl.backends.copies import Copy, Unfaithful, faithful
+from rsrl.backends.cloning import on_clones
+from rsrl.backends.copies import Copy, Unfaithful, faithful, is_stock
 from rsrl.backends.gymnasium_batch import GymnasiumBatch, Margin
+from rsrl.backends.holdings import Holdings, KeepsState, Watch, parts_of
 from rsrl.backends.judged_batch import JudgedBatch
-from rsrl.backends.reach import self_contained
 from rsrl.backends.vectors import is_vector, singles
 from rsrl.core import remote
 from rsrl.core.checks import Array, InputError
@@ -45,7 +45,9 @@ from rsrl.policies.base import BatchPolicy
 SEEDS = 2**30  # training draws episode seeds below this, and evaluation from here to its double
 SPLIT_BLOCKS = 4  # the parts that workers can share; a tree's growth depends on its block
 _BY_ID = "pass its id or a function that makes it"
+_IN_TURN = "failure, margin or the policy keeps a state, so episodes run here, one at a time"
 T = TypeVar("T")
+Work = Callable[[BatchEnv, Block], T]
 
 
 class Backend(NamedTuple):
@@ -58,6 +60,11 @@ class Backend(NamedTuple):
 class Simulator:
     """``(policy, parameters, tapes) -> episodes``, whatever the number of workers.
 
+    An id or a function says that ``failure``, ``margin`` and the policy depend on their arguments
+    alone. With an instance that is checked, as ``rsrl.backends.holdings`` describes. If they may
+    read the instance, it runs every episode itself. If they turn out to keep a state, the episodes
+    are run again, one at a time and in this process.
+
     Args:
         measuring: leave out the wrappers that were added for training.
         cluster: the address of a Dask scheduler, whose workers then run the blocks.
@@ -69,7 +76,6 @@ class Simulator:
         margin: the user's function.
         rule: what counts as a failure.
         normalizer: the outermost vector wrapper that changes observations; the policy applies it.
-        copies: whether splitting copies a plain environment. Else it replays each clone's tape.
     """
 
     def __init__(
@@ -86,7 +92,8 @@ class Simulator:
             check_cluster(cluster, workers)
         cores = count_workers(workers)
         self._pool: Executor | None = None
-        self.copies = False
+        self._copies, self._may_clone, self._matched = False, True, False
+        self._confined = ""  # why the episodes must stay in this process, if they must
         others: list[gym.Env] = []
         self.normalizer = None
         if is_vector(env):
@@ -108,14 +115,31 @@ class Simulator:
         self._cluster, self._workers_asked = cluster, workers
         self._given = None if make else (failure, margin, len(others))
         found = self._own.twin(cores)
-        if self._given and not isinstance(found, str) and not self_contained(failure, margin):
-            found = f"failure or margin may read this instance, or keep a state; {_BY_ID}"
+        if self._given and self._inspect("failure or margin", [failure, margin]).may_read_instance:
+            found = found if isinstance(found, str) else self._confined
         self._use(found)
+
+    @property
+    def copies(self) -> bool:
+        """Whether splitting copies a plain environment. Else it replays each clone's tape.
+
+        It stays False if the user's functions are known to need the instance.
+        """
+        return self._copies and self._may_clone and not self._own.in_turn
+
+    @copies.setter
+    def copies(self, wanted: bool) -> None:
+        self._copies = wanted
+
+    @cached_property
+    def _parts(self) -> dict[int, object]:
+        return parts_of(self.env)
 
     def match(self, dim: int) -> None:
         """Go on as what began on Gymnasium, whose robots declare no initial state, if that did."""
         if self.fast and self.dim != dim == sum(declared_scenario(self.env).values()):
             self._use("it began on Gymnasium, whose scenarios are others")
+        self._matched = self.dim == dim != sum(declared_scenario(self.env).values())
 
     def on_mujoco(self) -> bool:
         """Have MuJoCo do what the compiled physics did, in this process. False if none did."""
@@ -126,14 +150,36 @@ class Simulator:
         return True
 
     def admit(self, policy: BatchPolicy) -> None:
-        """Beside the user's functions, a policy may read the instance, which must then be run."""
+        """Run the user's instance itself, if this policy holds it.
+
+        Beside ``failure`` or ``margin``, it is enough that the policy cannot be looked into, since
+        it may share a state with them. Scenarios that were matched to a fast back end stay there.
+        """
+        if not self._given:
+            return
+        held = self._inspect("the policy", foreign_code(policy))
         judged = isinstance(self.batch, JudgedBatch)
-        if judged and self._given and not self_contained(*foreign_code(policy)):
-            self._use(f"the policy may read this instance; {_BY_ID}")
+        reads = held.may_read_instance if judged else held.reads_instance and not self._matched
+        if self.fast and reads:
+            self._use(self._confined)
 
     def backend(self, policy: BatchPolicy) -> Backend:
         reason = self._reason or unfused(self.batch, policy)
+        if self._own.in_turn or (self._confined and self._elsewhere):
+            reason = "; ".join(filter(None, dict.fromkeys([reason, self._confined])))
         return Backend(self.batch.kind, reason) if reason else Backend("fused", "")
+
+    @property
+    def _here(self) -> bool:
+        return not self._elsewhere or bool(self._confined)
+
+    def _inspect(self, name: str, functions: list[object]) -> Holdings:
+        """Keep these away from clones and other processes, if they may read the instance."""
+        held = Holdings(functions, self._parts)
+        self._may_clone &= not held.reads_instance
+        if held.may_read_instance:
+            self._confined = f"{name} may read this instance; {_BY_ID}"
+        return held
 
     def _use(self, found: BatchEnv | str) -> None:
         """This fast back end; or for this reason, Gymnasium."""
@@ -143,26 +189,28 @@ class Simulator:
         self.fast, self.dim = not self._reason, sum(self.batch.scenario.values())
         workers, cluster = self._workers_asked, self._cluster
         self._processes = 1 if self.fast or workers is None else count_workers(workers)
-        self._here = self._processes == 1 and cluster is None
-        self._asked, self._copy = "a cluster" if cluster else f"workers={workers}", None
+        self._elsewhere = self._processes > 1 or cluster is not None
+        if self._own.in_turn:
+            self._own.take_turns(self.batch)
         if self._given and not self._here:
-            with _copying(self._asked):
-                self._copy = faithful(self.env, *self._given[:2])
-            self._recipe = partial(_Backends.copied, self._copy, *self._given)
+            with _copying("a cluster" if cluster else f"workers={workers}"):
+                copy = faithful(self.env, *self._given[:2])
+            self._recipe = partial(_Backends.copied, copy, *self._given)
 
     def run(self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules) -> Episodes:
         """An episode for each tape. ``parameters`` has a row for each, or is one for all."""
         block = self._block(policy, parameters, tapes, rules)
         if self._here:
-            return self._judged(run_block(self.batch, block))
-        parts = self._map(run_block, False, _tapered(block, self.shares()))
+            return self._judged(self._perform(run_block, [block], here=True)[0])
+        parts = self._perform(run_block, _tapered(block, self.shares()))
         return self._judged(Episodes.join(parts))
 
     def run_here(
         self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules
     ) -> Episodes:
         """As ``run``, on ``batch`` itself."""
-        return self._judged(run_block(self.batch, self._block(policy, parameters, tapes, rules)))
+        block = self._block(policy, parameters, tapes, rules)
+        return self._judged(self._perform(run_block, [block], here=True)[0])
 
     def split(
         self,
@@ -177,11 +225,7 @@ class Simulator:
         block = self._block(policy, parameters, tapes, rules)
         pieces = 1 if self.fast else min(SPLIT_BLOCKS, len(tapes))
         work = partial(split_block, splitter=splitter, allowance=allowance / pieces)
-        if self._here:
-            batch = self._own.cloning if self.copies else self.batch
-            parts = [work(batch, part) for part in _divided(block, pieces)]
-        else:
-            parts = self._map(work, self.copies, _divided(block, pieces))
+        parts = self._perform(work, _divided(block, pieces), self._here, self.copies)
         episodes, steps, visits = zip(*parts, strict=True)
         return Split(self._judged(Episodes.join(episodes)), sum(steps), np.sum(visits, axis=0))
 
@@ -203,8 +247,12 @@ class Simulator:
             self._pool.shutdown()
             self._pool = None
         self.batch.close()
+        if self._own.in_turn:  # closing forgets that the instance must not be copied
+            self._own.take_turns(self.batch)
 
     def _block(self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules) -> Block:
+        if self._given and (self.copies or not self._here):  # training admits no policy
+            self._inspect("the policy", foreign_code(policy))
         limits = [limit for limit in (rules.horizon, time_limit(self.env)) if limit]
         rules = rules._replace(horizon=min(limits, default=None))
         parameters = np.broadcast_to(parameters, (len(tapes), parameters.shape[-1]))
@@ -226,13 +274,26 @@ class Simulator:
         self._pool = self._pool or LocalExecutor(self._processes, setup=setup)
         return self._pool
 
-    def _map(
-        self, work: Callable[[BatchEnv, Block], T], copies: bool, blocks: list[Block]
+    def _perform(
+        self, work: Work[T], blocks: list[Block], here: bool = False, clones: bool = False
     ) -> list[T]:
-        if self._copy:
-            with _copying(self._asked):
-                self._copy.check("the policy", *foreign_code(blocks[0].policy))
-        pool, backend = self._workers(), "cloning" if copies else "fast" if self.fast else "plain"
+        """Do the work for each block; and again without a stand-in, if that proves untrue."""
+        try:
+            if here:
+                return [self._own.perform(work, None if clones else self.batch, x) for x in blocks]
+            return self._map(work, clones, blocks)
+        except Unfaithful:
+            if not clones:
+                raise
+            self._may_clone = False
+            return self._perform(work, blocks, here)
+        except KeepsState:
+            self._confined = _IN_TURN
+            self._own.take_turns(self.batch)
+        return [work(self.batch, block) for block in blocks]
+
+    def _map(self, work: Work[T], clones: bool, blocks: list[Block]) -> list[T]:
+        pool, backend = self._workers(), None if clones else "fast" if self.fast else "plain"
         try:
             return list(pool.map(partial(_in_worker, work, backend), blocks))
         except BaseException:  # another worker's environment may hang
@@ -242,7 +303,11 @@ class Simulator:
 
 
 class _Backends:
-    """One process's back ends for an environment."""
+    """One process's back ends for an environment.
+
+    Attributes:
+        in_turn: the user's functions keep a state, so only one episode runs at a time.
+    """
 
     def __init__(
         self,
@@ -252,8 +317,11 @@ class _Backends:
         margin: Margin | None,
         others: list[gym.Env],
     ) -> None:
-        self._env, self._make, self._margin, self._others = env, make, margin, others
-        self.rule = failure_rule(env, failure)
+        self._env, self._make, self._others = env, make, others
+        self._watch, self._is_copy, self.in_turn = Watch(), False, False
+        if not make:
+            failure, margin = self._watch.wrap(failure), self._watch.wrap(margin)
+        self.rule, self._margin = failure_rule(env, failure), margin
 
     @classmethod
     def made(
@@ -267,16 +335,12 @@ class _Backends:
     ) -> "_Backends":
         """With as many instances as the caller has, since a tree's growth depends on that."""
         backends = cls(copy(), None, failure, margin, [copy() for _ in range(others)])
-        backends.plain.copy = copy
+        backends.plain.copy, backends._is_copy = copy, True
         return backends
 
     @cached_property
     def plain(self) -> GymnasiumBatch:
         return GymnasiumBatch(self._env, self._make, self.rule, self._margin, self._others)
-
-    @cached_property
-    def cloning(self) -> CloningBatch:
-        return CloningBatch(self._env, self.rule, self._margin)
 
     @cached_property
     def fast(self) -> BatchEnv:
@@ -289,6 +353,42 @@ class _Backends:
         if isinstance(found, str) or not (self.rule.custom or self._margin):
             return found
         return JudgedBatch(found, self.rule, self._margin, time_limit(self._env))
+
+    def perform(self, work: Work[T], batch: BatchEnv | None, block: Block) -> T:
+        """Do the work on this back end, or with None on clones of the environment.
+
+        Raises:
+            KeepsState: this stood in for the user's instance, and their functions keep a state.
+        """
+        with self._watching(batch, block):
+            if batch is None:
+                return on_clones(lambda x: work(x, block), self._env, self.rule, self._margin)
+            return work(batch, block)
+
+    def take_turns(self, batch: BatchEnv) -> None:
+        """From now on, have this back end run one episode at a time."""
+        self.in_turn = True
+        if isinstance(batch, GymnasiumBatch):
+            batch.close()
+            batch.copy = None
+        else:
+            batch.capacity, batch.branches = 1, False
+
+    def _watching(self, batch: BatchEnv | None, block: Block) -> AbstractContextManager[None]:
+        """Watch the user's functions wherever something may stand in for their instance."""
+        if self._make or self.in_turn:
+            return nullcontext()
+        functions: list[object] = [x for x in (self.rule.function, self._margin) if x is not None]
+        policy = foreign_code(block.policy)
+        if self._is_copy or isinstance(batch, JudgedBatch):
+            watched = functions + policy
+        elif batch is None or (
+            type(batch) is GymnasiumBatch and is_stock(self._env) and not policy
+        ):
+            watched = functions  # on clones, or on the copies that lanes may make
+        else:
+            watched = []
+        return self._watch.over(watched, self._env) if watched else nullcontext()
 
     def close(self) -> None:
         for name in {"plain", "fast"} & vars(self).keys():
@@ -342,5 +442,6 @@ def _join_cluster(recipe: Callable[[], _Backends], name: str, specs: list[EnvSpe
     _worker["backends"] = lambda: backends
 
 
-def _in_worker(work: Callable[[BatchEnv, Block], T], backend: str, block: Block) -> T:
-    return work(getattr(_worker["backends"](), backend), block)
+def _in_worker(work: Work[T], backend: str | None, block: Block) -> T:
+    backends = _worker["backends"]()
+    return backends.perform(work, getattr(backends, backend) if backend else None, block)

@@ -12,7 +12,6 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from rsrl.backends import codec
-from rsrl.backends.reach import self_contained
 from rsrl.core.checks import Array, InputError
 from rsrl.policies import actors, memory, perceptron, sb3, stages, torch_modules
 from rsrl.policies.adapter import adapted, stages_of
@@ -65,9 +64,7 @@ class ExternalPolicy:
         self.needs_masks = bool(model and model.masked)
         forgets = "episode_start" in self._keywords and "state" not in self._keywords
         self.copied = forgets or memory.reset_method(policy) is not None
-        # What is self-contained cannot draw; its first call still shows the form that it takes.
-        contained = not (model or self.copied) and self_contained(predict or policy)
-        self.unwatched = 0 if model else 1 if contained else WATCHED
+        self.unwatched = 0 if model else WATCHED
         self.draws = [False, False]
 
         large = (model and model.recurrent) or codec.width(observations) > MOST_FEATURES

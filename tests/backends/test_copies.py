@@ -89,21 +89,31 @@ def test_workers_run_an_instance_as_it_is():
 
 
 def test_workers_refuse_an_instance_that_copies_cannot_stand_in_for():
-    env, locked, sharing, viewing = (Counting(gym.make("Pendulum-v1")) for _ in range(4))
+    env, locked, viewing = (Counting(gym.make("Pendulum-v1")) for _ in range(3))
     locked.lock, viewing.view = threading.Lock(), np.frombuffer(memoryview(bytearray(8)))
-    sharing.log = log = []
     unseeded = gym.wrappers.TransformReward(env, lambda _: np.random.rand())  # noqa: NPY002
-    for reason, policy, given, failure in [
-        ("the policy may read", lambda _: env.unwrapped.state[1:], env, None),
-        ("failure or margin may read", lean, env, lambda *_: env.steps > 5),
-        ("failure or margin may read", lean, sharing, lambda *_: len(log) > 5),
-        ("RecordEpisodeStatistics", lean, gym.wrappers.RecordEpisodeStatistics(env), None),
-        ("cannot pickle", lean, locked, None),
-        ("a view", lean, viewing, None),
-        ("do not follow from their seeds", lean, unseeded, None),
+    for reason, given in [
+        ("RecordEpisodeStatistics", gym.wrappers.RecordEpisodeStatistics(env)),
+        ("cannot pickle", locked),
+        ("a view", viewing),
+        ("do not follow from their seeds", unseeded),
     ]:
         with pytest.raises(rsrl.InputError, match=f"workers=2 needs .*{reason}.* not an instance"):
-            rsrl.evaluate(policy, given, 0.5, 4, workers=2, failure=failure)
+            rsrl.evaluate(lean, given, 0.5, 4, workers=2)
+
+
+def test_an_instance_that_a_function_may_read_runs_every_episode_despite_workers():
+    env = Counting(gym.make("Pendulum-v1", max_episode_steps=5))
+    env.log = log = []
+    for reason, policy, failure in [
+        ("the policy may read", lambda _: env.unwrapped.state[1:], None),
+        ("failure or margin may read", lean, lambda *_: env.steps < 0),
+        ("failure or margin may read", lean, lambda *_: len(log) > 5),
+    ]:
+        env.steps = 0
+        result = rsrl.evaluate(policy, env, 0.5, 4, workers=2, failure=failure)
+        assert 0 < result.steps <= env.steps
+        assert reason in result.backend_reason
 
 
 def test_copies_take_up_a_change_that_a_callback_makes():
