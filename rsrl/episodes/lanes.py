@@ -74,7 +74,8 @@ def _run(
 ) -> Episodes:
     block, first, count = _Block(batch, tapes, rules), 0, len(tapes)
     if isinstance(policy, ExternalPolicy) and rules.deterministic:
-        while policy.unwatched and first < count:  # its first calls show whether it draws
+        # Its first calls show whether it draws. One that takes batches has shown that it does not.
+        while policy.unwatched and not policy.batched and first < count:
             block.together(policy, parameters, range(first, first := first + 1), 1)
         if first < count and policy.quiet and policy.single:
             block.in_turn(policy.single, range(first, count))
