@@ -14,7 +14,7 @@ from rsrl.sampling.adaptation import SearchState
 from rsrl.sampling.blame import ExtremeDraws
 from rsrl.sampling.config import INTERVALS, LIMITS, SearchConfig
 from rsrl.sampling.intervals import Estimate, gamma_interval
-from rsrl.sampling.mixture import Sampler
+from rsrl.sampling.mixture import Mixture, Sampler
 from rsrl.sampling.plan import Plan, choose
 from rsrl.sampling.runner import OutOfTime, Runner
 from rsrl.sampling.search import Search
@@ -116,16 +116,17 @@ class Audit:
         count, usual = Count(counted.failed, counted.count), self.search.state.failure_return()
         sample = WeightedSample(rows, 1 / counted.count, count, failure_return=usual)
         fallback = Findings(sample, tapes, counted, counted)
-        if not self.plan or self._whole.count < min(
-            counted.count, self.options.config.shifts.enough
-        ):
+        plan, whole = self.plan, self._whole
+        if plan and plan.splitting and not plan.mixture.proposals and self._trees.effort:
+            whole = counted
+        if not plan or whole.count < min(counted.count, self.options.config.shifts.enough):
             return fallback
-        rows, tapes = self._whole.sorted()
-        sampler, failures = self.plan.splitting or self.plan.mixture, self._whole
-        if self.plan.splitting:
+        (rows, tapes), failures, max_weight = whole.sorted(), whole, plan.mixture.max_weight
+        if plan.splitting and self._trees.effort:
             others = rows.take(~rows.failed), tapes[~rows.failed[: len(tapes)]]
-            rows, tapes = in_order([others, (failures := self._trees).sorted()])
-        max_weight, doubted = sampler.max_weight / failures.effort, bool(self.search.unsteered)
+            failures, max_weight = self._trees, plan.splitting.max_weight
+            rows, tapes = in_order([others, failures.sorted()])
+        max_weight, doubted = max_weight / failures.effort, bool(self.search.unsteered)
         sample = WeightedSample(rows, max_weight, count, True, doubted, usual)
         top = sample.rate().interval[1]
         if _exceeds(count.hits / count.episodes, count.hits / count.episodes**2, top) or (
@@ -134,7 +135,7 @@ class Audit:
             return fallback._replace(rival=count.rate.value if failures.failed else 0.0)
         rival = max((x.rate for x in self.search.state.at(1.0) if _shows_more(x, top)), default=0.0)
         sample = replace(sample, doubted=doubted or rival > 0)
-        return Findings(sample, tapes, self._whole, failures, rival)
+        return Findings(sample, tapes, whole, failures, rival)
 
     def repeat(self, worst: Kept | None) -> tuple[str, ...]:
         """Run the worst episode again, alone, and warn if it differs."""
@@ -172,7 +173,7 @@ class Audit:
             sampler, count = self._next_round(plan)
             try:
                 for batch in sampler.sample(self.runner, count):
-                    self._add(batch, plan)
+                    self._add(batch, sampler)
             except ExtremeDraws as error:
                 self.search.notes.append(f"steering was given up, as extreme draws raised {error}")
                 self.plan = plan = Plan(self.search.monte_carlo)
@@ -193,18 +194,22 @@ class Audit:
             count = min(count, max(runner.calls // 5, config.shifts.enough))
         if not plan.splitting:
             return plan.mixture, int(count)
-        # Splitting's cost is uncertain, so it nears the budget by halves. Monte Carlo has the last.
+        # Splitting's cost is uncertain, so it nears the budget by degrees, and leaves the last.
+        count = math.ceil(min(count, self.room / 3))
         share = config.cautious_share if self.search.unsteered else config.monte_carlo_share
-        owed = share * (runner.calls + count) - runner.monte_carlo
-        if self._trees.effort and (owed >= count or self.room < config.round * runner.episodes):
-            return plan.mixture, int(count)
-        return plan.splitting, math.ceil(min(count, self.room / 4))
+        behind = runner.monte_carlo + self.room - count < share * runner.episodes
+        behind |= bool(plan.mixture.proposals) and 3 * self._whole.count < runner.calls
+        if self._trees.effort and (behind or self.room < config.small_round * runner.episodes):
+            return plan.mixture, count
+        return plan.splitting, count
 
-    def _add(self, batch: Batch, plan: Plan) -> None:
+    def _add(self, batch: Batch, sampler: Sampler) -> None:
         self.count_monte_carlo(batch)
-        if plan.splitting or plan.mixture.proposals:
-            with Interrupts(worth_waiting=lambda: True):
-                (self._whole if batch.whole else self._trees).add(batch)
+        with Interrupts(worth_waiting=lambda: True):
+            if not batch.whole:
+                self._trees.add(batch)
+            elif isinstance(sampler, Mixture) and sampler.proposals:
+                self._whole.add(batch)
 
 
 def relative_width(rate: Estimate) -> float:

@@ -47,7 +47,7 @@ def split_block(batch: BatchEnv, block: Block, splitter: Splitter, allowance: fl
     """
     count = len(block.tapes)
     tree = Tree(splitter, block.tapes.seeds, batch.room if batch.branches else 0, allowance)
-    tree.twigs, parts = [Twig(i, 1.0, ()) for i in range(count)], []
+    tree.twigs, parts = [Twig(i, splitter.first_share, ()) for i in range(count)], []
     while tree.twigs:
         twigs, tree.twigs = tree.twigs[: batch.capacity], tree.twigs[batch.capacity :]
         roots = np.array([twig.root for twig in twigs])

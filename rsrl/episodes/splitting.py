@@ -35,13 +35,15 @@ class Splitter:
     Attributes:
         targets: the share to keep at each level of the score.
         stride: the steps from one look at the score to the next.
-        keeps_originals: a root that is thinned out runs on to its end, with a share of 0.
+        first_share: a root's. A small one spends roots freely where failures come early.
+        originals: the seeds of roots that run on to their ends, with a share of 0 if thinned out.
     """
 
     score: Score
     targets: Array
     stride: int = 1
-    keeps_originals: bool = False
+    first_share: float = 1.0
+    originals: tuple[int, ...] = ()
 
     @classmethod
     def flattening(cls, score: Score, visits: Array, stride: int = 1) -> Self:
@@ -85,11 +87,12 @@ class Tree:
         self.stride, self.room, self.allowance = splitter.stride, room, allowance
         self.steps, self.visits = 0, np.zeros(LEVELS)
         self.twigs: list[Twig] = []
+        self._originals = np.isin(seeds, splitter.originals)
         self._owed = 0  # the steps that replaying the twigs takes, less those of kept originals
 
     def start(self, twigs: list[Twig], scenarios: Array) -> None:
         """Tell it what the next rollout's tapes are."""
-        self._roots, self._scenarios = [twig.root for twig in twigs], scenarios
+        self._roots, self._scenarios = np.array([twig.root for twig in twigs]), scenarios
         self.shares = np.array([twig.share for twig in twigs])
         self._born = np.array([x.branches[-1][0] if x.branches else -1 for x in twigs])
         self._owed -= int(np.maximum(self._born, 0).sum())
@@ -98,7 +101,7 @@ class Tree:
         """The rows that go on, a clone's several times; their new seeds; and their columns."""
         states, n = run.states, len(run.roots)
         ratios = np.ones(n)
-        kept = ~run.branches.astype(bool) & self._splitter.keeps_originals
+        kept = self._originals[self._roots[run.roots]] & ~run.branches.astype(bool)
         self._owed -= self.stride * int(kept.sum())
         free = np.flatnonzero((run.failed_at == 0) & (self._born[run.roots] < t) & (run.shares > 0))
         if len(free):

@@ -8,10 +8,9 @@ import numpy as np
 from rsrl.core.checks import InputError
 from rsrl.episodes.probes import NOTHING_TO_SPLIT
 from rsrl.risk.sample import effective_size
-from rsrl.sampling.adaptation import FAILURES, TAIL
+from rsrl.sampling.adaptation import FAILURES
 from rsrl.sampling.mixture import Mixture
 from rsrl.sampling.search import Search
-from rsrl.sampling.shares import Variance
 from rsrl.sampling.space import Batch
 from rsrl.sampling.splitting import Splitting, prepare_splitting
 
@@ -22,7 +21,7 @@ class Plan(NamedTuple):
     """How to spend the rest of the budget.
 
     Attributes:
-        mixture: draws whole episodes. Beside splitting, it only makes up Monte Carlo's share.
+        mixture: draws whole episodes. Beside splitting, it gives those that do not fail.
         variance: the failure rate's relative variance in one episode, as a trial showed it.
     """
 
@@ -58,11 +57,14 @@ def choose(search: Search, weighted: bool, splitting: bool | None, hurried: bool
         search.explore()
         trial = search.trials() if weighted else None
     plan = _best_mixture(search, *trial) if trial else Plan(search.monte_carlo)
+    # A trial with few failures has seen few of a mixture's heavy weights.
+    seen = effective_size(trial[0].weights * trial[0].episodes.failed) if trial else 0
+    doubt = 1 + config.shifts.enough / 2 / max(seen, 1)
     promising = (
         splitting is None
         and noisy
         and FAILURES in search.state.targets
-        and plan.variance > config.split.tried_from
+        and plan.variance * doubt > config.split.tried_from
         and runner.episodes >= config.split.fewest_episodes
         and SPLITTING not in config.without
         and search.affords(config.round)
@@ -86,10 +88,7 @@ def monte_carlo_share(search: Search) -> float:
 def _best_mixture(search: Search, trial: Batch, tried: Mixture) -> Plan:
     """The refitted proposals, in the shares that would have been best in the trial."""
     state, config = search.state, search.config
-    ratios = tried.ratios(trial.tapes, trial.episodes.steps)
-    total = rate = Variance.of_rate(trial, ratios)
-    if TAIL in state.targets:
-        total = rate.plus(Variance.of_tail(trial, ratios, state.rho), state.targets[TAIL])
+    rate, total = search.variances(trial, tried)
     share = monte_carlo_share(search)
     odds = total.best_odds(share)
     helps = rate.under(1, odds) > config.worthwhile * rate.under(share, odds)
@@ -98,10 +97,8 @@ def _best_mixture(search: Search, trial: Batch, tried: Mixture) -> Plan:
     if total.under(1, odds) <= config.worthwhile * total.under(share, odds):
         return Plan(search.monte_carlo, variance=rate.under(1, odds) or math.inf)
     proposals = {role: state.proposals[role] for role in tried.proposals}
-    # A trial with few failures has seen few of a mixture's heavy weights.
-    seen = effective_size(trial.weights * trial.episodes.failed)
-    variance = rate.under(share, odds) * (1 + config.shifts.enough / 2 / seen) if seen else math.inf
-    return Plan(Mixture.of(state.space, proposals, share, odds), variance=variance)
+    mixture = Mixture.of(state.space, proposals, share, odds)
+    return Plan(mixture, variance=rate.under(share, odds) or math.inf)
 
 
 def _split_trial(
@@ -121,8 +118,10 @@ def _split_trial(
         search.keep(originals)
         found.append(failures)
     masses = np.concatenate([x.weights for x in found]) / sum(x.effort for x in found)
+    deep = search.state.rho < config.deep_rho
+    plan = Plan(rival.mixture if deep else search.monte_carlo, splitting)
     if insist:
-        return Plan(search.monte_carlo, splitting)
+        return plan
     if not len(masses):
         return None
     rate = max(trial.rate if trial else 0.0, masses.sum())
@@ -130,4 +129,4 @@ def _split_trial(
     weights = np.concatenate([rival.mixture.weights(x.tapes, x.episodes.steps) for x in found])
     other = max(masses @ weights / rate**2, rival.variance)
     lead = config.split.lead if rival.mixture.proposals else 1 / config.worthwhile
-    return Plan(search.monte_carlo, splitting) if own < lead * other else None
+    return plan if own < lead * other else None

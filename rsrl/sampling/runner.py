@@ -132,16 +132,16 @@ class Runner:
             yield rows, done
             self.on_piece()
 
-    def split(self, tapes: Tapes, splitter: Splitter) -> Split:
-        """Split these roots, whose originals run to their ends."""
+    def split(self, tapes: Tapes, splitter: Splitter, most: int) -> Split:
+        """Split within about the steps of ``most`` episodes, and a step for each root's reset."""
         self._check_clock()
         policy, parameters, rules = self.bound
-        allowance = (self.room - 2 * len(tapes)) * self.length  # for the clones
+        allowance = min(most, self.room - len(splitter.originals)) * self.length - len(tapes)
         with blaming(steered=True):
             split = self.simulator.split(policy, parameters, tapes, rules, splitter, allowance)
         split.episodes.returns = at_worst(split.episodes.returns, split.episodes.diverged)
         self.steps += split.steps
-        self.calls += max(math.ceil(split.steps / self.length), len(tapes))
+        self.calls += math.ceil((split.steps + len(tapes)) / self.length)
         self.on_piece()
         return split
 

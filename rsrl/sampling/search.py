@@ -25,7 +25,7 @@ from rsrl.sampling.config import INTERVALS, LIMITS, SearchConfig
 from rsrl.sampling.exploration import Biases, SingleDraws
 from rsrl.sampling.mixture import Mixture, Proposal, Role
 from rsrl.sampling.runner import Runner
-from rsrl.sampling.shares import value_at_risk
+from rsrl.sampling.shares import Variance, value_at_risk
 from rsrl.sampling.space import Batch
 
 LOUD_NOISE = "loud noise"
@@ -125,7 +125,7 @@ class Search:
         last, seen = None, 0.0
         with self.venturing():
             while self.state.proposals and (not last or self.affords(self.config.round)):
-                mixture = self.mixed(self.state.proposals)
+                mixture = self._next_trial(*last) if last else self.mixed(self.state.proposals)
                 trial = self.run(mixture, self.config.round)
                 self.state = adapt(self.state, self.config, self.runner.rng)
                 before, seen = seen, effective_size(trial.weights * trial.episodes.failed)
@@ -174,6 +174,23 @@ class Search:
             note = f"the search left off where extreme draws raised {error}"
             if note not in self.notes:
                 self.notes.append(note)
+
+    def variances(self, trial: Batch, tried: Mixture) -> tuple[Variance, Variance]:
+        """The failure rate's relative variance by a trial; and that with the tail's added."""
+        ratios, targets = tried.ratios(trial.tapes, trial.episodes.steps), self.state.targets
+        rate = Variance.of_rate(trial, ratios)
+        if TAIL not in targets:
+            return rate, rate
+        return rate, rate.plus(Variance.of_tail(trial, ratios, self.state.rho), targets[TAIL])
+
+    def _next_trial(self, trial: Batch, tried: Mixture) -> Mixture:
+        """The proposals that did best in the last trial get most of the next."""
+        even, exploring = self.mixed(self.state.proposals), 2 * self.config.shifts.exploring
+        odds = self.variances(trial, tried)[1].best_odds(even.shares[0])
+        best = dict(zip(tried.proposals, odds / odds.sum(), strict=True))
+        shares = np.array([best.get(role, 0.0) for role in even.proposals])
+        shares = (1 - exploring) * shares + exploring * even.shares[1:]
+        return Mixture.of(even.space, even.proposals, even.shares[0], shares)
 
     def _raise_noise(self) -> float:
         """Scale all the noise up until failures are common. Return that scale, or else 1."""

@@ -11,7 +11,7 @@ from rsrl.core.checks import Array
 from rsrl.draws.tape import Tapes
 from rsrl.episodes.probes import PROBES, try_copies
 from rsrl.episodes.splitting import LEVELS, Novelty, Score, Splitter, levels
-from rsrl.sampling.adaptation import FAILURES, SHIFTS, TAIL
+from rsrl.sampling.adaptation import FAILURES, SHIFTS
 from rsrl.sampling.config import ITERATIONS
 from rsrl.sampling.mixture import Mixture, Proposal, Role
 from rsrl.sampling.runner import Runner
@@ -25,33 +25,41 @@ from rsrl.sampling.space import Batch, Examples
 class Splitting:
     """Clones the episodes that near failure.
 
-    Each root's original runs to its end, as in RESTART (Villén-Altamirano, 1991), so the originals
-    are a sample of whole episodes. A root with all its clones is the independent unit of the
-    failure rate, and one of its failures, drawn by its share, stands for them all.
+    Monte Carlo roots run on to their ends even when they are thinned out, as in RESTART
+    (Villén-Altamirano, 1991), and so count as Monte Carlo episodes too. A root with all its clones
+    is the independent unit of the failure rate. One of its failures, drawn by its share, stands
+    for them all.
 
     Attributes:
         roots: it may steer the scenario, and nothing else.
         visits: how often episodes have been at each level of the score.
         cost: the steps of a root and its clones, over those of an episode.
+        monte_carlo: the most of a round that Monte Carlo episodes are to take.
     """
 
     roots: Mixture
     splitter: Splitter
     visits: Array
     cost: float
+    monte_carlo: float
 
     @classmethod
-    def start(cls, roots: Mixture, score: Score, pilot: Batch, stride: int) -> Self:
-        """With the first targets from a traced batch of Monte Carlo episodes."""
-        done, (owners, steps, states) = pilot.episodes, pilot.episodes.trace
-        tapes = pilot.tapes.under(roots.space.sources)
+    def start(cls, roots: Mixture, score: Score, search: Search) -> Self:
+        """With the first targets from the states of the search's Monte Carlo episodes."""
+        config, runner, done = search.config.split, search.runner, search.pilot.episodes
+        (owners, steps, states), tapes = done.trace, search.pilot.tapes.under(roots.space.sources)
         reached = levels(score(states, tapes.scenarios[owners], steps))
         alive = steps < np.where(done.failed, done.failed_at, done.steps)[owners]
         weights = alive / roots.weights(tapes, done.steps)[owners]
+        stride = math.ceil(roots.space.horizon / config.looks)
         visits = np.bincount(reached, weights, LEVELS) + (np.arange(LEVELS) == 0)
         visits *= done.steps.sum() / stride / visits.sum()
-        splitter = replace(Splitter.flattening(score, visits, stride), keeps_originals=True)
-        return cls(roots, splitter, visits, 2.0)
+        splitter = Splitter.flattening(score, visits, stride)
+        # A fresh root is better than a clone of one, until resets are much of the cost.
+        reset = (1.0 if runner.simulator.fast else config.reset_steps) / runner.length
+        first = float(np.clip(splitter.targets[reached[steps == 0]].min(), min(reset, 1), 1))
+        splitter, cost = replace(splitter, first_share=first), config.reset_steps * first
+        return cls(roots, splitter, visits, cost, search.config.monte_carlo_share)
 
     @property
     def max_weight(self) -> float:
@@ -64,29 +72,30 @@ class Splitting:
         """Split for about the steps of ``count`` episodes.
 
         Returns:
-            The originals and the trees' failures; and a sampler whose targets follow the visits.
+            The Monte Carlo episodes and the trees' failures; and a sampler that has learnt from
+            the visits and the cost.
         """
         count, rng = min(count, math.ceil(2 * runner.piece_steps / runner.length)), runner.rng
         tapes, monte_carlo, effort = self.roots.draw(math.ceil(count / self.cost), rng)
-        done, steps, visits = runner.split(tapes, self.splitter)
-        originals = done[~done.branches.astype(bool)]
-        weights = self.roots.weights(tapes, originals.steps)
+        kept = np.flatnonzero(monte_carlo)[: math.ceil(self.monte_carlo * count)]
+        splitter = replace(self.splitter, originals=tuple(tapes.seeds[kept].tolist()))
+        done, steps, visits = runner.split(tapes, splitter, 2 * count)
+        originals = done[np.isin(done.roots, kept) & ~done.branches.astype(bool)]
+        ones = np.ones(len(kept))
 
         failed = done[done.failed & (done.shares > 0)]
         order = np.argsort(rng.exponential(size=len(failed)) / failed.shares)
         roots, firsts = np.unique(failed.roots[order], return_index=True)
         shares, chosen = np.bincount(failed.roots, failed.shares, len(tapes)), failed[order[firsts]]
-        masses, none = (shares * weights)[roots], np.zeros(len(roots), bool)
+        weights = shares[roots] * self.roots.weights(tapes[roots], chosen.steps)
+        effort, none = effort * splitter.first_share, np.zeros(len(roots), bool)
         batches = (
-            Batch(tapes, originals, weights, effort, monte_carlo),
-            Batch(chosen.tapes(tapes), chosen, masses, effort, none, whole=False),
+            Batch(tapes[kept], originals, ones, len(kept), ones > 0),
+            Batch(chosen.tapes(tapes), chosen, weights, effort, none, whole=False),
         )
-        visits, cost = self.visits + visits, steps / runner.length / len(tapes)
-        targets = Splitter.flattening(self.splitter.score, visits).targets
-        splitter = replace(self.splitter, targets=targets)
-        return batches, replace(
-            self, splitter=splitter, visits=visits, cost=max((self.cost + cost) / 2, 1)
-        )
+        visits, cost = self.visits + visits, (steps / len(tapes) + 1) / runner.length
+        splitter = replace(self.splitter, targets=Splitter.flattening(splitter.score, visits).targets)
+        return batches, replace(self, splitter=splitter, visits=visits, cost=(self.cost + cost) / 2)
 
 
 def prepare_splitting(search: Search, insist: bool, weighted: bool) -> Splitting | None:
@@ -118,16 +127,7 @@ def prepare_splitting(search: Search, insist: bool, weighted: bool) -> Splitting
     proposals: dict[Role, Proposal] = {}
     if weighted and len(columns) and len(failed) >= config.fewest_to_fit:
         proposals[Role(SHIFTS, FAILURES)] = ScenarioShifts.fit(Examples(failed, ones, ones), rng)
-    if (
-        weighted
-        and state.rho < config.deep_rho
-        and (tail := state.proposals.get(Role(SHIFTS, TAIL)))
-    ):
-        proposals[Role(SHIFTS, TAIL)] = tail
-    roots = Mixture.of(space, proposals, config.monte_carlo_share)
-    return Splitting.start(
-        roots, score, search.pilot, math.ceil(space.horizon / config.split.looks)
-    )
+    return Splitting.start(Mixture.of(space, proposals, config.monte_carlo_share), score, search)
 
 
 def _try_copies(search: Search, loudest: Batch) -> None:

@@ -8,7 +8,7 @@ from scipy import stats
 from toys import Bet, Parts, noisy
 
 from rsrl.agents import CVaRSPSA, Episode, evaluate, replay
-from rsrl.audit.drivers import find_drivers
+from rsrl.explain.drivers import find_drivers
 from rsrl.risk import InputError
 
 
