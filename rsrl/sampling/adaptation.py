@@ -12,6 +12,7 @@ from rsrl.risk.sample import effective_size
 from rsrl.sampling.config import LIMITS, SearchConfig
 from rsrl.sampling.exploration import SingleDraws
 from rsrl.sampling.mixture import Proposal, Role
+from rsrl.sampling.scores import unusual_columns
 from rsrl.sampling.screening import Screen, nearness_to_failure, normal_scores
 from rsrl.sampling.shares import value_at_risk
 from rsrl.sampling.shifts import ScenarioShifts, WindowShifts
@@ -68,7 +69,9 @@ def adapt(state: SearchState, config: SearchConfig, rng: np.random.Generator) ->
             proposals[Role(SINGLE_DRAWS, target)] = SingleDraws.fit(
                 state.space, found, config.shifts
             )
-        if SCREENING not in config.without and state.space.dim:
+        if SCREENING not in config.without and len(
+            unusual_columns(found.tapes.scenarios, found.weights)
+        ):
             proposals.update(_screen(state, target, config, rng))
     return replace(state, proposals=proposals)
 

@@ -10,6 +10,7 @@ from scipy.special import chdtri
 from rsrl.core.checks import Array
 from rsrl.risk.sample import effective_size
 from rsrl.sampling.config import SplitConfig
+from rsrl.sampling.intervals import EACH_SIDE
 from rsrl.sampling.networks import Network, fit_network
 from rsrl.sampling.space import Batch, Space
 
@@ -78,10 +79,14 @@ def departures(z: Array, weights: Array) -> tuple[Array, Array]:
     return mean, mean**2 + variance - 1 - np.log(variance)
 
 
-def unusual_columns(z: Array, weights: Array, false_alarm: float) -> Array:
-    """The columns that differ from N(0, 1) by more than noise, strongest first."""
-    if not len(z):
+def unusual_columns(z: Array, weights: Array, false_alarm: float | None = None) -> Array:
+    """The columns that differ from N(0, 1) by more than noise, strongest first.
+
+    By default the test is lenient: one in two sets of columns has one that passes by chance.
+    """
+    if not z.size:
         return np.zeros(0, int)
+    false_alarm = false_alarm or min(0.5 / z.shape[1], EACH_SIDE)
     squares = departures(z, weights)[1]
     order = np.argsort(-squares)
     return order[effective_size(weights) * squares[order] > chdtri(2, false_alarm)]

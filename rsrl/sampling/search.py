@@ -111,10 +111,13 @@ class Search:
         with self.venturing():
             self.run(self.mixed(explorers), config.round)
             self.state = replace(self.state, proposals=explorers)
-        self.state = adapt(self.state, config, self.runner.rng)
+        loud: Mapping[Role, Proposal] = {}
         if FAILURES in self.state.targets and LOUD_NOISE not in config.without:
             with self.venturing():
-                self._lower_noise(self._raise_noise())
+                for fitted in self._lower_noise(self._raise_noise()):
+                    loud = fitted
+        state = adapt(self.state, config, self.runner.rng)
+        self.state = replace(state, proposals={**state.proposals, **loud})
 
     def trials(self) -> tuple[Batch, Mixture] | None:
         """Run the proposals side by side and refit them, until they have found their targets.
@@ -205,21 +208,18 @@ class Search:
             self.run(self.monte_carlo, share, last.scale)
         return last.scale
 
-    def _lower_noise(self, scale: float) -> None:
-        """Follow the failures back down, and propose the shifts of the lowest scale with any."""
+    def _lower_noise(self, scale: float) -> Iterator[Mapping[Role, Proposal]]:
+        """Follow the failures back down. Each scale yields shifts for the true noise."""
         config, rng = self.config, self.runner.rng
         while scale > 1 and (found := failures(self.state, scale, config)) is not None:
             fitted = shifts(self.state.space, found, FAILURES, config, rng)
-            self._propose({x: q.stretched(scale**config.shifts.stretch) for x, q in fitted.items()})
+            yield {role: x.stretched(scale**config.shifts.stretch) for role, x in fitted.items()}
             if scale < config.noise_step**1.5 or not fitted or not self.affords(2 * config.round):
                 return
             lower = max(math.sqrt(scale), config.noise_step)
             factor = (scale / lower) ** config.shifts.stretch
             lowered = {role: shift.stretched(factor) for role, shift in fitted.items()}
             self.run(self.mixed(lowered), 2 * config.small_round, scale := lower)
-
-    def _propose(self, loud: Mapping[Role, Proposal]) -> None:
-        self.state = replace(self.state, proposals={**self.state.proposals, **loud})
 
     def _short_of_tail(self, trial: Batch) -> bool:
         """Whether a deep tail holds too few of a trial's episodes to be fitted as it is."""

@@ -12,7 +12,6 @@ from rsrl.draws.tape import Tapes
 from rsrl.episodes.probes import PROBES, try_copies
 from rsrl.episodes.splitting import LEVELS, Novelty, Score, Splitter, levels
 from rsrl.sampling.adaptation import FAILURES, SHIFTS
-from rsrl.sampling.config import ITERATIONS
 from rsrl.sampling.mixture import Mixture, Proposal, Role
 from rsrl.sampling.runner import Runner
 from rsrl.sampling.scores import Hazard, unusual_columns
@@ -94,7 +93,9 @@ class Splitting:
             Batch(chosen.tapes(tapes), chosen, weights, effort, none, whole=False),
         )
         visits, cost = self.visits + visits, (steps / len(tapes) + 1) / runner.length
-        splitter = replace(self.splitter, targets=Splitter.flattening(splitter.score, visits).targets)
+        splitter = replace(
+            self.splitter, targets=Splitter.flattening(splitter.score, visits).targets
+        )
         return batches, replace(self, splitter=splitter, visits=visits, cost=(self.cost + cost) / 2)
 
 
@@ -114,8 +115,7 @@ def prepare_splitting(search: Search, insist: bool, weighted: bool) -> Splitting
     loud = [x for x in state.at(loudest.scale) if x.monte_carlo.all()]
     failed = Tapes.join([x.tapes[x.episodes.failed] for x in loud]).under(space.sources)
     ones = np.ones(len(failed))
-    columns = unusual_columns(failed.scenarios, ones, 0.5 / max(space.dim, ITERATIONS))
-    columns = columns[: config.shifts.components]
+    columns = unusual_columns(failed.scenarios, ones)[: config.shifts.components]
     score: Score | None = Hazard.fit(space, state.batches[1:], columns, config.split, rng)
     if score is None and not insist:
         return None
