@@ -19,6 +19,7 @@ from rsrl.backends.batch import BatchEnv
 from rsrl.backends.copies import refuse_view
 from rsrl.backends.gymnasium_batch import GymnasiumBatch, Instance, Margin
 from rsrl.core.checks import Array
+from rsrl.draws.global_generators import GlobalGenerators, left_as_found
 from rsrl.envs.failure import FailureRule
 from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.noise import Noise
@@ -35,15 +36,21 @@ T = TypeVar("T")
 
 
 def on_clones(
-    work: Callable[[BatchEnv], T], env: gym.Env, rule: FailureRule, margin: Margin | None
+    work: Callable[[BatchEnv], T],
+    env: gym.Env,
+    rule: FailureRule,
+    margin: Margin | None,
+    global_generators: GlobalGenerators | None = None,
 ) -> T:
     """Do the work on clones of ``env``, and free them.
 
     If an episode writes to a MuJoCo model, the work starts again with a model for each clone.
+    ``global_generators`` remembers from one call to the next whether episodes draw from them.
     """
 
     def attempt(pool: "SimulationPool | None") -> T:
         with closing(CloningBatch(env, rule, margin, pool)) as batch:
+            batch.global_generators = global_generators or batch.global_generators
             return work(batch)
 
     if (data := _simulation(env)) is None:
@@ -156,6 +163,7 @@ class CloningBatch(GymnasiumBatch):
         if pool:
             instance.blew_up = check
 
+    @left_as_found()
     def _measure(self) -> tuple[int, int]:
         """The bytes of a clone made just after a reset: those copied, and those from the pool."""
         first = self.instances[0]

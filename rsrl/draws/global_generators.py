@@ -26,13 +26,12 @@ class GlobalGenerators:
     """The global generators, as one back end's episodes use them.
 
     Attributes:
-        watched: whether any block has run.
         used: whether any block has drawn from them, and ``drew``, whether the last one did.
         isolating: whether that block's episodes each have states of their own.
     """
 
     def __init__(self) -> None:
-        self.watched = self.used = self.drew = self.isolating = False
+        self.used = self.drew = self.isolating = False
         self.current: GlobalStream | None = None
 
     @contextmanager
@@ -48,7 +47,7 @@ class GlobalGenerators:
                 self.drew = _moved(found)
             if self.isolating or self.drew:
                 _put(found)
-            self.watched, self.used = True, self.used or self.drew
+            self.used = self.used or self.drew
 
     def begin(self, seed: int) -> "GlobalStream":
         """Seed them for an episode that is about to be reset."""

@@ -1,20 +1,24 @@
 """A block of episodes, run on one back end: what a process does with its part of the work."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from rsrl.backends.batch import BatchEnv
 from rsrl.backends.gymnasium_batch import GymnasiumBatch
 from rsrl.core.checks import Array
+from rsrl.draws.global_generators import GLOBAL_DRAWS
 from rsrl.draws.tape import Tapes
 from rsrl.episodes import lanes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import rollout
-from rsrl.episodes.splitting import Split, Splitter, Tree, Twig
+from rsrl.episodes.splitting import Split, Splitter, Tree
 from rsrl.episodes.stepping import Rules
 from rsrl.policies.base import Actor, BatchPolicy
+
+T = TypeVar("T", Episodes, Split)
 
 
 class Block(NamedTuple):
@@ -33,11 +37,12 @@ class Block(NamedTuple):
 
 
 def run_block(batch: BatchEnv, block: Block) -> Episodes:
+    """An episode for each tape."""
     if isinstance(batch, GymnasiumBatch) and lanes.can_run(batch, block.tapes):
-        return lanes.run(batch, *block)
-    firsts = range(0, len(block.tapes), batch.capacity)
-    parts = (block.take(slice(first, first + batch.capacity)) for first in firsts)
-    return Episodes.join([rollout(batch, x.actor(), x.tapes, x.rules) for x in parts])
+        return _repeatably(batch, block.tapes, lambda: lanes.run(batch, *block))
+    # A lone episode may be a replay, whose every step is written down, so it must run only once.
+    alone = len(block.tapes) == 1
+    return _repeatably(batch, block.tapes, lambda: _in_lockstep(batch, block), isolate=alone)
 
 
 def split_block(batch: BatchEnv, block: Block, splitter: Splitter, allowance: float) -> Split:
@@ -45,9 +50,35 @@ def split_block(batch: BatchEnv, block: Block, splitter: Splitter, allowance: fl
 
     A back end that cannot copy an episode runs each clone afresh, from its tape.
     """
+    return _repeatably(batch, block.tapes, lambda: _grow(batch, block, splitter, allowance))
+
+
+def _repeatably(batch: BatchEnv, tapes: Tapes, work: Callable[[], T], isolate: bool = False) -> T:
+    """Do the work; and again, isolated, if it turns out to draw from the global generators."""
+    if not (shared := batch.global_generators):
+        return work()
+    known = tapes.sources is not None and GLOBAL_DRAWS in tapes.sources.census.unsteered
+    with shared.block(isolate=isolate or known):
+        result = work()
+    if shared.drew and not shared.isolating:
+        with shared.block(isolate=True):
+            result = work()
+        shared.used = shared.drew  # the first draws may have been another thread's
+    done = result.episodes if isinstance(result, Split) else result
+    done.census = shared.reported(done.census)
+    return result
+
+
+def _in_lockstep(batch: BatchEnv, block: Block) -> Episodes:
+    firsts = range(0, len(block.tapes), batch.capacity)
+    parts = (block.take(slice(first, first + batch.capacity)) for first in firsts)
+    return Episodes.join([rollout(batch, x.actor(), x.tapes, x.rules) for x in parts])
+
+
+def _grow(batch: BatchEnv, block: Block, splitter: Splitter, allowance: float) -> Split:
     count = len(block.tapes)
     tree = Tree(splitter, block.tapes.seeds, batch.room if batch.branches else 0, allowance)
-    tree.twigs, parts = [Twig(i, splitter.first_share, ()) for i in range(count)], []
+    tree.twigs, parts = splitter.roots(block.tapes), []
     while tree.twigs:
         twigs, tree.twigs = tree.twigs[: batch.capacity], tree.twigs[batch.capacity :]
         roots = np.array([twig.root for twig in twigs])

@@ -57,21 +57,7 @@ def foreign_code(policy: BatchPolicy) -> list[object]:
 def run(
     batch: GymnasiumBatch, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules
 ) -> Episodes:
-    """An episode for each tape. If they drew from the global generators, they are run again."""
-    shared = batch.global_generators
-    with shared.block():
-        done = _run(batch, policy, parameters, tapes, rules)
-    if shared.drew and not shared.isolating:
-        with shared.block():
-            done = _run(batch, policy, parameters, tapes, rules)
-        shared.used = shared.drew  # the first draws may have been another thread's
-    done.census = shared.reported(done.census)
-    return done
-
-
-def _run(
-    batch: GymnasiumBatch, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules
-) -> Episodes:
+    """An episode for each tape."""
     block, first, count = _Block(batch, tapes, rules), 0, len(tapes)
     if isinstance(policy, ExternalPolicy) and rules.deterministic:
         # Its first calls show whether it draws. One that takes batches has shown that it does not.

@@ -7,7 +7,6 @@ import numpy as np
 
 from rsrl.backends.batch import BatchEnv
 from rsrl.core.checks import Array, InputError
-from rsrl.draws.global_generators import GLOBAL_DRAWS
 from rsrl.draws.tape import Reader, Tapes
 from rsrl.episodes.outcomes import Episodes, Running, Trace
 from rsrl.episodes.splitting import Tree
@@ -25,21 +24,8 @@ def rollout(
     """Run an episode for each tape, and drop each from the batch as it ends.
 
     A ``tree`` clones and thins them on the way. Any others are the same alone as in a batch.
+    The global generators are left to the caller: see ``rsrl.episodes.blocks``.
     """
-    if not (shared := batch.global_generators):
-        return _rollout(batch, actor, tapes, rules, tree)
-    # An actor and a tree cannot start over, so episodes are isolated wherever they may need it.
-    known = tapes.sources is not None and GLOBAL_DRAWS in tapes.sources.census.unsteered
-    untried = not tapes.taped and not shared.watched
-    with shared.block(isolate=known or untried or len(tapes) == 1):
-        done = _rollout(batch, actor, tapes, rules, tree)
-    done.census = shared.reported(done.census)
-    return done
-
-
-def _rollout(
-    batch: BatchEnv, actor: Actor, tapes: Tapes, rules: Rules, tree: Tree | None
-) -> Episodes:
     reader, switches = Reader(tapes), _switches(tapes)
     batch.use_tape(reader if tapes.taped else None)
     ids, observations = np.arange(len(tapes)), batch.reset(tapes.scenarios, tapes.seeds)

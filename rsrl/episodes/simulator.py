@@ -29,6 +29,7 @@ from rsrl.backends.vectors import is_vector, singles
 from rsrl.core import remote
 from rsrl.core.checks import Array, InputError
 from rsrl.core.executor import DaskExecutor, Executor, LocalExecutor, check_cluster, count_workers
+from rsrl.draws.global_generators import GlobalGenerators
 from rsrl.draws.tape import Tapes
 from rsrl.envs.failure import Failure, failure_rule
 from rsrl.envs.scenario import declared_scenario
@@ -319,6 +320,7 @@ class _Backends:
     ) -> None:
         self._env, self._make, self._others = env, make, others
         self._watch, self._is_copy, self.in_turn = Watch(), False, False
+        self._globals_of_clones = GlobalGenerators()  # their back end lasts for only one block
         if not make:
             failure, margin = self._watch.wrap(failure), self._watch.wrap(margin)
         self.rule, self._margin = failure_rule(env, failure), margin
@@ -362,7 +364,13 @@ class _Backends:
         """
         with self._watching(batch, block):
             if batch is None:
-                return on_clones(lambda x: work(x, block), self._env, self.rule, self._margin)
+                return on_clones(
+                    lambda x: work(x, block),
+                    self._env,
+                    self.rule,
+                    self._margin,
+                    self._globals_of_clones,
+                )
             return work(batch, block)
 
     def take_turns(self, batch: BatchEnv) -> None:

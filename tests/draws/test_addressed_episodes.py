@@ -4,6 +4,7 @@ import copy
 import pickle
 import random
 from dataclasses import replace
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -18,7 +19,6 @@ from rsrl.draws.tape import ADDRESSED, TAPED, Tapes
 from rsrl.episodes.binding import bind
 from rsrl.episodes.probes import OWN_GENERATOR, READS_SEED, probe, probe_sources, try_copies
 from rsrl.episodes.records import episode_of
-from rsrl.episodes.rollout import rollout
 from rsrl.episodes.simulator import Simulator
 
 ALARM = 1e-5  # for each test of a distribution
@@ -83,8 +83,8 @@ def addressed(sources, count):
 
 
 def in_lockstep(simulator, bound, tapes):
-    actor = bound.policy.start(np.zeros((len(tapes), 0)), tapes.policy_seeds, True)
-    return rollout(simulator.batch, actor, tapes, bound.rules)
+    with mock.patch("rsrl.episodes.lanes.can_run", return_value=False):
+        return bound.run(simulator, tapes)
 
 
 def assert_normal(values, variance):
