@@ -7,12 +7,7 @@ from graphlib import TopologicalSorter
 import pytest
 
 # Each of these closes a circle. Remove one when it is gone, and add none.
-TOLERATED = {
-    ("rsrl.audit.summary", "rsrl.reports.evaluation"),
-    ("rsrl.backends.batch", "rsrl.backends.plants"),
-    ("rsrl.policies.actors", "rsrl.policies.external"),
-    ("rsrl.policies.base", "rsrl.policies.adapter"),
-}
+TOLERATED = {("rsrl.audit.summary", "rsrl.reports.evaluation")}
 
 
 def test_no_files_import_each_other_in_a_circle():

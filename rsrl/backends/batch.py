@@ -2,10 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-import numpy as np
-
+from rsrl.backends.step import Step
 from rsrl.core.checks import Array, Info
 from rsrl.draws.global_generators import GlobalGenerators
 from rsrl.draws.sources import Census
@@ -13,22 +12,6 @@ from rsrl.draws.tape import Reader
 
 if TYPE_CHECKING:  # it loads Numba
     from rsrl.backends.plants import Plant
-
-
-class Step(NamedTuple):
-    """One step of the running episodes; every array has a row for each."""
-
-    observations: Array  # flattened; the caller may keep it until the next step
-    rewards: Array
-    terminated: Array
-    truncated: Array
-    failed: Array  # true on any step: the episode is a failure, whether or not it ends here
-    diverged: Array  # the simulation broke down; this step's numbers mean nothing
-
-    @classmethod
-    def blank(cls, count: int, width: int) -> "Step":
-        """For compiled code to fill."""
-        return cls(np.empty((count, width)), np.empty(count), *np.zeros((4, count), bool))
 
 
 class BatchEnv(ABC):

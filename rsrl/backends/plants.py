@@ -6,7 +6,7 @@ from typing import NamedTuple
 from numba import types
 from numba.extending import overload
 
-from rsrl.backends.batch import Step
+from rsrl.backends.step import Step
 from rsrl.core.checks import Array
 from rsrl.core.threads import Threads
 

@@ -1,98 +1,23 @@
-"""Someone's policy at work on a batch of episodes, by the shortest way that is exact."""
+"""The shortest ways that are exact, from observations to the actions of someone's policy."""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from rsrl.backends import codec
-from rsrl.core.checks import Array, InputError
+from rsrl.core.checks import Array
 from rsrl.policies import stages
-from rsrl.policies.base import SAME_SEED
-from rsrl.policies.memory import Generators
 from rsrl.policies.outputs import checked_actions
-
-if TYPE_CHECKING:
-    from rsrl.policies.external import ExternalPolicy
 
 Shortcut = Callable[[Array], Array]  # from rows of observations to their actions
 Single = Callable[[Array], object]  # from one row to its action, as the environment takes it
 TABLED_CHOICES = 1024  # a lookup is quicker than making a NumPy integer
 _WHOLE = frozenset({int, bool, np.int64, np.int32, np.bool_})
 _REAL = frozenset({np.ndarray, list, tuple, float, np.float32, np.float64})
-
-
-class ExternalActor:
-    """A policy that may draw is called on one episode at a time, from that one's seed and step."""
-
-    def __init__(self, policy: "ExternalPolicy", seeds: Array, deterministic: bool) -> None:
-        self._policy, self._seeds, self._deterministic = policy, seeds, deterministic
-        self._memories, self._steps = np.empty(len(seeds), object), np.zeros(len(seeds), int)
-        self._keys = np.zeros((len(seeds), 2), int)  # the seed and the step of the noise in force
-        self._shortcut: Shortcut | None = None
-        self.masked = policy.masked
-
-    def __call__(self, ids: Array, observations: Array, masks: Array | None = None) -> Array:
-        if self._shortcut:
-            return self._shortcut(observations)
-        policy = self._policy
-        if policy.needs_masks and masks is None:
-            raise InputError(
-                "this model needs action masks, and the environment has no action_masks(); wrap "
-                "it in sb3_contrib's ActionMasker, as in training"
-            )
-        quiet = self._deterministic and policy.quiet
-        if quiet and policy.shortcut:
-            self._shortcut = policy.shortcut
-            return self._shortcut(observations)
-        steps = self._steps[ids]
-        self._steps[ids] = steps + 1
-        if quiet and (not policy.copied or steps.all()):  # a reset() may draw
-            actions, self._memories[ids] = policy.act(
-                observations, self._memories[ids], masks, True
-            )
-            return actions
-        private = self._deterministic and not (quiet or policy.unwatched or policy.draws[1])
-        generators = policy.own_generators if private and steps.all() else policy.generators
-        with generators.borrowed():
-            return np.concatenate(
-                [
-                    self._seeded(
-                        generators, i, step, observations[k : k + 1], stages.take(masks, [k])
-                    )
-                    for k, (i, step) in enumerate(zip(ids.tolist(), steps.tolist(), strict=True))
-                ]
-            )
-
-    def branch(self, rows: Array, seeds: Array) -> None:
-        self._memories, self._steps = self._memories[rows], self._steps[rows]
-        self._keys = self._keys[rows]
-        self._seeds = np.where(seeds == SAME_SEED, self._seeds[rows], seeds)
-        taken = set()
-        for i, row in enumerate(rows.tolist()):
-            if row in taken:
-                self._memories[i] = self._policy.clone(self._memories[i])
-            taken.add(row)
-
-    def _seeded(
-        self, generators: Generators, i: int, step: int, row: Array, mask: Array | None
-    ) -> Array:
-        policy = self._policy
-        if step == 0 or (policy.noise_steps and step % policy.noise_steps == 0):
-            self._keys[i] = self._seeds[i], step
-        generators.reseed(*self._keys[i].tolist())
-        watched = self._deterministic and policy.unwatched > 0
-        before = generators.position() if watched else ()
-        action, self._memories[i] = policy.one(row, self._memories[i], mask, self._deterministic)
-        if watched:
-            policy.unwatched -= 1
-        if watched and not (policy.copied and step == 0):  # that step is always seeded
-            moves = zip(policy.draws, before, generators.position(), strict=True)
-            policy.draws = [drew or old != new for drew, old, new in moves]
-        return action
 
 
 def single(function: Callable, observations: gym.Space, actions: gym.Space) -> Single:

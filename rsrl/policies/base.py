@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Protocol, Union
+from typing import Protocol
 
 import gymnasium as gym
 import numpy as np
@@ -12,9 +12,6 @@ from rsrl.draws.streams import POLICY, WhiteNoise
 from rsrl.policies.moments import Moments
 from rsrl.policies.outputs import Outputs
 from rsrl.policies.stages import Examples
-
-if TYPE_CHECKING:
-    from rsrl.policies.adapter import PolicyAdapter
 
 SAME_SEED = -1  # in a branch: the row goes on as it was
 
@@ -35,8 +32,19 @@ class Normalizer(Protocol):
         """From observations to what the policy trained on."""
 
 
+class Adapter(Protocol):
+    """A ``PolicyAdapter``: a policy, with what its user says about it."""
+
+    @property
+    def policy(self) -> object:
+        """The policy that it wraps."""
+
+    def normalizer(self, of_env: Normalizer | None) -> Normalizer | None:
+        """The ``VecNormalize`` to pass observations through, or None."""
+
+
 # What a user may pass as a policy. A torch module and a function of one observation are callables.
-PolicyLike = Union[Predictor, Callable[..., object], "PolicyAdapter"]
+PolicyLike = Predictor | Callable[..., object] | Adapter
 
 
 class Actor(Protocol):

@@ -16,7 +16,7 @@ from rsrl.envs.glucose.rewards import reward
 from rsrl.envs.glucose.units import FATAL_HIGH, FATAL_LOW, STEP_MINUTES, VERY_LOW
 from rsrl.envs.jit import Record, cached, inline
 
-_cached = partial(cached, uses=["envs/glucose/*.py"])
+_cached = partial(cached, uses=["backends/step.py", "envs/glucose/*.py"])
 
 MEAL = np.dtype([("minute", np.int64), ("grams", float), ("announced", float)], align=True)
 EPISODE = np.dtype(
