@@ -1,6 +1,6 @@
 import json
 import threading
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import gymnasium as gym
 import numpy as np
@@ -62,6 +62,30 @@ def test_shares_add_up_to_the_exact_failure_rate(copies):
     for values, truth in ((1, 1), (done.failed, Drift(5.5).failure_rate())):
         roots = np.bincount(done.roots, 2 * done.shares * values, count)
         assert abs(roots.mean() - truth) < 4 * roots.std() / np.sqrt(count) < 0.5 * truth
+
+
+@pytest.mark.parametrize("copies", [True, False])
+def test_originals_run_as_without_splitting_and_bias_no_share(copies):
+    simulator, count = Simulator(lambda: Drift(5.5), 1, None), 1500
+    simulator.copies, bound, roots = copies, bind(still, simulator, True), tapes(count)
+    rules, chosen = Rules(centre=np.zeros(1)), np.arange(0, count, 2)
+    splitter = replace(by_distance(0, 5.5, 0.25), originals=tuple(roots.seeds[chosen].tolist()))
+    done = simulator.split(*bound[:2], roots, rules, splitter).episodes
+    assert simulator.copies == copies
+
+    is_original = np.isin(done.roots, chosen) & ~done.branches.astype(bool)
+    originals, plain = done[is_original], simulator.run(*bound[:2], roots[chosen], rules)
+    assert np.array_equal(originals.roots, chosen)
+    for name in ("returns", "steps", "failed_at", "totals", "squares"):
+        assert np.array_equal(getattr(originals, name), getattr(plain, name)), name
+    assert 0 < np.count_nonzero(originals.shares) < len(chosen)
+    assert done.shares[~is_original].all()
+
+    for values, truth in ((1, 1), (done.failed, Drift(5.5).failure_rate())):
+        sums = np.bincount(done.roots, done.shares / splitter.first_share * values, count)
+        for group in (sums, sums[chosen]):
+            error = group.std() / np.sqrt(len(group))
+            assert abs(group.mean() - truth) < 4 * error < 0.7 * truth
 
 
 @pytest.mark.parametrize(
