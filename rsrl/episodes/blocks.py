@@ -14,7 +14,7 @@ from rsrl.draws.tape import Tapes
 from rsrl.episodes import lanes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import rollout
-from rsrl.episodes.splitting import Split, Splitter, Tree
+from rsrl.episodes.splitting import Split, Splitter, Tree, Twig
 from rsrl.episodes.stepping import Rules
 from rsrl.policies.base import Actor, BatchPolicy
 
@@ -78,7 +78,7 @@ def _in_lockstep(batch: BatchEnv, block: Block) -> Episodes:
 def _grow(batch: BatchEnv, block: Block, splitter: Splitter, allowance: float) -> Split:
     count = len(block.tapes)
     tree = Tree(splitter, block.tapes.seeds, batch.room if batch.branches else 0, allowance)
-    tree.twigs, parts = splitter.roots(block.tapes), []
+    tree.twigs, parts = [Twig(i, splitter.first_share, ()) for i in range(count)], []
     while tree.twigs:
         twigs, tree.twigs = tree.twigs[: batch.capacity], tree.twigs[batch.capacity :]
         roots = np.array([twig.root for twig in twigs])
