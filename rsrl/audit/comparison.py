@@ -152,7 +152,7 @@ def _run_both(audits: list[Audit], mixture: Mixture) -> tuple[PairedSample, list
         if cost is None and other.failed.any():
             cost = float(np.median(other.returns[other.failed]))
         counted = Count(int(own.failed[mask].sum()), int(mask.sum()))
-        doubted = bool(audits[i].search.unsteered)
+        doubted = bool(audits[i].unsteered)
         return WeightedSample(own, mixture.max_weight / effort, counted, steered, doubted, cost)
 
     return PairedSample(sample(0), sample(1), mask), tallies
@@ -162,7 +162,7 @@ def _warnings(audit: Audit, sample: WeightedSample, tally: Tally) -> tuple[str, 
     return (
         audit.repeat(tally.worst)
         + diagnostics.thin_tail(sample.cvar(audit.options.rho), audit.options.rho)
-        + diagnostics.of_the_rate(sample, audit.search.unsteered)
+        + diagnostics.of_the_rate(sample, audit.unsteered)
         + diagnostics.divergence(tally.diverged)
         + diagnostics.misjudged(audit.runner.simulator.rule, audit.monte_carlo.sorted()[0])
     )

@@ -97,6 +97,11 @@ class Audit:
         return plan
 
     @property
+    def unsteered(self) -> tuple[str, ...]:
+        """In words, the randomness that only the Monte Carlo episodes say anything about."""
+        return self.search.unsteered + (self.plan.missed if self.plan else ())
+
+    @property
     def room(self) -> int:
         """How many more episodes the estimate may run."""
         return self.runner.room - self.reserve
@@ -126,7 +131,7 @@ class Audit:
             others = rows.take(~rows.failed), tapes[~rows.failed[: len(tapes)]]
             failures, max_weight = self._trees, plan.splitting.max_weight
             rows, tapes = in_order([others, failures.sorted()])
-        max_weight, doubted = max_weight / failures.effort, bool(self.search.unsteered)
+        max_weight, doubted = max_weight / failures.effort, bool(self.unsteered)
         sample = WeightedSample(rows, max_weight, count, True, doubted, usual)
         top = sample.rate().interval[1]
         if _exceeds(count.hits / count.episodes, count.hits / count.episodes**2, top) or (
@@ -196,7 +201,7 @@ class Audit:
             return plan.mixture, int(count)
         # Splitting's cost is uncertain, so it nears the budget by degrees, and leaves the last.
         count = math.ceil(min(count, self.room / 3))
-        share = config.cautious_share if self.search.unsteered else config.monte_carlo_share
+        share = config.cautious_share if self.unsteered else config.monte_carlo_share
         behind = runner.monte_carlo + self.room - count < share * runner.episodes
         behind |= bool(plan.mixture.proposals) and 3 * self._whole.count < runner.calls
         if self._trees.effort and (behind or self.room < config.small_round * runner.episodes):

@@ -154,8 +154,7 @@ def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
 
     plan, backend = audit.plan, simulator.backend(runner.bound.policy)
     split = found.failures is not found.whole
-    whole = plan and (plan.splitting.roots if plan.splitting else plan.mixture)
-    sampling = "importance" if sample.steered and whole and whole.proposals else "plain"
+    sampling = "importance" if sample.steered and plan and plan.mixture.proposals else "plain"
     return Evaluation(
         value_at_risk=level,
         cvar=cvar.value,
@@ -226,7 +225,7 @@ def _warnings(audit: Audit, found: Findings, cvar: Estimate) -> tuple[str, ...]:
     )
     warnings = audit.warnings + simulator.warnings + diagnostics.thin_tail(cvar, audit.options.rho)
     warnings += diagnostics.contradicted(found.rival) or diagnostics.of_the_rate(
-        found.sample, audit.search.unsteered
+        found.sample, audit.unsteered
     )
     if precision and (width := relative_width(rate)) > precision:
         reached = f"only within {width:.0%}" if rate.value else "only from above"

@@ -20,7 +20,7 @@ class ShiftConfig:
 class ScreenConfig:
     """How scenarios are ranked, and how strongly the worst are preferred."""
 
-    rarest: float = 1e-3  # a rarer top would need a pool that costs more than the episodes
+    rarest: float = 5e-4  # a rarer top would need a pool that costs more than the episodes
     pool: int = 30  # scenarios in the top, in the pool that ranks the scores
     steepness: float = 1.25  # at 1, each halving of the pool gets as many episodes as the last
     penalty: float = 0.12  # on the network's weights, for each input
@@ -35,7 +35,6 @@ class SplitConfig:
     lead: float = 2.0  # by which a mixture must beat it, as a trial hides a mixture's worst weights
     trials: int = 4  # rounds, each of which also refines the levels
     looks: int = 200  # at the score in an episode; a look costs about a step
-    reset_steps: float = 4.0  # about what the reset of a Gymnasium environment costs
     horizons: float = 3.0  # the score's discount is 1 - horizons / steps: 0.997 at 1,000 steps
     states: int = 12_000  # to learn from, of each kind: before a failure, and safe
     penalty: float = 10.0  # on the network's weights

@@ -15,6 +15,9 @@ from rsrl.sampling.space import Batch
 from rsrl.sampling.splitting import Splitting, prepare_splitting
 
 MONTE_CARLO, SPLITTING = "plain sampling", "splitting"
+NOISE_CHECK = "noise check"
+STEP_NOISE = "the noise of the steps, which causes failures when it is louder"
+Trial = tuple[Batch, Mixture]
 
 
 class Plan(NamedTuple):
@@ -23,11 +26,13 @@ class Plan(NamedTuple):
     Attributes:
         mixture: draws whole episodes. Beside splitting, it gives those that do not fail.
         variance: the failure rate's relative variance in one episode, as a trial showed it.
+        missed: in words, randomness that is known to cause failures and that it does not steer.
     """
 
     mixture: Mixture
     splitting: Splitting | None = None
     variance: float = math.inf
+    missed: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -52,63 +57,61 @@ def choose(search: Search, weighted: bool, splitting: bool | None, hurried: bool
     noisy = space.taped and (space.width > 0 or not runner.bound.rules.deterministic)
     if splitting and not noisy:
         raise InputError(f"splitting cannot apply: {NOTHING_TO_SPLIT}")
-    trial = None
+    trial, missed = None, ()
     if search.state.targets:
         search.explore()
         trial = search.trials() if weighted else None
-    plan = _best_mixture(search, *trial) if trial else Plan(search.monte_carlo)
-    # A trial with few failures has seen few of a mixture's heavy weights.
-    seen = effective_size(trial[0].weights * trial[0].episodes.failed) if trial else 0
-    doubt = 1 + config.shifts.enough / 2 / max(seen, 1)
-    promising = (
-        splitting is None
-        and noisy
-        and FAILURES in search.state.targets
-        and plan.variance * doubt > config.split.tried_from
-        and runner.episodes >= config.split.fewest_episodes
-        and SPLITTING not in config.without
-        and search.affords(config.round)
-    )
-    if splitting or promising:
+    with search.venturing():
+        if trial and NOISE_CHECK not in config.without and search.misses_step_noise(*trial):
+            missed = (STEP_NOISE,)
+    plan = _best_mixture(search, trial, missed)
+    if splitting or (splitting is None and noisy and _splitting_may_pay(search, plan, trial)):
         with search.venturing():
-            if found := _split_trial(search, plan, trial and trial[0], bool(splitting), weighted):
+            if found := _split_trial(search, plan, trial and trial[0], bool(splitting)):
                 return found
-        plan = _best_mixture(search, *trial) if trial else plan  # less of the budget is left now
+        plan = _best_mixture(search, trial, missed)  # as less of the budget is left now
     return plan
 
 
-def monte_carlo_share(search: Search) -> float:
-    """Of the episodes that are left, so that Monte Carlo has its share of the whole budget."""
+def _splitting_may_pay(search: Search, rival: Plan, trial: Trial | None) -> bool:
     runner, config = search.runner, search.config
-    owed = config.monte_carlo_share * runner.episodes - runner.monte_carlo
-    share = np.clip(owed / max(runner.room, 1), config.monte_carlo_share, config.cautious_share)
-    return config.cautious_share if search.unsteered else float(share)
+    if FAILURES not in search.state.targets or SPLITTING in config.without:
+        return False
+    # A trial with few failures has seen few of a mixture's heavy weights.
+    doubt = 1 + config.shifts.enough / 2 / max(trial[0].effective_failures if trial else 0, 1)
+    wanted = bool(rival.missed) or rival.variance * doubt > config.split.tried_from
+    return (
+        wanted and runner.episodes >= config.split.fewest_episodes and search.affords(config.round)
+    )
 
 
-def _best_mixture(search: Search, trial: Batch, tried: Mixture) -> Plan:
+def _best_mixture(search: Search, trial: Trial | None, missed: tuple[str, ...]) -> Plan:
     """The refitted proposals, in the shares that would have been best in the trial."""
-    state, config = search.state, search.config
-    rate, total = search.variances(trial, tried)
-    share = monte_carlo_share(search)
+    if trial is None:
+        return Plan(search.monte_carlo)
+    state, config, runner = search.state, search.config, search.runner
+    rate, total = search.variances(*trial)
+    owed = (config.monte_carlo_share * runner.episodes - runner.monte_carlo) / max(runner.room, 1)
+    share = float(np.clip(owed, config.monte_carlo_share, config.cautious_share))
     odds = total.best_odds(share)
     helps = rate.under(1, odds) > config.worthwhile * rate.under(share, odds)
-    if not helps and search.runner.simulator.rule.can_fail and state.rho >= config.deep_rho:
-        share = config.cautious_share  # the tail may not gain at the cost of the failure rate
+    # A usual tail may not gain at the cost of the failure rate.
+    neglected = not helps and runner.simulator.rule.can_fail and state.rho >= config.deep_rho
+    if neglected or missed or search.unsteered:
+        share = config.cautious_share
     if total.under(1, odds) <= config.worthwhile * total.under(share, odds):
         return Plan(search.monte_carlo, variance=rate.under(1, odds) or math.inf)
-    proposals = {role: state.proposals[role] for role in tried.proposals}
+    proposals = {role: state.proposals[role] for role in trial[1].proposals}
     mixture = Mixture.of(state.space, proposals, share, odds)
-    return Plan(mixture, variance=rate.under(share, odds) or math.inf)
+    return Plan(mixture, variance=rate.under(share, odds) or math.inf, missed=missed)
 
 
-def _split_trial(
-    search: Search, rival: Plan, trial: Batch | None, insist: bool, weighted: bool
-) -> Plan | None:
+def _split_trial(search: Search, rival: Plan, trial: Batch | None, insist: bool) -> Plan | None:
     """A plan with splitting, unless it finds nothing or the rival looks clearly better.
 
     A sampler that misses failures looks precise, so each is judged on what both have found.
     """
-    if (splitting := prepare_splitting(search, insist, weighted)) is None:
+    if (splitting := prepare_splitting(search, insist)) is None:
         return None
     runner, config, found, start = search.runner, search.config, list[Batch](), 0
     for turn in range(config.split.trials):

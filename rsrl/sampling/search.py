@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from rsrl.core.checks import Array
+from rsrl.draws.tape import Tapes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.risk.sample import effective_size
 from rsrl.sampling.adaptation import (
@@ -67,6 +68,11 @@ class Search:
         met = {*self.state.space.sources.unsteered, *self._unsteered}
         return (*sorted(met), *self.runner.policy_noise)
 
+    @property
+    def loudest(self) -> Batch:
+        """Of the rounds that only scaled the noise, the one with the highest failure rate."""
+        return max(self.state.batches, key=lambda batch: batch.rate * batch.monte_carlo.all())
+
     def note_sources(self, done: Episodes) -> None:
         """Learn of what cannot be steered, which any episode may be the first to meet."""
         self._unsteered |= done.census.unsteered
@@ -123,21 +129,25 @@ class Search:
         """Run the proposals side by side and refit them, until they have found their targets.
 
         Returns:
-            The last round, and the mixture that drew it.
+            The round that met the most effective failures, and the mixture that drew it. One heavy
+            failure can make a good mixture look useless, so that is not always the last round.
         """
-        last, seen = None, 0.0
+        config, trials, seen = self.config, list[tuple[Batch, Mixture]](), [0.0]
         with self.venturing():
-            while self.state.proposals and (not last or self.affords(self.config.round)):
-                mixture = self._next_trial(*last) if last else self.mixed(self.state.proposals)
-                trial = self.run(mixture, self.config.round)
-                self.state = adapt(self.state, self.config, self.runner.rng)
-                before, seen = seen, effective_size(trial.weights * trial.episodes.failed)
-                closing_in = 2 * before < seen < INTERVALS.fewest
-                again = not last or closing_in or self._short_of_tail(trial)
-                last = trial, mixture
-                if not again:
+            while self.state.proposals and (not trials or self.affords(config.round)):
+                mixture = (
+                    self._next_trial(*trials[-1]) if trials else self.mixed(self.state.proposals)
+                )
+                trial = self.run(mixture, config.round)
+                self.state = adapt(self.state, config, self.runner.rng)
+                trials.append((trial, mixture))
+                seen.append(trial.effective_failures)
+                closing_in = 2 * seen[-2] < seen[-1] < INTERVALS.fewest
+                if len(trials) > 1 and not closing_in and not self._short_of_tail(trial):
                     break
-            return last
+            deep = self.state.rho < config.deep_rho
+            candidates = trials[-1:] if deep else trials[::-1]
+            return max(candidates, key=lambda x: x[0].effective_failures, default=None)
         return None
 
     def mixed(self, proposals: Mapping[Role, Proposal], monte_carlo: float = 0.0) -> Mixture:
@@ -177,6 +187,30 @@ class Search:
             note = f"the search left off where extreme draws raised {error}"
             if note not in self.notes:
                 self.notes.append(note)
+
+    def misses_step_noise(self, trial: Batch, tried: Mixture) -> bool:
+        """Whether the loud failures need the noise of the steps, and yet no proposal moves it.
+
+        Then the search has settled on a scenario that is easy to force, and has lost a kind of
+        failure that may be far likelier.
+        """
+        loudest, failed = self.loudest, trial.episodes.failed
+        if loudest.scale == 1 or not self.state.space.width or not failed.any():
+            return False
+        tapes, steps = trial.tapes[failed], trial.episodes.steps[failed]
+        before = np.full(len(steps), self.state.space.first_row - 1)
+        with_noise, without = (tried.ratios(tapes, x) + 1e-300 for x in (steps, before))
+        # The evidence, in nats, that the noise of these failures leans the way of some proposal.
+        if np.average(np.log(with_noise / without), 0, trial.weights[failed]).max() > 0.5:
+            return False
+        loud = [
+            x.tapes[x.episodes.failed] for x in self.state.at(loudest.scale) if x.monte_carlo.all()
+        ]
+        again = Tapes.join(loud)[: self.size(self.config.small_round / 2)].under(
+            self.state.space.sources
+        )
+        quiet = replace(again, scenarios=loudest.scale * again.scenarios)
+        return bool(self.runner.run(quiet, steered=True).failed.mean() < 0.5)
 
     def variances(self, trial: Batch, tried: Mixture) -> tuple[Variance, Variance]:
         """The failure rate's relative variance by a trial; and that with the tail's added."""

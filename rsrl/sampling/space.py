@@ -12,6 +12,7 @@ from rsrl.draws.sources import Sources
 from rsrl.draws.tape import ADDRESSED, Tapes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.simulator import SEEDS
+from rsrl.risk.sample import effective_size
 from rsrl.sampling.config import LIMITS
 
 
@@ -126,6 +127,10 @@ class Batch(NamedTuple):
     @property
     def rate(self) -> float:
         return float(self.weights @ self.episodes.failed / self.effort)
+
+    @property
+    def effective_failures(self) -> float:
+        return effective_size(self.weights * self.episodes.failed)
 
     def monte_carlo_part(self) -> "Batch":
         rows, ones = self.monte_carlo, np.ones(self.monte_carlo.sum())
