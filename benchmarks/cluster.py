@@ -21,9 +21,9 @@ import numpy as np
 from distributed import LocalCluster
 
 import rsrl
-from rsrl.audit.course import LARGEST_ROUND
-from rsrl.sampling.runner import Runner
 from rsrl.core.executor import DaskExecutor
+from rsrl.sampling.config import LIMITS
+from rsrl.sampling.runner import Runner
 
 CALLS, EPISODES, ROUNDS = (20, 100, 1) if "--quick" in sys.argv else (500, 600, 3)
 SHARES = 4, 64  # blocks to a piece of work, as on 2 workers and on 32
@@ -86,7 +86,7 @@ if __name__ == "__main__":
     print(f"an empty call: {1e3 * empty:.1f} ms")
     print(f"each further block: {1e3 * block:.1f} ms")
     # Many workers get a whole round at a time, two blocks each: it takes work / n + 2 n block.
-    work = here.seconds / EPISODES * LARGEST_ROUND
+    work = here.seconds / EPISODES * LIMITS.round_episodes
     best = math.sqrt(work / (2 * block))
-    print(f"a round of {LARGEST_ROUND:,} episodes on one core: {work:.0f} s")
+    print(f"a round of {LIMITS.round_episodes:,} episodes on one core: {work:.0f} s")
     print(f"fastest on {best:.0f} workers, at {best / 2:.0f} times one")

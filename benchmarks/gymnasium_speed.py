@@ -23,7 +23,7 @@ import gymnasium as gym
 import numpy as np
 
 import rsrl
-from rsrl.audit.course import FEWEST_TO_ADAPT
+from rsrl.sampling.config import SearchConfig
 
 POLLED_STEPS = 2000  # between two looks at the line, which then cost the bare loop nothing
 CART, PENDULUM = "CartPole-v1", "Pendulum-v1"
@@ -131,9 +131,11 @@ def loop() -> None:
 
 
 def steered() -> None:
-    audit(topple, CART, FEWEST_TO_ADAPT, steered=True)  # it imports scikit-learn
+    audit(topple, CART, SearchConfig.fewest_episodes, steered=True)  # it imports scikit-learn
     for title, (policy, env, episodes) in FUNCTIONS.items():
-        work = partial(audit, policy, env, max(episodes, FEWEST_TO_ADAPT), steered=True)
+        work = partial(
+            audit, policy, env, max(episodes, SearchConfig.fewest_episodes), steered=True
+        )
         beside_bare_loop(f"{title}, steered", work, policy, env)
 
 

@@ -5,9 +5,9 @@ import csv
 import numpy as np
 from matplotlib.ticker import FuncFormatter
 
-from rsrl.sampling.intervals import binomial_interval
 from rsrl.core.wording import number
 from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
+from rsrl.sampling.intervals import binomial_interval
 
 GAITS = "hopper", "walker", "half-cheetah"
 COLUMNS = (

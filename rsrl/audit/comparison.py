@@ -8,7 +8,7 @@ import numpy as np
 from rsrl.audit import diagnostics
 from rsrl.audit.course import Audit, Options
 from rsrl.backends.choice import EnvLike
-from rsrl.core.checks import Seed, check_rho, make_rng
+from rsrl.core.checks import Array, Seed, check_rho, make_rng
 from rsrl.core.display import Displayed, Table, number, span
 from rsrl.core.limits import check_episodes
 from rsrl.envs.failure import Failure
@@ -103,8 +103,10 @@ def compare(
         except ExtremeDraws:
             pairs, tallies = _run_both(audits, Mixture.of(mixture.space))
         warnings += audits[0].warnings + simulator.warnings
-        for name, *own in zip(("first", "second"), audits, pairs[:2], tallies, strict=True):
-            warnings += tuple(f"{name} policy: {text}" for text in _warnings(*own))
+        for name, own in zip(
+            ("first", "second"), map(_warnings, audits, pairs[:2], tallies), strict=True
+        ):
+            warnings += tuple(f"{name} policy: {text}" for text in own)
     return Comparison(
         _difference(*(sample.mean() for sample in (*pairs[:2], pairs))),
         _difference(*(sample.cvar(rho) for sample in (*pairs[:2], pairs))),
@@ -124,7 +126,7 @@ def _difference(first: Estimate, second: Estimate, change: Estimate) -> Differen
 def _run_both(audits: list[Audit], mixture: Mixture) -> tuple[PairedSample, list[Tally]]:
     """Spend what is left of both budgets on the same tapes."""
     rng, steered = audits[0].runner.rng, bool(mixture.proposals)
-    tallies, masks = [Tally(x) for x in rng.spawn(2)], []
+    tallies, masks = [Tally(x) for x in rng.spawn(2)], list[Array]()
     rows: list[list[Rows]] = [[], []]
     while (room := min(audit.room for audit in audits)) > 0 or not masks:
         # Steered episodes may last longer than others, so the budget is neared by halves.

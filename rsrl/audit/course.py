@@ -225,7 +225,7 @@ def relative_width(rate: Estimate) -> float:
 
 def _shows_more(batch: Batch, top: float) -> bool:
     hits = batch.weights[batch.episodes.failed] / batch.effort
-    return _exceeds(hits.sum(), hits @ hits, top)
+    return _exceeds(hits.sum(), float(hits @ hits), top)
 
 
 def _exceeds(rate: float, variance: float, top: float) -> bool:

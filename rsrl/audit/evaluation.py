@@ -89,7 +89,7 @@ def evaluate(
         if show:
             runner.on_piece = lambda: show(*audit.status())
         audit.run()
-        return _result(audit, warnings)
+        return summarise(audit, warnings)
 
 
 def _check_options(
@@ -115,7 +115,8 @@ def _check_options(
         )
 
 
-def _result(audit: Audit, warnings: tuple[str, ...]) -> Evaluation:
+def summarise(audit: Audit, warnings: tuple[str, ...] = ()) -> Evaluation:
+    """The figures of an audit that has run, with its records and its explanation."""
     runner, rho, found = audit.runner, audit.options.rho, audit.findings()
     simulator, sample, deterministic = (
         runner.simulator,

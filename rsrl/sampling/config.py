@@ -59,6 +59,7 @@ class SearchConfig:
     cautious_share: float = 0.8  # of the final episodes, where the rate's top must be the bound
 
     common_rate: float = 0.05  # failures this common need no steering, and give a fit enough
+    countable: float = 15.0  # failures in the whole budget, from which counting them does well
     noise_step: float = 1.45  # the ratio of one noise scale to the next
     loudest: float = 8.0
 

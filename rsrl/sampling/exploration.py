@@ -23,7 +23,7 @@ class SingleDraws:
     """One draw, at a random step if it is noise, comes from far out in one of its tails.
 
     Attributes:
-        tails: the masses of those tails, each a tenth of the last.
+        tails: the masses of those tails, two to each power of ten.
         odds: the chance of each column, side and tail. The scenario's columns come first.
     """
 
@@ -34,7 +34,7 @@ class SingleDraws:
     @classmethod
     def uniform(cls, space: Space, config: ShiftConfig) -> Self:
         """Every source is as likely as another, however often it draws."""
-        tails, groups = 10.0 ** -np.arange(2, config.deepest + 1), _groups(space)
+        tails, groups = np.logspace(-1, -config.deepest, 2 * config.deepest - 1), _groups(space)
         odds = np.ones((len(groups), 2, len(tails))) / np.bincount(groups)[groups, None, None]
         return cls(space, tails, odds / odds.sum())
 
@@ -55,7 +55,8 @@ class SingleDraws:
         pooled = np.zeros((groups.max() + 1, *odds.shape[1:]))
         np.add.at(pooled, groups, odds)
         odds = (odds + (pooled / np.bincount(groups)[:, None, None])[groups]) / 2
-        odds[..., :-1] += config.exploring * odds[..., 1:]
+        for depth in reversed(range(len(start.tails) - 1)):
+            odds[..., depth] += 2 * config.exploring * odds[..., depth + 1]
         odds = (1 - config.exploring) * odds / odds.sum() + config.exploring * start.odds
         return replace(start, odds=odds)
 

@@ -8,7 +8,7 @@ import numpy as np
 from rsrl.core.checks import InputError
 from rsrl.episodes.probes import NOTHING_TO_SPLIT
 from rsrl.risk.sample import effective_size
-from rsrl.sampling.adaptation import FAILURES
+from rsrl.sampling.adaptation import FAILURES, TAIL
 from rsrl.sampling.mixture import Mixture
 from rsrl.sampling.search import Search
 from rsrl.sampling.space import Batch
@@ -57,7 +57,7 @@ def choose(search: Search, weighted: bool, splitting: bool | None, hurried: bool
     noisy = space.taped and (space.width > 0 or not runner.bound.rules.deterministic)
     if splitting and not noisy:
         raise InputError(f"splitting cannot apply: {NOTHING_TO_SPLIT}")
-    trial, missed = None, ()
+    trial, missed = None, tuple[str, ...]()
     if search.state.targets:
         search.explore()
         trial = search.trials() if weighted else None
@@ -75,7 +75,7 @@ def choose(search: Search, weighted: bool, splitting: bool | None, hurried: bool
 
 def _splitting_may_pay(search: Search, rival: Plan, trial: Trial | None) -> bool:
     runner, config = search.runner, search.config
-    if FAILURES not in search.state.targets or SPLITTING in config.without:
+    if FAILURES not in search.state.targets or SPLITTING in config.without or search.countable():
         return False
     # A trial with few failures has seen few of a mixture's heavy weights.
     doubt = 1 + config.shifts.enough / 2 / max(trial[0].effective_failures if trial else 0, 1)
@@ -94,20 +94,26 @@ def _best_mixture(search: Search, trial: Trial | None, missed: tuple[str, ...]) 
     owed = (config.monte_carlo_share * runner.episodes - runner.monte_carlo) / max(runner.room, 1)
     share = float(np.clip(owed, config.monte_carlo_share, config.cautious_share))
     odds = total.best_odds(share)
+    counting = Plan(search.monte_carlo, variance=rate.under(1, odds) or math.inf)
+
     helps = rate.under(1, odds) > config.worthwhile * rate.under(share, odds)
-    # A usual tail may not gain at the cost of the failure rate.
+    if search.countable():  # then a gain that rests on a few failures is not worth the risk
+        helps &= trial[0].effective_failures >= config.fewest_to_fit
+    # Unless the tail is deep, it may not gain at the cost of the failure rate.
     neglected = not helps and runner.simulator.rule.can_fail and state.rho >= config.deep_rho
+    if neglected and (search.countable() or TAIL not in state.targets):
+        return counting
     if neglected or missed or search.unsteered:
         share = config.cautious_share
     if total.under(1, odds) <= config.worthwhile * total.under(share, odds):
-        return Plan(search.monte_carlo, variance=rate.under(1, odds) or math.inf)
+        return counting
     proposals = {role: state.proposals[role] for role in trial[1].proposals}
     mixture = Mixture.of(state.space, proposals, share, odds)
     return Plan(mixture, variance=rate.under(share, odds) or math.inf, missed=missed)
 
 
 def _split_trial(search: Search, rival: Plan, trial: Batch | None, insist: bool) -> Plan | None:
-    """A plan with splitting, unless it finds nothing or the rival looks clearly better.
+    """A plan with splitting, unless it finds no failures, or plenty, or loses to the rival.
 
     A sampler that misses failures looks precise, so each is judged on what both have found.
     """
@@ -125,7 +131,7 @@ def _split_trial(search: Search, rival: Plan, trial: Batch | None, insist: bool)
     plan = Plan(rival.mixture if deep else search.monte_carlo, splitting)
     if insist:
         return plan
-    if not len(masses):
+    if not len(masses) or masses.sum() * runner.episodes > 2 * config.countable:
         return None
     rate = max(trial.rate if trial else 0.0, masses.sum())
     own = (runner.calls - start) / effective_size(masses) * rate / masses.sum()

@@ -52,7 +52,8 @@ class Screen:
         return cls(dim, model, scores, chances, float(chances @ counts / len(pool)))
 
     def draw(self, space: Space, expected: float, rng: np.random.Generator) -> Tapes:
-        pool, kept = rounded(expected / self.mean_chance, rng), [np.zeros((0, self.dim))]
+        pool = rounded(expected / self.mean_chance, rng)
+        kept: list[Array] = [np.zeros((0, self.dim))]
         for first in range(0, pool, step := LIMITS.values // self.dim + 1):
             scenarios = rng.standard_normal((min(step, pool - first), self.dim), np.float32)
             kept.append(scenarios[rng.random(len(scenarios)) < self._chances(scenarios)])

@@ -73,6 +73,12 @@ class Search:
         """Of the rounds that only scaled the noise, the one with the highest failure rate."""
         return max(self.state.batches, key=lambda batch: batch.rate * batch.monte_carlo.all())
 
+    def countable(self) -> bool:
+        """Whether Monte Carlo would meet enough failures in the budget to measure their rate."""
+        batches = self.state.at(1.0)
+        hits = sum(np.minimum(x.weights, 2) @ x.episodes.failed for x in batches)  # robust to one
+        return hits / sum(x.effort for x in batches) * self.runner.episodes >= self.config.countable
+
     def note_sources(self, done: Episodes) -> None:
         """Learn of what cannot be steered, which any episode may be the first to meet."""
         self._unsteered |= done.census.unsteered
@@ -92,7 +98,7 @@ class Search:
             hurried: the audit may stop long before its budget.
         """
         config, runner, rho = self.config, self.runner, self.state.rho
-        budget = min(runner.episodes, config.usual_budget if hurried else 10 * LIMITS.rows)
+        budget: float = min(runner.episodes, config.usual_budget if hurried else 10 * LIMITS.rows)
         self._unit = min(math.sqrt(config.usual_budget * budget), budget)
         self.run(self.monte_carlo, config.small_round)  # which tells the length and the speed
         budget = min(budget, max(runner.speed * runner.seconds, config.fewest_episodes))

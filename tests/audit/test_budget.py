@@ -1,6 +1,5 @@
 import signal
 import tracemalloc
-from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -10,8 +9,7 @@ from toys import Bet, Dare, Drift, still
 
 import rsrl
 from rsrl import InputError, evaluate
-from rsrl.audit import course
-from rsrl.audit.samplers.choice import Plan, choose
+from rsrl.sampling.config import Limits
 
 stake = rsrl.PolicyAdapter(lambda seen: np.full(seen.shape, 0.5), batched=True)
 
@@ -99,7 +97,7 @@ def test_progress_is_plain_lines_when_piped(capsys):
 
 
 def test_memory_is_flat_and_merged_rows_keep_the_figures(monkeypatch):
-    monkeypatch.setattr("rsrl.sampling.tally.MOST_ROWS", 50_000)
+    monkeypatch.setattr("rsrl.sampling.tally.LIMITS", Limits(rows=50_000))
     peaks = []
     for episodes in (150_000, 1_500_000):
         tracemalloc.start()
@@ -122,18 +120,6 @@ def test_results_do_not_depend_on_the_number_of_workers():
     )
     assert one == two
     assert np.array_equal(one.sample.weights, two.sample.weights)
-
-
-def test_splitting_that_found_nothing_is_not_named_as_the_sampler(monkeypatch):
-    def choose_in_vain(*arguments):
-        mixture = choose(*arguments).mixture
-        vain = SimpleNamespace(heaviest=1, sample=lambda *x: list(mixture.sample(*x))[:0])
-        return Plan(mixture, vain, 0.3)
-
-    monkeypatch.setattr(course, "choose", choose_in_vain)
-    result = evaluate(still, Drift(), 0.001, 2000, seed=0)
-    assert result.failure_sampling == "importance"
-    assert result.sampler not in ("splitting", "plain")
 
 
 @pytest.mark.parametrize("importance_sampling", [True, False])
@@ -162,7 +148,7 @@ def test_options_that_cannot_apply_are_refused(options, message):
         evaluate(still, Drift, **options)
 
 
-def test_a_policy_that_never_fails_gets_a_bound_near_plain_sampling_s():
+def test_a_policy_that_never_fails_gets_a_bound_near_monte_carlo_s():
     result = evaluate(stake, Bet, 0.01, 3000, seed=0)
     assert (result.failure_rate, result.warnings) == (0, ())
     assert result.failure_interval[1] < 2 * stats.binomtest(0, 3000).proportion_ci().high

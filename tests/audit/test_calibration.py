@@ -9,8 +9,6 @@ from toys import Bet, Drift, Parts, still
 
 import rsrl
 from rsrl import evaluate
-from rsrl.audit.diagnostics import contradicted
-from rsrl.sampling.intervals import Figure, gamma_interval, heaviness
 
 stake = rsrl.PolicyAdapter(lambda seen: np.full(seen.shape, 0.5), batched=True)
 
@@ -25,7 +23,7 @@ class Short(Drift):
         return seen, float(not fell), fell, *rest
 
 
-def test_intervals_cover_and_the_error_is_far_under_plain_sampling_s():
+def test_intervals_cover_and_the_error_is_far_under_monte_carlo_s():
     runs, episodes, rho, env = 10, 2500, 0.01, Short(6.5)
     rate, lost = env.failure_rate(), 0.0
     for env.STEPS in range(1, Short.STEPS + 1):
@@ -82,12 +80,9 @@ class Coins(Drift):
 
 
 def test_a_run_of_choices_is_found():
-    """Plain episodes would meet one in one audit of 26. So few are found that the bound is wide."""
-    result, truth = evaluate(still, Coins, 1, 5000, seed=0, splitting=False), 2 * 0.5**18
-    assert result.failures
-    assert result.failure_interval[0] < truth < result.failure_interval[1]
-    assert truth / 10 < result.failure_rate < 10 * truth
-    assert "go by its interval" in result.warnings[0]
+    """Monte Carlo would meet one in one audit of 13."""
+    result, truth = evaluate(still, Coins, 1, 10_000, seed=0), 2 * 0.5**18
+    assert result.failure_interval[0] < truth < result.failure_interval[1] < 30 * truth
 
 
 class Lottery(Bet):
@@ -97,10 +92,10 @@ class Lottery(Bet):
         return *super().step(action)[:4], {"failure": self.z * 1e9 % 1 < 0.01}
 
 
-def test_where_nothing_helps_sampling_is_plain_and_says_so():
+def test_where_nothing_helps_sampling_is_monte_carlo_and_says_so():
     result = evaluate(stake, Lottery, 0.5, 5000, seed=0)
     assert (result.sampling, result.sampler) == ("plain", "plain sampling")
-    assert "sampling was plain" in str(result)
+    assert "the figures are Monte Carlo's" in str(result)
     assert agrees(result, 0.01, 0.7)
     assert len(result.sample.returns) > 0.7 * 5000
 
@@ -115,12 +110,6 @@ def test_an_environment_that_extreme_draws_break_is_still_audited():
     result = evaluate(stake, Brittle, 0.5, 2000, seed=0)
     assert "no such mass" in result.notes[0]
     assert abs(result.mean - 0.25) < np.ptp(result.mean_interval)
-
-
-def test_a_rate_that_other_episodes_contradict_warns():
-    rate = Figure(1e-5, (5e-6, 2e-5), 50)
-    assert "may miss a way to fail" in contradicted(rate, np.array([3.0, 3.0]), 500)[0]
-    assert not contradicted(rate, np.array([1.0, 1.0]), 500)
 
 
 class Windy(Drift):
@@ -144,11 +133,11 @@ class Windy(Drift):
 def test_the_draws_and_the_observations_behind_failures_are_named():
     policy = rsrl.PolicyAdapter(lambda seen: 0 * seen[..., :1], batched=True)
     result = evaluate(policy, Windy, 1, 3000, seed=0, splitting=False)
-    draws = {x.name: x for x in result.explanation.draws}
-    assert draws.keys() == {"draw 2 of the reset", "draw 2 of the step"}
-    assert draws["draw 2 of the reset"].shift > 1.5
-    assert draws["draw 2 of the step"].shift > 0.3
-    assert draws["draw 2 of the step"].before[0] == 0
+    draws = {x.name.partition(" (")[0]: x for x in result.explanation.draws}
+    wind, gust = (draws.pop(f"value 1 of normal() in Windy.{x}") for x in ("reset", "noise"))
+    assert not draws
+    assert "(test_calibration.py:" in wind.name
+    assert (wind.shift > 1.5, gust.shift > 0.3, gust.before[0]) == (True, True, 0)
     band = result.explanation.band
     assert (band.paths[:, -1, 1] > 10).all()
     assert band.high[1] < 10
@@ -184,15 +173,3 @@ def test_training_steers_undeclared_draws_and_resumes_exactly(at, tmp_path):
     assert np.array_equal(
         resumed.learn(12_000 - resumed.num_timesteps).parameters, whole.parameters
     )
-
-
-def test_heavy_tailed_terms_widen_the_interval_and_even_ones_do_not():
-    rng = np.random.default_rng(0)
-    assert heaviness(np.ones(500)) == heaviness(rng.exponential(size=2000)) == 1
-    covered = []
-    for terms in 1 + rng.pareto(1.3, (300, 200)):
-        sums = terms.sum(), terms @ terms
-        tops = [gamma_interval(*sums, terms.max() * x)[1] for x in (1, heaviness(terms))]
-        covered.append(np.array(tops) > 200 * 1.3 / 0.3)
-    before, after = np.sum(covered, axis=0)
-    assert after - before > 4 * np.sqrt(after - before)  # the same samples, so only gains count

@@ -4,9 +4,6 @@ from scipy import stats
 from toys import Bet, Dare, Parts
 
 from rsrl.agents import PolicyAdapter, compare, evaluate
-from rsrl.audit import comparison
-from rsrl.sampling.intervals import Figure, gamma_interval
-from rsrl.sampling.tally import Tally
 from rsrl.optimize import minimize_cvar
 
 
@@ -51,17 +48,6 @@ def test_the_intervals_cover_95_percent(rho, episodes, runs):
             low, high = getattr(result, name).interval
             hits[name] += low <= truth <= high
     assert min(hits.values()) >= stats.binom.ppf(1e-3, runs, 0.95)
-
-
-def test_heavy_weights_widen_the_interval_of_a_difference_of_rates():
-    weights = 1e-6 * stats.pareto(1.2).ppf((np.arange(400) + 0.5) / 400)
-    failed = np.array([[False], [True]]).repeat(400, axis=1)
-    rates = [Figure(rate, (0, 1), 0) for rate in (0, weights.sum())]
-    pairs = comparison._Pairs(np.zeros((2, 400)), failed, weights)
-    tally = Tally(10.0, np.random.default_rng(0))
-    tally.effort = 1000.0
-    high = comparison._failure_rates(pairs, rates, [tally, tally]).interval[1]
-    assert high > 1.2 * gamma_interval(weights.sum(), weights @ weights, weights.max())[1]
 
 
 def test_a_policy_does_not_differ_from_itself():

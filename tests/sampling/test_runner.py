@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from rsrl.audit import runner
-from rsrl.audit.course import LARGEST_ROUND
 from rsrl.draws.tape import Tapes
 from rsrl.episodes.binding import bind
 from rsrl.episodes.simulator import Simulator
+from rsrl.sampling import runner
+from rsrl.sampling.config import LIMITS
 
 EPISODE, BLOCK = 0.05, 0.01  # seconds: a worker's for the one, and the scheduler's for the other
 
@@ -17,7 +17,7 @@ EPISODE, BLOCK = 0.05, 0.01  # seconds: a worker's for the one, and the schedule
 @pytest.mark.parametrize("workers", [2, 16, 128])
 def test_a_round_takes_little_longer_than_if_it_were_sent_whole(workers, monkeypatch):
     clock, simulator = [0.0], Simulator("Blackjack-v1", 1, None)
-    tapes = Tapes.of(np.zeros((LARGEST_ROUND, 0)), np.arange(LARGEST_ROUND))
+    tapes = Tapes.of(np.zeros((LIMITS.round_episodes, 0)), np.arange(LIMITS.round_episodes))
     one = bind(lambda _: 0, simulator, True).run(simulator, tapes[:1])
     one.steps[:] = 1000
 
@@ -35,5 +35,5 @@ def test_a_round_takes_little_longer_than_if_it_were_sent_whole(workers, monkeyp
     own = runner.Runner(simulator, SimpleNamespace(run=run), np.random.default_rng(0), 10**5)
     own.run(tapes)  # which finds the speed
     began, done = clock[0], own.run(tapes)
-    assert clock[0] - began < 1.2 * seconds(LARGEST_ROUND)
+    assert clock[0] - began < 1.2 * seconds(LIMITS.round_episodes)
     np.testing.assert_array_equal(done.returns, tapes.seeds)
