@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 
 from rsrl.audit.course import Audit, Options
-from rsrl.audit.evaluation import summarise
+from rsrl.audit.results import summarise
 from rsrl.episodes.binding import bind
 from rsrl.episodes.simulator import Simulator
 from rsrl.sampling import adaptation, plan, search, weighted

@@ -5,22 +5,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rsrl.audit.diagnostics import unrepeated
+from rsrl.audit.findings import Findings
 from rsrl.core.checks import InputError
 from rsrl.core.interrupts import Interrupts
 from rsrl.draws.sources import Sources
-from rsrl.draws.tape import Tapes
 from rsrl.episodes.probes import ELSEWHERE, probe_sources
 from rsrl.sampling.adaptation import SearchState
 from rsrl.sampling.blame import ExtremeDraws
-from rsrl.sampling.config import INTERVALS, LIMITS, SearchConfig
-from rsrl.sampling.intervals import Estimate, gamma_interval
+from rsrl.sampling.config import LIMITS, SearchConfig
+from rsrl.sampling.intervals import Estimate
 from rsrl.sampling.mixture import Mixture, Sampler
 from rsrl.sampling.plan import Plan, choose
 from rsrl.sampling.runner import OutOfTime, Runner
 from rsrl.sampling.search import Search
 from rsrl.sampling.space import Batch, Space
-from rsrl.sampling.tally import Kept, Tally, in_order
-from rsrl.sampling.weighted import Count, WeightedSample
+from rsrl.sampling.tally import Kept, Tally
 
 
 class Options(NamedTuple):
@@ -35,22 +34,6 @@ class Options(NamedTuple):
     def searches(self, episodes: int) -> bool:
         enough = episodes >= self.config.fewest_episodes
         return bool(self.splitting) or (self.importance_sampling and enough)
-
-
-class Findings(NamedTuple):
-    """The sample that an audit's figures come from.
-
-    Attributes:
-        tapes: those of the sample's first rows, without their steering.
-        whole, failures: the tallies of the episodes that do not fail, and of those that do.
-        rival: a higher failure rate that other episodes of the audit showed; else 0.
-    """
-
-    sample: WeightedSample
-    tapes: Tapes
-    whole: Tally
-    failures: Tally
-    rival: float = 0.0
 
 
 class Audit:
@@ -107,8 +90,8 @@ class Audit:
         return self.runner.room - self.reserve
 
     def count_monte_carlo(self, batch: Batch) -> None:
-        """Keep this batch's Monte Carlo episodes."""
-        self.search.note_sources(batch.episodes)
+        """Keep this batch's Monte Carlo episodes, and note what it drew."""
+        self.search.census = self.search.census.merged(batch.episodes.census)
         if batch.monte_carlo.any():
             part = batch.monte_carlo_part()
             with Interrupts(worth_waiting=lambda: True):  # half an addition would spoil the sums
@@ -116,31 +99,19 @@ class Audit:
             self.runner.note_monte_carlo(part.episodes.steps)
 
     def findings(self) -> Findings:
-        """From the frozen sampler; or from Monte Carlo, until that has more or if it disagrees."""
-        rows, tapes = (counted := self.monte_carlo).sorted()
-        count, usual = Count(counted.failed, counted.count), self.search.state.failure_return()
-        sample = WeightedSample(rows, 1 / counted.count, count, failure_return=usual)
-        fallback = Findings(sample, tapes, counted, counted)
-        plan, whole = self.plan, self._whole
-        if plan and plan.splitting and not plan.mixture.proposals and self._trees.effort:
-            whole = counted
-        if not plan or whole.count < min(counted.count, self.options.config.shifts.enough):
-            return fallback
-        (rows, tapes), failures, max_weight = whole.sorted(), whole, plan.mixture.max_weight
-        if plan.splitting and self._trees.effort:
-            others = rows.take(~rows.failed), tapes[~rows.failed[: len(tapes)]]
-            failures, max_weight = self._trees, plan.splitting.max_weight
-            rows, tapes = in_order([others, failures.sorted()])
-        max_weight, doubted = max_weight / failures.effort, bool(self.unsteered)
-        sample = WeightedSample(rows, max_weight, count, True, doubted, usual)
-        top = sample.rate().interval[1]
-        if _exceeds(count.hits / count.episodes, count.hits / count.episodes**2, top) or (
-            count.hits and not failures.failed
-        ):
-            return fallback._replace(rival=count.rate.value if failures.failed else 0.0)
-        rival = max((x.rate for x in self.search.state.at(1.0) if _shows_more(x, top)), default=0.0)
-        sample = replace(sample, doubted=doubted or rival > 0)
-        return Findings(sample, tapes, whole, failures, rival)
+        """From the frozen sampler; or from Monte Carlo, until the sampler has run enough."""
+        plan, counted, state = self.plan, self.monte_carlo, self.search.state
+        found = Findings.of_monte_carlo(counted, state.failure_return())
+        if plan is None:
+            return found
+        split = plan.splitting is not None and self._trees.effort > 0
+        whole = counted if split and not plan.mixture.proposals else self._whole
+        if whole.count < min(counted.count, self.options.config.shifts.enough):
+            return found
+        sampler = plan.splitting if plan.splitting and split else plan.mixture
+        failures = self._trees if split else whole
+        steered = found.steered(whole, failures, sampler.max_weight, bool(self.unsteered))
+        return steered.checked(found, state.at(1.0))
 
     def repeat(self, worst: Kept | None) -> tuple[str, ...]:
         """Run the worst episode again, alone, and warn if it differs."""
@@ -221,13 +192,3 @@ def relative_width(rate: Estimate) -> float:
     """How far the interval reaches from the estimate, as a share of that."""
     low, high = rate.interval
     return max(high / rate.value - 1, 1 - low / rate.value) if rate.value else math.inf
-
-
-def _shows_more(batch: Batch, top: float) -> bool:
-    hits = batch.weights[batch.episodes.failed] / batch.effort
-    return _exceeds(hits.sum(), float(hits @ hits), top)
-
-
-def _exceeds(rate: float, variance: float, top: float) -> bool:
-    """Whether an estimate of the rate is higher than ``top`` by more than chance explains."""
-    return gamma_interval(rate, variance, 0.0, INTERVALS.false_alarm)[0] > top

@@ -19,8 +19,8 @@ class Sample(NamedTuple):
     """The episodes behind an evaluation, worst first. A figure from them needs the weights.
 
     Only the first rows keep their scenario; with its seed, one replays exactly. The seed is -1
-    where white noise was steered or split, which only an ``Episode`` records; and past 400,000
-    rows, where some of the best are merged.
+    where only an ``Episode`` can record the draws: if white noise was steered or split, or if
+    resets differ in what they draw. So it is past 400,000 rows, where some of the best are merged.
     """
 
     returns: Array

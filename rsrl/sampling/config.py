@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+COMMON = 0.05  # a failure rate from which failures are not rare
+
 
 @dataclass(frozen=True)
 class ShiftConfig:
@@ -32,6 +34,7 @@ class SplitConfig:
 
     fewest_episodes: int = 4000  # with fewer, learning the score takes most of them
     tried_from: float = 80.0  # the relative variance of one episode of the best mixture
+    luck: float = 50.0  # a trial with only so many effective failures may show half of that
     lead: float = 2.0  # by which a mixture must beat it, as a trial hides a mixture's worst weights
     trials: int = 4  # rounds, each of which also refines the levels
     looks: int = 200  # at the score in an episode; a look costs about a step
@@ -56,9 +59,10 @@ class SearchConfig:
     round: float = 0.035
 
     monte_carlo_share: float = 0.4  # of the whole budget
+    round_monte_carlo: float = 0.1  # of a steered round of the search
     cautious_share: float = 0.8  # of the final episodes, where the rate's top must be the bound
 
-    common_rate: float = 0.05  # failures this common need no steering, and give a fit enough
+    common_rate: float = COMMON  # failures this common need no steering, and give a fit enough
     countable: float = 15.0  # failures in the whole budget, from which counting them does well
     noise_step: float = 1.45  # the ratio of one noise scale to the next
     loudest: float = 8.0
@@ -81,7 +85,7 @@ class IntervalConfig:
     """When a weighted sample is trusted."""
 
     fewest: int = 10  # effective episodes: with fewer, a figure is off by two in one run of twenty
-    common: float = 0.05  # a rate from which the weights are normalised
+    common: float = COMMON  # a rate from which the weights are normalised
     heaviest_tail: float = 6.0  # at a Pareto shape of 0.86, which no sample tells from infinite
     false_alarm: float = 1e-3  # the chance of finding a disagreement where there is none
 
@@ -90,6 +94,7 @@ class IntervalConfig:
 class Limits:
     """Bounds on memory, and on the time between two looks at the clock."""
 
+    budget: int = 4_000_000  # episodes, past which the search's rounds grow no more
     round_episodes: int = 8192  # that are drawn at a time
     values: int = 2**20  # in one array of draws or of states
     piece_steps: int = 50_000  # a few seconds on Gymnasium; Ctrl-C loses at most one piece
@@ -104,6 +109,13 @@ class Limits:
     records: int = 10  # of the worst episodes
 
 
-INTERVALS, LIMITS = IntervalConfig(), Limits()
-ITERATIONS = 20  # of the fits of shares, which so stop short of fitting a trial's noise
-HIDDEN, EPOCHS = 32, 100  # the units in a network's first layer, and the iterations of its fit
+@dataclass(frozen=True)
+class FitConfig:
+    """The sizes of the iterative fits."""
+
+    iterations: int = 20  # of a fit of shares, which so stops short of fitting a trial's noise
+    hidden: int = 32  # units in a network's first layer
+    epochs: int = 100
+
+
+INTERVALS, LIMITS, FITS = IntervalConfig(), Limits(), FitConfig()

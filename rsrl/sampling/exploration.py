@@ -13,8 +13,8 @@ from scipy.special import ndtri
 
 from rsrl.core.checks import Array
 from rsrl.draws.tape import Tapes
-from rsrl.sampling.config import ITERATIONS, ShiftConfig
-from rsrl.sampling.mixture import exp_of, rounded
+from rsrl.sampling.config import FITS, ShiftConfig
+from rsrl.sampling.mixture import rounded, sum_of_exponentials
 from rsrl.sampling.space import Examples, Normals, Space
 
 
@@ -44,7 +44,7 @@ class SingleDraws:
         start = cls.uniform(space, config)
         counts = sparse.vstack([*map(start._counts, space.normals(*examples[:2]))]).tocsr()
         odds, unexplained = start.odds / 2, 0.5
-        for _ in range(ITERATIONS):
+        for _ in range(FITS.iterations):
             pulls = examples.weights / (counts @ start._heights(odds) + unexplained)
             within = np.cumsum((pulls @ counts).reshape(odds.shape)[..., ::-1], axis=2)[..., ::-1]
             odds, unexplained = odds * within / start.tails, unexplained * pulls.sum()
@@ -136,7 +136,7 @@ class Biases:
     def ratios(self, normals: Normals) -> Array:
         sums = normals.sums[:, : len(self.odds), None]
         logs = sums * self.offsets - normals.used[:, None, None] * self.offsets**2 / 2
-        return exp_of(logs + np.log(self.odds / len(self.offsets))[:, None])
+        return sum_of_exponentials(logs + np.log(self.odds / len(self.offsets))[:, None])
 
 
 def _groups(space: Space) -> Array:

@@ -122,6 +122,6 @@ def rounded(expected: float, rng: np.random.Generator) -> int:
     return whole if whole == expected else whole + int(rng.random() < expected - whole)
 
 
-def exp_of(logs: Array) -> Array:
+def sum_of_exponentials(logs: Array) -> Array:
     """The sum of the exponentials of each row, without overflow."""
     return np.exp(np.minimum(logs, LARGEST_LOG)).reshape(len(logs), -1).sum(axis=1)

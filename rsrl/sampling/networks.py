@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsrl.core.checks import Array
-from rsrl.sampling.config import EPOCHS, HIDDEN
+from rsrl.sampling.config import FITS
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,13 @@ def fit_network(
 
     kind = MLPClassifier if targets.dtype == bool else MLPRegressor
     targets = targets if targets.dtype == bool else targets.astype(np.float32)
-    sizes, fitted = [HIDDEN // 2**depth for depth in range(layers)], []
+    sizes, fitted = [FITS.hidden // 2**depth for depth in range(layers)], []
     # One thread is the quickest at this size, and rounds alike on any number of cores.
     with warnings.catch_warnings(), threadpool_limits(1, "blas"):
         warnings.simplefilter("ignore", ConvergenceWarning)  # only the order of outputs matters
         for seed in rng.integers(2**31, size=members).tolist():
             model = kind(hidden_layer_sizes=sizes, alpha=penalty, solver="lbfgs", random_state=seed)
-            model.set_params(max_iter=EPOCHS).fit(inputs.astype(np.float32), targets)
+            model.set_params(max_iter=FITS.epochs).fit(inputs.astype(np.float32), targets)
             parts = zip(model.coefs_, model.intercepts_, strict=True)
             fitted.append([(w.astype(np.float32), b.astype(np.float32)) for w, b in parts])
     return Network(fitted)

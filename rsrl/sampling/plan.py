@@ -13,11 +13,11 @@ from rsrl.sampling.mixture import Mixture
 from rsrl.sampling.search import Search
 from rsrl.sampling.space import Batch
 from rsrl.sampling.splitting import Splitting, prepare_splitting
+from rsrl.sampling.trials import Trial, misses_step_noise, run_trials
 
 MONTE_CARLO, SPLITTING = "plain sampling", "splitting"
 NOISE_CHECK = "noise check"
 STEP_NOISE = "the noise of the steps, which causes failures when it is louder"
-Trial = tuple[Batch, Mixture]
 
 
 class Plan(NamedTuple):
@@ -60,14 +60,14 @@ def choose(search: Search, weighted: bool, splitting: bool | None, hurried: bool
     trial, missed = None, tuple[str, ...]()
     if search.state.targets:
         search.explore()
-        trial = search.trials() if weighted else None
     with search.venturing():
-        if trial and NOISE_CHECK not in config.without and search.misses_step_noise(*trial):
+        trial = run_trials(search) if weighted else None
+        if trial and NOISE_CHECK not in config.without and misses_step_noise(search, trial):
             missed = (STEP_NOISE,)
     plan = _best_mixture(search, trial, missed)
     if splitting or (splitting is None and noisy and _splitting_may_pay(search, plan, trial)):
         with search.venturing():
-            if found := _split_trial(search, plan, trial and trial[0], bool(splitting)):
+            if found := _split_trial(search, plan, trial, bool(splitting)):
                 return found
         plan = _best_mixture(search, trial, missed)  # as less of the budget is left now
     return plan
@@ -78,11 +78,10 @@ def _splitting_may_pay(search: Search, rival: Plan, trial: Trial | None) -> bool
     if FAILURES not in search.state.targets or SPLITTING in config.without or search.countable():
         return False
     # A trial with few failures has seen few of a mixture's heavy weights.
-    doubt = 1 + config.shifts.enough / 2 / max(trial[0].effective_failures if trial else 0, 1)
+    doubt = 1 + config.split.luck / max(trial.batch.effective_failures if trial else 0, 1)
     wanted = bool(rival.missed) or rival.variance * doubt > config.split.tried_from
-    return (
-        wanted and runner.episodes >= config.split.fewest_episodes and search.affords(config.round)
-    )
+    affordable = runner.episodes >= config.split.fewest_episodes and search.affords(config.round)
+    return wanted and affordable
 
 
 def _best_mixture(search: Search, trial: Trial | None, missed: tuple[str, ...]) -> Plan:
@@ -90,7 +89,7 @@ def _best_mixture(search: Search, trial: Trial | None, missed: tuple[str, ...]) 
     if trial is None:
         return Plan(search.monte_carlo)
     state, config, runner = search.state, search.config, search.runner
-    rate, total = search.variances(*trial)
+    rate, total = trial.variances(state)
     owed = (config.monte_carlo_share * runner.episodes - runner.monte_carlo) / max(runner.room, 1)
     share = float(np.clip(owed, config.monte_carlo_share, config.cautious_share))
     odds = total.best_odds(share)
@@ -98,7 +97,7 @@ def _best_mixture(search: Search, trial: Trial | None, missed: tuple[str, ...]) 
 
     helps = rate.under(1, odds) > config.worthwhile * rate.under(share, odds)
     if search.countable():  # then a gain that rests on a few failures is not worth the risk
-        helps &= trial[0].effective_failures >= config.fewest_to_fit
+        helps &= trial.batch.effective_failures >= config.fewest_to_fit
     # Unless the tail is deep, it may not gain at the cost of the failure rate.
     neglected = not helps and runner.simulator.rule.can_fail and state.rho >= config.deep_rho
     if neglected and (search.countable() or TAIL not in state.targets):
@@ -107,12 +106,12 @@ def _best_mixture(search: Search, trial: Trial | None, missed: tuple[str, ...]) 
         share = config.cautious_share
     if total.under(1, odds) <= config.worthwhile * total.under(share, odds):
         return counting
-    proposals = {role: state.proposals[role] for role in trial[1].proposals}
+    proposals = {role: state.proposals[role] for role in trial.mixture.proposals}
     mixture = Mixture.of(state.space, proposals, share, odds)
     return Plan(mixture, variance=rate.under(share, odds) or math.inf, missed=missed)
 
 
-def _split_trial(search: Search, rival: Plan, trial: Batch | None, insist: bool) -> Plan | None:
+def _split_trial(search: Search, rival: Plan, trial: Trial | None, insist: bool) -> Plan | None:
     """A plan with splitting, unless it finds no failures, or plenty, or loses to the rival.
 
     A sampler that misses failures looks precise, so each is judged on what both have found.
@@ -133,7 +132,7 @@ def _split_trial(search: Search, rival: Plan, trial: Batch | None, insist: bool)
         return plan
     if not len(masses) or masses.sum() * runner.episodes > 2 * config.countable:
         return None
-    rate = max(trial.rate if trial else 0.0, masses.sum())
+    rate = max(trial.batch.rate if trial else 0.0, masses.sum())
     own = (runner.calls - start) / effective_size(masses) * rate / masses.sum()
     weights = np.concatenate([rival.mixture.weights(x.tapes, x.episodes.steps) for x in found])
     other = max(masses @ weights / rate**2, rival.variance)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rsrl.core.checks import Array
 from rsrl.risk.sample import tail_threshold
-from rsrl.sampling.config import INTERVALS, ITERATIONS
+from rsrl.sampling.config import FITS, INTERVALS
 from rsrl.sampling.space import Batch
 
 
@@ -49,11 +49,12 @@ class Variance(NamedTuple):
         sampling"), and multiplicative steps descend it.
         """
         odds = np.ones(self.ratios.shape[1] - 1)
-        for _ in range(ITERATIONS):
+        for _ in range(FITS.iterations):
             mixed = self.ratios @ _shares(monte_carlo, odds)
             pull = (self.masses / mixed) @ (self.ratios[:, 1:] / mixed[:, None])
             odds *= np.sqrt(pull / pull.max()) if pull.any() else 1
-        return np.where(odds * ITERATIONS * 2 < odds.sum(), 0, odds)
+        negligible = odds.sum() / (2 * FITS.iterations)
+        return np.where(odds < negligible, 0, odds)
 
 
 def value_at_risk(batch: Batch, rho: float, fewest: int = 0) -> float:

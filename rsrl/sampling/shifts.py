@@ -13,7 +13,7 @@ from rsrl.risk.sample import effective_size
 from rsrl.risk.sampling import proposal
 from rsrl.risk.sampling.modes import fit_modes, tempered
 from rsrl.sampling.config import ShiftConfig
-from rsrl.sampling.mixture import LARGEST_LOG, exp_of, rounded
+from rsrl.sampling.mixture import LARGEST_LOG, rounded, sum_of_exponentials
 from rsrl.sampling.space import Examples, Normals, Space
 
 
@@ -62,7 +62,9 @@ class WindowShifts:
     def fit(
         cls, space: Space, examples: Examples, config: ShiftConfig, rng: np.random.Generator
     ) -> "WindowShifts":
-        """A failure comes an uncertain time after its cause. So windows first end at the failures,
+        """Fit to the noise that came before each example's end.
+
+        A failure comes an uncertain time after its cause. So windows first end at the failures,
         and then nearby, where that fit would put them, if this sharpens the shifts.
         """
         tapes, last, weights = examples
@@ -75,12 +77,10 @@ class WindowShifts:
             return cls(*_components(tapes.scenarios, noise, weights, config), times)
 
         first = ending_at(np.maximum(last, space.first_row))
-        logs = [
-            np.log(np.exp(first._logs(x).clip(-LARGEST_LOG, LARGEST_LOG)).sum(axis=2))
-            for x in space.normals(tapes, last)
-        ]
+        parts = (first._logs(x).clip(-LARGEST_LOG, LARGEST_LOG) for x in space.normals(tapes, last))
+        logs = np.vstack([np.log(np.exp(part).sum(axis=2)) for part in parts])
         steps = space.first_row + np.arange(space.rows)
-        logs = np.vstack(logs) - np.abs(steps - last[:, None]) / config.delay
+        logs -= np.abs(steps - last[:, None]) / config.delay
         moved = ending_at(steps[np.argmax(logs + rng.gumbel(size=logs.shape), axis=1)])
         return max(first, moved, key=lambda x: x.shares @ np.sum(x.windows**2, axis=(1, 2)))
 
@@ -98,7 +98,7 @@ class WindowShifts:
         return replace(tapes, starts=space.first_row + starts, windows=rng.normal(means))
 
     def ratios(self, normals: Normals) -> Array:
-        return exp_of(self._logs(normals))
+        return sum_of_exponentials(self._logs(normals))
 
     def _logs(self, normals: Normals) -> Array:
         """The log of each term of ``q / p``: (episodes, ends, components)."""
@@ -109,9 +109,8 @@ class WindowShifts:
         halves = -0.5 * np.sum(self.windows**2, axis=2, keepdims=True)
         kernels = np.concatenate([self.windows, halves], axis=2)[:, ::-1]
         size = fft.next_fast_len(rows + height - 1, real=True)
-        products = fft.rfft(noise, size, 1).swapaxes(0, 1) @ fft.rfft(kernels, size, 1).transpose(
-            1, 2, 0
-        )
+        signals, filters = fft.rfft(noise, size, axis=1), fft.rfft(kernels, size, axis=1)
+        products = signals.swapaxes(0, 1) @ filters.transpose(1, 2, 0)  # for each frequency
         logs = fft.irfft(products, size, 0)[:rows].swapaxes(0, 1)
         priors = normals.scenarios[:, : self.scenarios.shape[1]] @ self.scenarios.T
         priors += np.log(self.shares) - 0.5 * np.sum(self.scenarios**2, axis=1)

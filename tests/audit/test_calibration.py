@@ -24,7 +24,7 @@ class Short(Drift):
 
 
 def test_intervals_cover_and_the_error_is_far_under_monte_carlo_s():
-    runs, episodes, rho, env = 10, 2500, 0.01, Short(6.5)
+    runs, episodes, rho, env = 30, 2500, 0.01, Short(6.5)
     rate, lost = env.failure_rate(), 0.0
     for env.STEPS in range(1, Short.STEPS + 1):
         lost += env.failure_rate()
