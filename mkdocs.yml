@@ -66,6 +66,7 @@ nav:
       - reference/formats.md
       - reference/limits.md
       - reference/method.md
+      - reference/sampling.md
       - reference/robots.md
       - reference/glucose.md
   - Results:
