@@ -10,7 +10,7 @@ from rsrl.audit.results import summarise
 from rsrl.episodes.binding import bind
 from rsrl.episodes.simulator import Simulator
 from rsrl.sampling import adaptation, plan, search, weighted
-from rsrl.sampling.config import SearchConfig
+from rsrl.sampling.config import SearchConfig, ShiftConfig
 from rsrl.sampling.runner import Runner
 
 SWITCHES = (
@@ -23,13 +23,17 @@ SWITCHES = (
     plan.SPLITTING,
     plan.NOISE_CHECK,
 )
-HEAVY_TAILS = "heavy tails"
+HEAVY_TAILS, SERIES = "heavy tails", "series"
+NAMES = (*SWITCHES, HEAVY_TAILS, SERIES)
 
 
 def evaluate_without(name, policy, env, rho, episodes, seed):
-    if name not in (*SWITCHES, HEAVY_TAILS):
-        raise SystemExit(f"unknown mechanism {name!r}; choose from {(*SWITCHES, HEAVY_TAILS)}")
-    options = Options(rho, True, None, config=SearchConfig(without=frozenset({name})))
+    if name not in NAMES:
+        raise ValueError(f"unknown mechanism {name!r}; choose from {NAMES}")
+    shifts = ShiftConfig(series=10**9) if name == SERIES else ShiftConfig()
+    options = Options(
+        rho, True, None, config=SearchConfig(shifts=shifts, without=frozenset({name}))
+    )
     heaviness = (lambda terms: 1.0) if name == HEAVY_TAILS else weighted.heaviness
     with (
         closing(Simulator(env, 1, None, measuring=True)) as simulator,

@@ -2,8 +2,7 @@
 
 A source is one place that draws: a call in the user's code, or a noise wrapper. A draw's address
 is its step, its source, and how many values that source has already drawn in that step. So a draw
-keeps its address however many others come before it (Wingate, Stuhlmüller and Goodman,
-"Lightweight Implementations of Probabilistic Programming Languages", 2011).
+keeps its address however many others come before it (Wingate, Stuhlmüller and Goodman, 2011).
 """
 
 import hashlib

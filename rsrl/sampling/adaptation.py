@@ -81,7 +81,7 @@ def shifts(
 ) -> dict[Role, ScenarioShifts | WindowShifts]:
     fitted: dict[Role, ScenarioShifts | WindowShifts] = {}
     if space.dim and SHIFTS not in config.without:
-        fitted[Role(SHIFTS, target)] = ScenarioShifts.fit(examples, rng)
+        fitted[Role(SHIFTS, target)] = ScenarioShifts.fit(space, examples, config.shifts, rng)
     if space.width and WINDOWS not in config.without:
         fitted[Role(WINDOWS, target)] = WindowShifts.fit(space, examples, config.shifts, rng)
     return fitted

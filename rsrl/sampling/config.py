@@ -10,6 +10,7 @@ class ShiftConfig:
     """How shifts and single draws are fitted."""
 
     window_values: int = 1024  # the most draws that one window moves
+    series: int = 32  # values of one source at the reset, from which they may be a series
     components: int = 8
     enough: int = 100  # effective episodes; the weights of fewer are flattened for the fit
     delay: float = 3.0  # steps by which a cause may come sooner or later before its failure

@@ -1,6 +1,8 @@
 """Mixtures of mean shifts, fitted by cross-entropy: of the scenario, and of a window of noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -16,27 +18,45 @@ from rsrl.sampling.config import ShiftConfig
 from rsrl.sampling.mixture import LARGEST_LOG, rounded, sum_of_exponentials
 from rsrl.sampling.space import Examples, Normals, Space
 
+# The transform is orthonormal, so standard normals stay standard normals.
+_cosines, _values = partial(fft.dct, norm="ortho"), partial(fft.idct, norm="ortho")
+
 
 @dataclass(frozen=True)
 class ScenarioShifts:
-    """A normal for each mode of the scenario, which may be wider than the true one."""
+    """A normal for each mode of the scenario, which may be wider than the true one.
+
+    Attributes:
+        series: columns that the modes see as cosine coefficients. Where a long array is a series
+            in time or space, a few of those hold a shift that is faint in each of its values.
+    """
 
     modes: proposal.Proposal
+    series: tuple[Array, ...] = ()
 
     @classmethod
-    def fit(cls, examples: Examples, rng: np.random.Generator) -> Self:
-        modes = fit_modes(examples.tapes.scenarios, examples.weights, rng)
-        return cls(replace(modes, defensive=np.exp(-LARGEST_LOG)))  # the mixture has its own
+    def fit(
+        cls, space: Space, examples: Examples, config: ShiftConfig, rng: np.random.Generator
+    ) -> Self:
+        z, weights, groups = examples.tapes.scenarios, examples.weights, space.sources.groups()
+        long = np.flatnonzero(np.bincount(groups[: space.dim]) >= config.series)
+        arrays = (np.flatnonzero(groups == group) for group in long)
+        mean = np.average(z, axis=0, weights=tempered(weights, config.enough))
+        # The fourth powers of a vector's values add up to more in a basis where it is sparser.
+        series = tuple(x for x in arrays if np.sum(_cosines(mean[x]) ** 4) > np.sum(mean[x] ** 4))
+        modes = fit_modes(_transformed(z, series, _cosines), weights, rng)
+        return cls(replace(modes, defensive=np.exp(-LARGEST_LOG)), series)  # a mixture has its own
 
     def stretched(self, factor: float) -> Self:
-        return type(self)(replace(self.modes, means=factor * self.modes.means))
+        return replace(self, modes=replace(self.modes, means=factor * self.modes.means))
 
     def draw(self, space: Space, expected: float, rng: np.random.Generator) -> Tapes:
-        scenarios, _ = self.modes.draw(rounded(expected, rng), rng)
-        return space.tapes(len(scenarios), rng, scenarios)
+        drawn, _ = self.modes.draw(rounded(expected, rng), rng)
+        return space.tapes(len(drawn), rng, _transformed(drawn, self.series, _values))
 
     def ratios(self, normals: Normals) -> Array:
-        weights = self.modes.weights(normals.scenarios[:, : self.modes.means.shape[1]])
+        own = normals.scenarios[:, : self.modes.means.shape[1]]
+        weights = self.modes.weights(_transformed(own, self.series, _cosines))
         return 1 / np.maximum(weights, np.exp(-LARGEST_LOG))
 
 
@@ -127,6 +147,13 @@ def noise_before(space: Space, tapes: Tapes, ends: Array, last: Array, height: i
 def spans(height: int) -> Array:
     """For each lag from 0, which span holds it. Each span is about half as long as its lag."""
     return np.unique(np.rint(np.log1p(np.arange(height)) / np.log(1.5)), return_inverse=True)[1]
+
+
+def _transformed(z: Array, series: tuple[Array, ...], change: Callable[[Array], Array]) -> Array:
+    z = z.copy()
+    for columns in series:
+        z[:, columns] = change(z[:, columns])
+    return z
 
 
 def _components(

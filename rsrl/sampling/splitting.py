@@ -21,9 +21,9 @@ from rsrl.sampling.space import Batch, Space
 class Splitting:
     """Clones the episodes that near failure.
 
-    Each root runs on to its end even when it is thinned out, as in RESTART (Villén-Altamirano,
-    1991), so it is a Monte Carlo episode too. A root with all its clones is the independent unit
-    of the failure rate. One of its failures, drawn by its share, stands for them all.
+    Each root runs on to its end even when it is thinned out, as in the RESTART method, so it is a
+    Monte Carlo episode too. A root with all its clones is the independent unit of the failure
+    rate. One of its failures, drawn by its share, stands for them all.
 
     Attributes:
         visits: how often episodes have been at each level of the score.

@@ -103,6 +103,15 @@ def test_the_rate_is_found_closely_and_its_failures_replay(kind):
     assert rsrl.replay(still, Machine(*parts), record).episode_return == record.episode_return
 
 
+def test_a_spell_in_a_series_that_is_drawn_at_the_reset_is_steered_towards():
+    def make():
+        return Machine(lambda rng: rng.normal(size=200)[120:180].sum() / 60**0.5, overloaded)
+
+    result = evaluate(still, make, 0.5, 6000, seed=0)
+    assert result.failure_interval[0] < norm.sf(3.7) < result.failure_interval[1]
+    assert result.sample.failed.sum() > 100  # Monte Carlo would meet one at best
+
+
 def jittery(observation):
     return np.random.normal(size=1)  # noqa: NPY002  (as a user's policy may)
 

@@ -41,7 +41,7 @@ def proposals():
         "single draws": SingleDraws.uniform(SPACE, config),
         "fitted single draws": SingleDraws.fit(SPACE, examples, config),
         "biases": Biases.uniform(SPACE),
-        "scenario": ScenarioShifts.fit(examples, rng),
+        "scenario": ScenarioShifts.fit(SPACE, examples, config, rng),
         "windows": WindowShifts.fit(SPACE, examples, config, rng),
         "screen": Screen.fit(tapes.scenarios, tapes.scenarios[:, 1], 0.03, ScreenConfig(), rng),
     }
