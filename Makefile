@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST = $(VENV)-lowest
+SUITES = $(VENV)/suites
 # Test processes share the cores, so idle threads must not spin.
 SHARING = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE
 
-.PHONY: demo test lint docs peers test-lowest test-package
+.PHONY: demo test lint docs peers test-lowest test-suites test-package
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -28,7 +29,7 @@ peers: $(VENV)/installed
 	$(BIN)/pip install -q torch==2.13.0
 	$(BIN)/pip install -q stable-baselines3 sb3-contrib optuna skfolio onnx onnxruntime box2d pygame
 
-# Every dependency at its declared minimum. Real simglucose fits here, as it needs Gymnasium 0.29.
+# Every dependency but MuJoCo at its declared minimum. Real simglucose fits here, as it needs Gymnasium 0.29.
 # The built-in tasks' robots came with Gymnasium 1.0, so the tests of runs take that instead.
 LOWEST_PYTEST = $(SHARING) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba \
 	$(LOWEST)/bin/pytest -q -p no:cacheprovider --disable-warnings
@@ -44,12 +45,22 @@ test-lowest: $(LOWEST)/installed
 		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py \
 		--ignore tests/core/test_cluster.py --ignore tests/release/test_examples.py
 
+# Other people's environments, on the oldest MuJoCo: Gymnasium-Robotics and Meta-World need that.
+test-suites: $(SUITES)/installed
+	PYTHONPATH=$(abspath $(SUITES)) $(BIN)/python -c "import gymnasium_robotics, highway_env"
+	PYTHONPATH=$(abspath $(SUITES)) $(SHARING) $(BIN)/pytest -q --disable-warnings tests/suites
+
 test-package: $(VENV)/installed
 	$(SHARING) .ci/package $(abspath $(BIN))/python
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e ".[dev]"
+	touch $@
+
+$(SUITES)/installed: $(VENV)/installed
+	$(BIN)/pip install -q --no-deps --no-compile --upgrade --target $(@D) mujoco==3.3.0 \
+		gymnasium-robotics==1.4.2 highway-env==1.12.2 pettingzoo pygame-ce absl-py etils glfw pyopengl
 	touch $@
 
 $(LOWEST)/installed: pyproject.toml

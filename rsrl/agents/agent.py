@@ -44,9 +44,10 @@ class CVaRSPSA:
         workers: threads of a batched back end (default: every core), or else processes
             (default: only this one).
         cluster: the address of a Dask scheduler, whose workers then run the episodes.
-        failure: ``"never"``, or a function of ``(observation, terminated, info)`` that is true
-            on a step that fails the episode; it gets ``reward`` and ``truncated`` too if it names
-            them. Default: what the environment reports, or is known to mean, or else termination.
+        failure: ``"never"``, ``"terminated"``, ``"truncated"``, ``"reported"``, or a function of
+            ``(observation, terminated, info)`` that is true on a step that fails the episode; it
+            gets ``reward`` and ``truncated`` too if it names them. Default: what the environment
+            reports, or is known to mean, or else termination.
         base_policy: any policy that ``evaluate`` takes. It stays frozen, and the agent learns a
             gain on its action and a correction to it, from none. ``warmup`` then defaults to 0.
         settings: any others of `Settings`, such as ``lr`` or ``policy``.

@@ -16,6 +16,7 @@ from rsrl.draws.tape import Tapes
 from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.noise import ObservationNoise
 from rsrl.episodes.binding import BoundPolicy
+from rsrl.episodes.effects import Effects
 from rsrl.episodes.layout import Layout
 from rsrl.episodes.outcomes import Episodes, at_worst
 from rsrl.episodes.probes import ELSEWHERE, NOTHING_TO_SPLIT, PROBES, probe, try_copies
@@ -43,6 +44,7 @@ def prepare(state: State, acting: BatchPolicy, simulator: Simulator) -> State:
     steers = settings.aim < 1 and (settings.importance_sampling or settings.splitting)
     if not state.progress.steps:
         _guess_moments(state, bound, simulator)
+        _check_disturbances(state, bound, simulator)
         if settings.starts > 1:
             state.progress.gait.first = starts.snapshot(state)
     if steers and not state.progress.steps:
@@ -64,6 +66,14 @@ def _guess_moments(state: State, bound: BoundPolicy, simulator: Simulator) -> No
         if steps := (done := done[~done.diverged]).steps.sum():
             sums = done.totals.sum(axis=0), done.squares.sum(axis=0)
             state.policy.moments = moments.guessed(*(each / steps for each in sums))
+
+
+def _check_disturbances(state: State, bound: BoundPolicy, simulator: Simulator) -> None:
+    """Warn of any that change nothing, for a policy like those tried: the first may never act."""
+    parameters = state.descent.spsa.ask(state.settings, np.random.default_rng(0))[0, 0]
+    rules = bound.rules._replace(horizon=state.settings.episode_steps)
+    for text in Effects(BoundPolicy(bound.policy, parameters, rules), simulator).warnings():
+        warnings.warn(text, stacklevel=4)
 
 
 def _layout(state: State, bound: BoundPolicy, simulator: Simulator) -> Layout:

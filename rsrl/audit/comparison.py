@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsrl.audit import diagnostics
+from rsrl.audit.breakdowns import reporting
 from rsrl.audit.course import Audit, Options
 from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Array, Seed, check_rho, make_rng
@@ -97,11 +98,12 @@ def compare(
         bound = [bind(policy, simulator, deterministic) for policy in (first, second)]
         options = Options(rho, importance_sampling)
         audits = [Audit(Runner(simulator, each, rng, count), options) for each in bound]
-        mixture = audits[0].freeze().mixture.beside(audits[1].freeze(like=audits[0]).mixture)
-        try:
-            pairs, tallies = _run_both(audits, mixture)
-        except ExtremeDraws:
-            pairs, tallies = _run_both(audits, Mixture.of(mixture.space))
+        with reporting(audits[0]):
+            mixture = audits[0].freeze().mixture.beside(audits[1].freeze(like=audits[0]).mixture)
+            try:
+                pairs, tallies = _run_both(audits, mixture)
+            except ExtremeDraws:
+                pairs, tallies = _run_both(audits, Mixture.of(mixture.space))
         warnings += audits[0].warnings + simulator.warnings
         for name, own in zip(
             ("first", "second"), map(_warnings, audits, pairs[:2], tallies), strict=True
@@ -132,7 +134,7 @@ def _run_both(audits: list[Audit], mixture: Mixture) -> tuple[PairedSample, list
         # Steered episodes may last longer than others, so the budget is neared by halves.
         count = max(room // 2, 2) if audits[0].runner.strict else room
         tapes, monte_carlo, effort = mixture.draw(min(count, LIMITS.round_episodes), rng)
-        both = [audit.runner.run(tapes, steered=steered) for audit in audits]
+        both = [audit.runner.run(tapes, steered=~monte_carlo) for audit in audits]
         returns = at_worst(
             np.stack([x.returns for x in both]), np.stack([x.diverged for x in both])
         )
@@ -163,6 +165,7 @@ def _run_both(audits: list[Audit], mixture: Mixture) -> tuple[PairedSample, list
 def _warnings(audit: Audit, sample: WeightedSample, tally: Tally) -> tuple[str, ...]:
     return (
         audit.repeat(tally.worst)
+        + tuple(filter(None, [audit.uncounted]))
         + diagnostics.thin_tail(sample.cvar(audit.options.rho), audit.options.rho)
         + diagnostics.of_the_rate(sample, audit.unsteered)
         + diagnostics.divergence(tally.diverged)

@@ -9,6 +9,8 @@ from rsrl.audit.findings import Findings
 from rsrl.core.checks import InputError
 from rsrl.core.interrupts import Interrupts
 from rsrl.draws.sources import Sources
+from rsrl.envs.endings import Endings
+from rsrl.episodes.effects import Effects
 from rsrl.episodes.probes import ELSEWHERE, probe_sources
 from rsrl.sampling.adaptation import SearchState
 from rsrl.sampling.blame import ExtremeDraws
@@ -41,6 +43,8 @@ class Audit:
 
     Attributes:
         monte_carlo: every Monte Carlo episode, the search's too.
+        endings: how all its episodes ended, the steered ones too.
+        effects: the check of the disturbances, whose episodes come out of the ``reserve``.
         stopped: why it ended.
         reserve: the episodes that the budget holds back for replays.
     """
@@ -51,8 +55,9 @@ class Audit:
         state = SearchState(Space(Sources(runner.simulator.dim)), options.rho)
         self.search = Search(runner, state, options.config, self.count_monte_carlo)
         self.plan: Plan | None = None
+        self.effects = Effects(runner.bound, runner.simulator)
         self.warnings: tuple[str, ...] = ()
-        self.stopped, self.reserve = "budget", 0
+        self.endings, self.stopped, self.reserve = Endings(), "budget", 0
 
     def run(self) -> None:
         try:
@@ -68,6 +73,8 @@ class Audit:
         """Search, if there are episodes enough. An audit ``like`` it has probed the environment."""
         runner, search, options = self.runner, self.search, self.options
         plan = Plan(search.monte_carlo)
+        if not like:
+            self.warnings += self.effects.warnings()
         if options.searches(runner.episodes):
             runner.strict = True
             space = like.search.state.space if like else self._probe()
@@ -85,13 +92,20 @@ class Audit:
         return self.search.unsteered + (self.plan.missed if self.plan else ())
 
     @property
+    def uncounted(self) -> str:
+        """In words, a kind of ending that may be a failure and is not counted; else empty."""
+        return self.runner.simulator.rule.uncounted(self.endings)
+
+    @property
     def room(self) -> int:
         """How many more episodes the estimate may run."""
         return self.runner.room - self.reserve
 
     def count_monte_carlo(self, batch: Batch) -> None:
-        """Keep this batch's Monte Carlo episodes, and note what it drew."""
-        self.search.census = self.search.census.merged(batch.episodes.census)
+        """Keep this batch's Monte Carlo episodes, and note what it drew and how it ended."""
+        done = batch.episodes
+        self.search.census = self.search.census.merged(done.census)
+        self.endings = self.endings.merged(Endings.of(done.endings, done.failed, done.steps))
         if batch.monte_carlo.any():
             part = batch.monte_carlo_part()
             with Interrupts(worth_waiting=lambda: True):  # half an addition would spoil the sums

@@ -82,6 +82,13 @@ def divergence(count: int) -> tuple[str, ...]:
     return (text,) if count else ()
 
 
+def broke_down(count: int) -> str:
+    return (
+        f"the simulator broke down after {count:,} episodes, and the audit stopped there; the "
+        "figures leave out that episode and any like it, so mend the cause and audit again"
+    )
+
+
 def misjudged(rule: FailureRule, counted: Rows) -> tuple[str, ...]:
     """Doubts that the failures among these Monte Carlo episodes are failures at all."""
     fatal = counted.fatal

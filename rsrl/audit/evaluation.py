@@ -1,7 +1,9 @@
 """Measure the tail of any policy's return, and how often it fails."""
 
 from contextlib import ExitStack
+from functools import partial
 
+from rsrl.audit.breakdowns import reporting
 from rsrl.audit.course import Audit, Options
 from rsrl.audit.progress import progress_display
 from rsrl.audit.results import summarise
@@ -63,6 +65,9 @@ def evaluate(
 
     Raises:
         InputError: an argument is out of range or cannot apply, or the policy does not fit.
+        Exception: whatever the environment or the policy raises; or a ``RuntimeError``, if it
+            exits, hangs or kills a worker. The error has the attributes ``episode``, for
+            ``replay``, and ``evaluation``, the figures so far. Either is None if it is not known.
     """
     warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
     options = Options(rho, importance_sampling, splitting, precision)
@@ -75,8 +80,9 @@ def evaluate(
         audit = Audit(runner, options)
         if show:
             runner.on_piece = lambda: show(*audit.status())
-        audit.run()
-        return summarise(audit, warnings)
+        with reporting(audit, partial(summarise, audit, warnings)):
+            audit.run()
+            return summarise(audit, warnings)
 
 
 def _check_options(

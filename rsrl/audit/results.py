@@ -57,17 +57,24 @@ def summarise(audit: Audit, warnings: tuple[str, ...] = ()) -> Evaluation:
         rho=float(rho),
         calls=runner.calls,
         ess=cvar.ess,
-        warnings=warnings + unrepeated + _warnings(audit, found, cvar),
+        warnings=(
+            *filter(None, [audit.uncounted]),
+            *warnings,
+            *unrepeated,
+            *_warnings(audit, found, cvar),
+        ),
         mean=mean.value,
         mean_interval=mean.interval,
         failure_rate=rate.value,
         failure_interval=rate.interval,
         failure_bound=sample.bound(),
-        steps=runner.steps,
+        steps=runner.steps + audit.effects.steps,
         sampling=sampling,
         failure_sampling="splitting" if split else sampling,
         sampler=plan.name if plan and sample.steered else MONTE_CARLO,
         failure_rule=simulator.rule.description,
+        endings=audit.monte_carlo.endings.table(),
+        uncounted=audit.uncounted,
         stopped=audit.stopped,
         notes=_notes(audit, found, rate),
         backend=backend.name,
@@ -99,12 +106,13 @@ def _replay(
     audit: Audit, worst: Kept, failures: Kept | None
 ) -> tuple[Band | None, tuple[str, ...]]:
     """Run the worst episode again, alone, and then some failures, to see where they go."""
-    if audit.stopped == "interrupt":
+    if audit.stopped in ("interrupt", "fault"):
         return None, ()
     runner, unrepeated = audit.runner, audit.repeat(worst)
     width = codec.width(runner.simulator.env.observation_space)
     in_time = runner.speed * runner.seconds / LIMITS.timed_pieces / 2
-    count = int(min(audit.reserve - 1, in_time, LIMITS.values / (runner.longest * width + 1)))
+    spare = max(audit.reserve - audit.effects.episodes, audit.reserve // 2) - 1
+    count = int(min(spare, in_time, LIMITS.values / (runner.longest * width + 1)))
     if not failures or count < 1 or not audit.search.state.batches:
         return None, unrepeated
     rows = np.argsort(failures.keys)[:count]  # by priority, which is by weight
@@ -130,6 +138,8 @@ def _warnings(audit: Audit, found: Findings, cvar: Estimate) -> tuple[str, ...]:
             f"the failure rate is known {reached}, short of precision={precision:g}; allow more "
             + ("seconds" if audit.stopped == "seconds" else "episodes"),
         )
+    if audit.stopped == "fault":
+        warnings += (diagnostics.broke_down(audit.runner.calls),)
     warnings += diagnostics.divergence(found.failures.diverged)
     return warnings + diagnostics.misjudged(simulator.rule, audit.monte_carlo.sorted()[0])
 

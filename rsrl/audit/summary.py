@@ -14,6 +14,13 @@ from rsrl.explain.drivers import Driver
 from rsrl.explain.explanation import Explanation
 from rsrl.sampling.intervals import Interval
 
+ENDINGS = {
+    "failed": "failed",
+    "succeeded": "succeeded",
+    "terminated": "terminated for another reason",
+    "out_of_time": "ran out of time",
+}
+
 
 class Sample(NamedTuple):
     """The episodes behind an evaluation, worst first. A figure from them needs the weights.
@@ -45,7 +52,12 @@ class Evaluation(TailEstimate):
         failure_sampling: how the failure rate was: either of those, or ``"splitting"``.
         sampler: in words, what most of the episodes were drawn by.
         failure_rule: what completes "A failure is counted when ...".
-        stopped: by the ``"budget"``, ``"precision"``, ``"seconds"`` or an ``"interrupt"``.
+        endings: how many of the Monte Carlo episodes ``"failed"``, ``"succeeded"``,
+            ``"terminated"`` for another reason, and ran ``"out_of_time"``.
+        uncounted: in words, a kind of ending that the rule does not count and cannot tell from a
+            failure. It is then the first warning too. Usually it is empty.
+        stopped: by the ``"budget"``, ``"precision"``, ``"seconds"``, an ``"interrupt"``, or a
+            ``"fault"`` of the simulator.
         notes: facts about the audit that are no reason for doubt.
         backend: what ran the episodes, from the fastest: ``"fused"``, ``"batched"``, ``"mujoco"``
             or ``"gymnasium"``. ``backend_reason`` says why no faster one did.
@@ -77,6 +89,8 @@ class Evaluation(TailEstimate):
     notes: tuple[str, ...] = ()
     explanation: Explanation = field(default=Explanation(), repr=False)
     failure_bound: float = 1.0
+    endings: Mapping[str, int] = field(default_factory=dict, repr=False, hash=False)
+    uncounted: str = field(default="", repr=False)
     backend: str = field(default="", repr=False, compare=False)
     backend_reason: str = field(default="", repr=False, compare=False)
 
@@ -106,6 +120,7 @@ class Evaluation(TailEstimate):
         title = f"Evaluation: {self.calls:,} episodes, {self.sampling} sampling"
         title += ", failures by splitting" * (self.failure_sampling == "splitting")
         lines = [f"A failure is counted when {self.failure_rule}."] * bool(self.failure_rule)
+        lines += filter(None, [endings_in_words(self)])
         lines += [*self.explanation.sentences, *(f"Note: {note}" for note in self.notes)]
         lines += filter(None, [backend_in_words(self)])
         tables = [Table(title, rows, self.warnings, lines)]
@@ -114,6 +129,13 @@ class Evaluation(TailEstimate):
             header = ["Part of the scenario", "Share", "Standard deviations"]
             tables += [Table(f"What drives the {what}", [header, *rows])] * bool(rows)
         return tables
+
+
+def endings_in_words(result: Evaluation) -> str:
+    """How the Monte Carlo episodes ended."""
+    parts = [f"{count:,} {ENDINGS[name]}" for name, count in result.endings.items() if count]
+    total = sum(result.endings.values())
+    return f"Of {total:,} Monte Carlo episodes, {', '.join(parts)}." if parts else ""
 
 
 def backend_in_words(result: Evaluation) -> str:

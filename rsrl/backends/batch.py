@@ -4,11 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from rsrl.backends.step import Step
 from rsrl.core.checks import Array, Info
 from rsrl.draws.global_generators import GlobalGenerators
 from rsrl.draws.sources import Census
 from rsrl.draws.tape import Reader
+from rsrl.envs.endings import Ending
 
 if TYPE_CHECKING:  # it loads Numba
     from rsrl.backends.plants import Plant
@@ -74,6 +77,10 @@ class BatchEnv(ABC):
         """What the episodes have drawn since ``use_tape``, besides the fixed columns."""
         return Census()
 
+    def endings(self, ids: Array) -> Array:
+        """How these episodes have just ended, unless they failed: an ``Ending`` for each."""
+        return np.full(len(ids), Ending.OUT_OF_TIME, int)
+
     def metrics(self) -> dict[str, Array]:
         """Further figures, one value per episode, once all have ended."""
         return {}
@@ -128,6 +135,9 @@ class WrappedBatch(BatchEnv):
 
     def census(self) -> Census:
         return self.inner.census()
+
+    def endings(self, ids: Array) -> Array:
+        return self.inner.endings(ids)
 
     def metrics(self) -> dict[str, Array]:
         return self.inner.metrics()

@@ -10,7 +10,8 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from rsrl.backends.batch import BatchEnv
 from rsrl.core.checks import Info, InputError
-from rsrl.envs.robots import Robot, callbacks, find_robot, import_batches
+from rsrl.envs.registering import prefix_hint
+from rsrl.envs.robots import Robot, callbacks, find_robot, has_batches, import_batches
 from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.disturbances import ActionDelay, Push, SensorDropout
 from rsrl.envs.wrappers.noise import ActionNoise, ObservationNoise
@@ -33,6 +34,9 @@ def make_env(env: EnvLike, **arguments: object) -> gym.Env:
     if isinstance(env, str):
         try:
             return gym.make(env, **Info(arguments))
+        except (gym.error.NameNotFound, gym.error.NamespaceNotFound) as error:
+            cause = str(error).rstrip(". ") + prefix_hint(env)
+            raise InputError(f"cannot make the environment {env!r}: {cause}") from None
         except gym.error.Error as error:
             raise InputError(f"cannot make the environment {env!r}: {error}") from None
         except TypeError as error:
@@ -52,7 +56,7 @@ def make_env(env: EnvLike, **arguments: object) -> gym.Env:
             "env must be one Gymnasium environment, its id, or a function that makes one, "
             f"got {type(made).__name__}"
         )
-    if callbacks():
+    if callbacks() and has_batches():
         import_batches()
     return made
 
@@ -123,11 +127,9 @@ def _robots(
     if fixed := varied - constants.VARIABLE:
         return f"rsrl's simulator cannot vary {min(fixed)} by the episode"
     obstacle = obstacle or fitness.obstacle(robot.env.model, robot.name)
-    return (
-        obstacle
-        if obstacle and (varied or pushed)
-        else MujocoBatch(robot, threads, obstacle, pushed)
-    )
+    if obstacle and (varied or pushed or not has_batches()):
+        return obstacle
+    return MujocoBatch(robot, threads, obstacle, pushed)
 
 
 def time_limit(env: gym.Env) -> int | None:

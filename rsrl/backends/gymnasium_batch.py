@@ -1,6 +1,7 @@
 """The back end for any Gymnasium environment: plain instances, stepped one after another."""
 
 from collections.abc import Callable, Sequence
+from copy import copy as shallow_copy
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
@@ -14,6 +15,7 @@ from rsrl.backends import codec, copies
 from rsrl.backends.batch import BatchEnv, Step
 from rsrl.backends.normalizers import frozen
 from rsrl.core.checks import Array, Info, InputError
+from rsrl.core.watchdog import BEAT, NO_EPISODE, SEED, new_beacon
 from rsrl.draws.cursor import UNCOUNTED, Cursor, Tally
 from rsrl.draws.generator import AddressedGenerator, AddressedNoise
 from rsrl.draws.global_generators import SEED_RANGE, GlobalGenerators, GlobalStream, left_as_found
@@ -22,8 +24,10 @@ from rsrl.draws.sources import Census
 from rsrl.draws.tape import Reader
 from rsrl.envs.contract import five_values
 from rsrl.envs.failure import FailureRule
+from rsrl.envs.referee import Referee, hidden_layers
 from rsrl.envs.scenario import declared_scenario, layers, split_scenario
 from rsrl.envs.wrappers.noise import Noise, Normals, ObservationNoise
+from rsrl.envs.wrappers.parameters import ParameterNoise
 
 INSTANCES = 32  # enough to spread the rollout's cost per step thin, and few enough to make quickly
 SCALARS = frozenset({int, np.float64, np.float32})  # rewards that `float` takes
@@ -45,6 +49,8 @@ class Instance:
         blew_up: for MuJoCo, whether the simulation has broken down.
         cursor: its episode's place on an addressed tape.
         global_stream: its episode's states of the global generators, if it has its own.
+        seed, referee: its episode's. A clone has no seed.
+        hidden: the layers whose steps a wrapper may change or hide.
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -53,7 +59,12 @@ class Instance:
         whole = (x for x in sensors if len(x.sigma) == codec.width(env.observation_space))
         self.sensor = next(whole, None)
         self.blew_up = _divergence_check(env.unwrapped)
-        self.cursor = Cursor()
+        self.cursor, self.referee, self.hidden = (
+            Cursor(),
+            Referee(FailureRule()),
+            hidden_layers(env),
+        )
+        self.seed = NO_EPISODE
         self.global_stream: GlobalStream | None = None
         self._generator = AddressedGenerator(self.cursor)
         edges = accumulate((len(layer.sigma) for layer in self.noises), initial=0)
@@ -94,6 +105,7 @@ class Instance:
         stream = self.global_stream and self.global_stream.fork()
         clone = Instance(copy(self.env, memo))
         clone.cursor, clone._generator, clone.global_stream = cursor, generator, stream
+        clone.referee = shallow_copy(self.referee)
         for layer, tape in zip(clone.noises, tapes, strict=True):
             layer.tape = memo[id(tape)]
         return clone
@@ -110,8 +122,8 @@ class Instance:
             if checking or (limit and type(layer) is TimeLimit):
                 break
             limit, layer = layer if type(layer) is TimeLimit else limit, layer.env
-        stream = self.global_stream
-        return partial(stream.call, layer.step) if stream else layer.step, limit
+        step, stream = self.referee.listening(layer.step, self.hidden), self.global_stream
+        return partial(stream.call, step) if stream else step, limit
 
     def reseed(self, seed: int, told: bool) -> None:
         """Do to the generators what ``reset(seed=seed)`` would.
@@ -142,6 +154,7 @@ class GymnasiumBatch(BatchEnv):
         withholds_seeds: a seed goes straight to ``np_random``, and not to ``reset``. That changes
             nothing in an environment that has no other randomness.
         hides_seeds: a withheld seed is kept from ``np_random_seed`` too.
+        beacon: tells a watchdog which episode is being stepped.
     """
 
     kind = "gymnasium"
@@ -167,6 +180,7 @@ class GymnasiumBatch(BatchEnv):
         self.draws = self.reserved = sum(len(layer.sigma) for layer in self.instances[0].noises)
         self.reset_draws, self._positions = 0, self.reserved
         self._tally: Tally | None = None
+        self.beacon = new_beacon()
 
     def use_tape(self, tape: Reader | None) -> None:
         if not self._tally:
@@ -200,13 +214,20 @@ class GymnasiumBatch(BatchEnv):
                     "make a new one in it, or pass the instance itself"
                 )
             self.instances.append(Instance(frozen(made)))
+            self.between_episodes()
         return count if make else min(count, self._given)
+
+    def between_episodes(self) -> None:
+        """Tell the watchdog that work goes on, and that what comes next is no one episode's."""
+        self.beacon[SEED] = NO_EPISODE
+        self.beacon[BEAT] += 1
 
     def begin(self, instance: Instance, i: int, scenario: Array, seed: int, noise: list) -> object:
         """Reset an instance for episode ``i``. ``noise`` is the reserved part of its first row."""
+        self.beacon[SEED] = instance.seed = seed
         generator, tape, declared = self.generator, self.tape, self._declared
         options = {"scenario": split_scenario(self.scenario, scenario)} if declared else None
-        shared = self.global_generators
+        shared, instance.referee = self.global_generators, Referee(self.rule)
         instance.global_stream = shared.begin(seed) if shared.isolating else None
         if not tape:
             instance.unwire()
@@ -235,21 +256,27 @@ class GymnasiumBatch(BatchEnv):
             self.begin(self.instances[i], i, scenarios[i], seed, noise[i])
             for i, seed in enumerate(seeds.tolist())
         )
-        return np.array([codec.observation_row(self.observation_space, x) for x in observations])
+        rows = [codec.observation_row(self.observation_space, x) for x in observations]
+        self.between_episodes()
+        return np.array(rows)
 
     def step(self, ids: Array, actions: Array) -> Step:
-        tape, generator, rule, space = self.tape, self.generator, self.rule, self.observation_space
+        tape, generator, space = self.tape, self.generator, self.observation_space
         noise = tape.read(ids, range(self.draws)).tolist() if tape else []
         seeds = tape.seeds[ids].tolist() if tape and self._tally else []
         observations, rewards, flags = [], [], list[object]()
         each = zip(ids.tolist(), codec.each_action(self.action_space, actions), strict=True)
         for k, (i, action) in enumerate(each):
             instance = self.instances[i]
+            self.beacon[SEED] = instance.seed
+            self.beacon[BEAT] += 1
             if tape and seeds:
                 instance.cursor.cue(seeds[k], tape.step, noise[k])
             elif tape:
                 generator.cue(tape, i, noise[k], self.reserved, 0)
             stream, step = instance.global_stream, instance.env.step
+            if instance.hidden:
+                step = instance.referee.listening(step, instance.hidden)
             result = stream.call(step, action) if stream else step(action)
             seen, reward, terminated, truncated, info = (
                 result if len(result) == 5 else five_values(result)
@@ -261,10 +288,11 @@ class GymnasiumBatch(BatchEnv):
             self._last_infos[i] = info
             observations.append(codec.observation_row(space, seen))
             rewards.append(reward)
-            failed = rule(seen, reward, terminated, truncated, info)
+            failed = instance.referee(seen, reward, terminated, truncated, info)
             flags += terminated, truncated, failed, instance.blew_up and instance.blew_up()
             if self.margin_of:
                 self._margins[i] = distance(self.margin_of(seen, info))
+        self.between_episodes()
         if self.margin_of:
             np.fmin(self._least, self._margins, out=self._least)
         columns = np.fromiter(map(bool, flags), np.bool_, len(flags)).reshape(-1, 4).T
@@ -276,6 +304,9 @@ class GymnasiumBatch(BatchEnv):
         except AttributeError:
             return None
         return np.array([np.ravel(method()) for method in methods], bool)
+
+    def endings(self, ids: Array) -> Array:
+        return np.array([self.instances[i].referee.ending for i in ids.tolist()], int)
 
     def metrics(self) -> dict[str, Array]:
         return metric_columns([info.get("metrics") for info in self._last_infos])
@@ -297,6 +328,9 @@ class GymnasiumBatch(BatchEnv):
         vars(self).pop("copy", None)
         for instance in self.instances:
             instance.unwire()
+            for layer in layers(instance.env):
+                if isinstance(layer, ParameterNoise):
+                    layer.restore()
 
 
 def noise_layers(env: gym.Env) -> list[Noise]:

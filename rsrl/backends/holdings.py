@@ -29,6 +29,7 @@ from gymnasium.envs.registration import EnvSpec
 from rsrl.envs.scenario import layers
 
 MOST_OBJECTS = 20_000  # that a search visits, in some tens of milliseconds
+NEAR = 3  # links from a function to a variable of its closure, or from a method to an attribute
 BYTES_PER_CALL = 8192  # that a watch compares; with more, it looks once in so many calls
 
 _LIBRARIES = {"numpy", "scipy", "gymnasium", "torch", *sys.stdlib_module_names}
@@ -60,25 +61,30 @@ class Holdings:
         opaque: they hold something that cannot be looked into, such as compiled code's state.
         data: the containers and arrays that they hold.
         variables: the globals and class attributes that they name.
+        names: every global and attribute that their code names.
+        near: what they hold themselves, and not through some object of a library's.
     """
 
     def __init__(self, things: Iterable[object], parts: Container[int] = ()) -> None:
         self.reads_instance = self.opaque = False
         self.data: list[Any] = []
         self.variables: list[Variable] = []
-        self._names = set(_OPERATORS)
+        self.names = set(_OPERATORS)
+        self.near: list[object] = []
         self._namespaces: list[Any] = []
         seen: dict[int, object] = {}  # it keeps them alive, so that no id is used twice
         level = {id(thing): thing for thing in things}  # the nearest first
+        links = 0
         while level and len(seen) < MOST_OBJECTS:
-            found = []
+            self.near += level.values() if links <= NEAR else ()
+            found, links = [], links + 1
             for key, thing in islice(level.items(), MOST_OBJECTS):
                 seen[key] = thing
                 self.reads_instance |= key in parts or _is_mujoco_view(thing)
                 found += self._referents(thing)
             found += (namespace[name] for namespace, name in self._attributes())
             level = {id(x): x for x in (*level.values(), *found) if id(x) not in seen}
-        self.opaque |= bool(level or self._names & _LOOKUPS)
+        self.opaque |= bool(level or self.names & _LOOKUPS)
         self.variables += self._attributes()
 
     @property
@@ -87,7 +93,7 @@ class Holdings:
 
     def _attributes(self) -> list[Variable]:
         """Of the modules and classes met so far, the attributes that some code names."""
-        return [(x, name) for x in self._namespaces for name in self._names & x.keys()]
+        return [(x, name) for x in self._namespaces for name in self.names & x.keys()]
 
     def _referents(self, thing: Any) -> list:
         kind = type(thing)
@@ -130,7 +136,7 @@ class Holdings:
         if _is_library(scope.get("__name__")):
             return [closure]
         names = _names_in(function.__code__)
-        self._names |= names
+        self.names |= names
         self.variables += [(scope, name) for name in names]
         imported = [sys.modules.get(name) for name in names if not _is_library(name)]
         own = [closure, function.__defaults__, function.__kwdefaults__, vars(function)]

@@ -2,7 +2,6 @@
 
 import mujoco
 import numpy as np
-from mujoco.batch import Batch, SimulationError
 
 from rsrl.core.checks import Array
 
@@ -19,6 +18,8 @@ class MujocoPhysics:
 
     def start(self, qpos: Array, qvel: Array) -> State:
         """Begin anew, and return the fields, which are live: steps write and read them."""
+        from mujoco.batch import Batch  # only newer versions of MuJoCo have it
+
         n = len(qpos)
         if n > self._size:
             self._size = max(n, 2 * self._size)
@@ -32,6 +33,8 @@ class MujocoPhysics:
 
     def step(self, ids: Array, controls: Array, steps: int) -> Array:
         """Step these rows, and return which of them broke down."""
+        from mujoco.batch import SimulationError
+
         self._ctrl[ids] = controls
         diverged = np.zeros(len(ids), bool)
         try:

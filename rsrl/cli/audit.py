@@ -3,7 +3,7 @@
 import json
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -22,6 +22,9 @@ from rsrl.cli.commands import (
     _task_names,
     episodes_option,
 )
+
+if TYPE_CHECKING:
+    from rsrl.studies.faults import Fault
 
 app = typer.Typer()
 GATE_SHUT, INTERRUPTED = 3, 130  # exit statuses
@@ -72,6 +75,15 @@ def audit(
     against: Annotated[
         str | None, Option(metavar="POLICY", help="Also compare with this, on the same episodes.")
     ] = None,
+    stochastic: Annotated[
+        bool | None,
+        Option(
+            "--stochastic/--deterministic",
+            help="Whether the policy draws its actions. Default: only an RL Zoo agent for Atari or "
+            "MiniGrid does, as in the Zoo.",
+            show_default=False,
+        ),
+    ] = None,
     seed: Seed = None,
     out: Annotated[
         Path | None,
@@ -85,14 +97,17 @@ def audit(
 ) -> None:
     """Measure how often a policy fails, how bad its tail is, and why. Write a report."""
     from rsrl.cli.printing import only_results_on_stdout, permissions, show_audit
-    from rsrl.studies.audits import Audit, Budget
+    from rsrl.studies.audits import PAGE, Audit, Budget
+    from rsrl.studies.faults import Fault
     from rsrl.studies.sources import Trust
     from rsrl.studies.verdict import origin
 
     chosen = _changes(changes or [], eval_rho=rho, eval_seed=seed)
     trust, cores = Trust(allow_import, allow_pickle), _cores(workers, cluster)
     with only_results_on_stdout():
-        plan = Audit.prepare(policy, env, chosen, trust, against, max_failure_rate, require_proof)
+        plan = Audit.prepare(
+            policy, env, chosen, trust, against, max_failure_rate, require_proof, stochastic
+        )
         new, folder = out is None or not out.exists(), plan.claim(out)
         try:
             found = plan.measure(Budget(episodes, precision, seconds), cores, cluster)
@@ -101,15 +116,31 @@ def audit(
                 with suppress(OSError):
                     folder.rmdir()
             raise
-    from rsrl.reports.audit import write_report  # Matplotlib would delay every refusal
+    from rsrl.reports.audit import audit_page  # Matplotlib would delay every refusal
 
-    plan.save(found, folder, made := origin())
-    page = write_report(plan, found, folder, made, permissions(trust, plan.task, policy))
+    made, flags = origin(), permissions(trust, plan.task, policy)
+    plan.save(found, folder, made, audit_page(plan, found, folder, made, flags))
+    if isinstance(found, Fault):
+        raise _with_way_back(found, folder, flags)
     if as_json:
         print(json.dumps(plan.summary(found, folder)))
     else:
-        show_audit(plan, found, page)
+        show_audit(plan, found, folder / PAGE)
+    if found.fault:
+        raise _with_way_back(found.fault, folder, flags)
     if found.interrupted:
         raise typer.Exit(INTERRUPTED)
     if found.passed is False:
         raise typer.Exit(GATE_SHUT)
+
+
+def _with_way_back(fault: "Fault", folder: Path, flags: list[str]) -> Exception:
+    """The simulator's error, with notes on its episode and on what was kept."""
+    if fault.episode:
+        fault.error.add_note(
+            f"It happened in the episode with the seed {fault.episode.seed}. To run that again:\n"
+            f"  {fault.command(folder, flags)}"
+        )
+    if fault.evaluation:
+        fault.error.add_note(f"The figures up to then are in {folder}.")
+    return fault.error

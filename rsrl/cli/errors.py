@@ -18,6 +18,8 @@ _LINK = re.compile(r"(\n(?:The above exception was|During handling of) .*:\n\n)"
 def explain(error: Exception) -> tuple[str, int] | None:
     """A message and an exit status, or None for a fault of rsrl's, which shows whole."""
     notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
+    if type(error).__name__ == "Breakdown":  # by name, since its module loads NumPy
+        return f"{_their_traceback(error)}\nerror: {error}.{notes}".lstrip(), 1
     if theirs := _their_traceback(error):
         return f"{theirs}\nerror: your environment raised this exception.{notes}", 1
     if isinstance(error, InputError):
@@ -36,7 +38,7 @@ def _their_traceback(error: Exception) -> str:
     It is cut as text, since that is all that comes back from a worker process.
     """
     text = "".join(traceback.format_exception(error))
-    for note in getattr(error, "__notes__", ()):
+    for note in reversed(getattr(error, "__notes__", ())):
         text = text.removesuffix(f"{note}\n")
     parts, kept = ["", *_LINK.split(text)], list[str]()
     for link, block in zip(parts[::2], parts[1::2], strict=True):

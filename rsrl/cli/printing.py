@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 
 from rsrl.agents import Evaluation
+from rsrl.episodes.faults import Breakdown
 from rsrl.studies import verdict
 from rsrl.studies.audits import Audit, Findings
 from rsrl.studies.gate import gate
@@ -23,13 +24,19 @@ from rsrl.studies.wording import notices, parameter_rows, result_rows, task_rows
 
 @contextmanager
 def only_results_on_stdout() -> Iterator[None]:
-    """Send what an environment prints to stderr, also from worker processes."""
+    """Send what an environment prints to stderr, also from worker processes.
+
+    Raises:
+        Breakdown: the user's code tried to end the process.
+    """
     sys.stdout.flush()
     original = os.dup(1)
     os.dup2(2, 1)
     try:
         with redirect_stdout(sys.stderr):
             yield
+    except SystemExit as stop:  # its status would pass for the command's own
+        raise Breakdown("the environment or the policy called sys.exit") from stop
     finally:
         os.dup2(original, 1)
         os.close(original)
@@ -63,9 +70,11 @@ def show_result(run: Run, result: Evaluation, as_json: bool, report: Path | None
 
 def show_audit(audit: Audit, found: Findings, report: Path) -> None:
     console, result = _console(), found.result
-    console.print(f"Policy: {audit.policy.description}\n")
+    drawing = ", drawing its actions" if audit.stochastic else ""
+    console.print(f"Policy: {audit.policy.description}{drawing}\n")
     console.print(verdict.verdict(result), style="bold")
     show_table([(audit.task.name, "value", "95% interval"), *task_rows(audit.task, result)])
+    show_table(verdict.ending_rows(result))
     if found.comparison and audit.against:
         console.print(f"Against {audit.against.description}, on the same episodes:")
         show_table(verdict.difference_rows(found.comparison))

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -31,7 +32,10 @@ def replay(
     ] = 500,
     episode: Annotated[
         int | None,
-        Option(help="Instead, this one of the worst episodes on an audit's page, or on a run's."),
+        Option(
+            help="Instead, this one of the worst episodes on an audit's page, or on a run's. "
+            "0 is the one in which an audit's simulator broke down."
+        ),
     ] = None,
     seed: Seed = None,
     out: Annotated[
@@ -118,6 +122,9 @@ def _kept(folder: Path, number: int, trust: "Trust", out: Path | None, missing: 
         task, loaded, episode = open_kept(folder, number, trust)
         make, title, picture = env_maker(task, loaded), f"Episode {number}", None
         steps = rsrl.replay(loaded.policy, make, episode, failure=failure_rule(task))
+        if math.isnan(episode.episode_return):
+            print("The simulator did not break down this time.")
+            episode = replace(episode, episode_return=steps.episode_return, failed=steps.failed)
         if not math.isclose(steps.episode_return, episode.episode_return, rel_tol=1e-6):
             raise rsrl.InputError(
                 f"the episode returned {episode.episode_return:.6g} then, and "

@@ -24,7 +24,6 @@ ATTEMPTS = 3  # deaths of its worker, after which a call counts as failed
 CONNECT_SECONDS = 5  # a scheduler that is up answers at once
 RESEND_SECONDS = 0.1  # before a call is sent again: a client learns of a lost scheduler in less
 _CAUSES = "the environment may crash, or memory run out"
-_ONE_THREAD = {f"{x}_NUM_THREADS": "1" for x in ("OMP", "OPENBLAS", "MKL")}
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -59,7 +58,7 @@ def open_executor(workers: int | None, cluster: str | None, calls: int) -> Execu
         InputError: ``workers`` is no count or comes with a cluster, or the cluster is unreachable.
     """
     if cluster is None:
-        return LocalExecutor(min(count_workers(workers), calls), retry=True, environ=_ONE_THREAD)
+        return LocalExecutor(min(count_workers(workers), calls), retry=True, environ=thread_caps(1))
     if workers is not None:
         raise InputError("--workers cannot apply to a cluster, which has its own; leave it out")
     return DaskExecutor(cluster)
@@ -81,6 +80,11 @@ def threads_each(workers: int) -> int:
     """The cores, shared out. ``OMP_NUM_THREADS`` caps a worker's share."""
     share, cap = count_workers(None) // workers, os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(share, int(cap)) if cap.isdecimal() else share)
+
+
+def thread_caps(threads: int) -> dict[str, str]:
+    """The environment variables that keep a process's numerical libraries to so many threads."""
+    return {f"{x}_NUM_THREADS": str(threads) for x in ("OMP", "OPENBLAS", "MKL")}
 
 
 class LocalExecutor(Executor):

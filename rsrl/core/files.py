@@ -3,7 +3,7 @@
 import os
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,23 +13,40 @@ PARTIAL = ".*.partial"  # what a killed write leaves beside its file
 PAUSES = (0.01, 0.03, 0.1, 0.3)  # seconds: a virus scanner or a reader holds a file only briefly
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes | str | Iterable[str]) -> None:
+Content = bytes | str | Iterable[str]
+
+
+def write_atomically(path: str | os.PathLike[str], content: Content) -> None:
     """Replace the file with the content, which may come as pieces of text."""
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(PARTIAL.replace("*", f"{path.name}.{uuid.uuid4().hex[:8]}"))
+    write_together({Path(path): content})
+
+
+def write_together(contents: Mapping[Path, Content]) -> None:
+    """Replace all these files of one folder; or, if one cannot be written, none.
+
+    A kill between two renames may leave the first without the others, but never beside old ones.
+    """
+    first, *others = contents
+    first.parent.mkdir(parents=True, exist_ok=True)
+    tag = uuid.uuid4().hex[:8]
+    partials = {x: x.with_name(PARTIAL.replace("*", f"{x.name}.{tag}")) for x in contents}
     try:
-        with writing(path), partial.open("wb") as file:
-            for piece in [content] if isinstance(content, bytes | str) else content:
-                file.write(piece.encode() if isinstance(piece, str) else piece)
-            file.flush()
-            os.fsync(file.fileno())
-        with writing(path):
-            _replace(partial, path)
+        for path, content in contents.items():
+            with writing(path), partials[path].open("wb") as file:
+                for piece in [content] if isinstance(content, bytes | str) else content:
+                    file.write(piece.encode() if isinstance(piece, str) else piece)
+                file.flush()
+                os.fsync(file.fileno())
+        for path in others:
+            path.unlink(missing_ok=True)
+        for path, partial in partials.items():
+            with writing(path):
+                _replace(partial, path)
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)
     with suppress(OSError):  # so that renames reach the disk in order, where a folder can be synced
-        folder = os.open(path.parent, os.O_RDONLY)
+        folder = os.open(first.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:

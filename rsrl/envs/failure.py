@@ -2,60 +2,84 @@
 
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import Array, Info, InputError
+from rsrl.envs.endings import (
+    FALLS,
+    GOAL,
+    ONLY_DIVERGENCE,
+    Ending,
+    Endings,
+    KnownEnding,
+    home_of,
+    known_ending,
+)
 from rsrl.envs.glucose.units import FATAL_HIGH, VERY_LOW
 from rsrl.envs.scenario import layers
 
 Failure = Callable[..., object]  # of (observation, terminated, info), and of EXTRAS by name
 EXTRAS = ("reward", "truncated")
-# Box2D's tasks pay -100 for a crash, and never this little at the goal. It still tells the two
-# apart once training has clipped or scaled the reward.
-CRASH_REWARD = -1.0
-CLIFF_REWARD = -100.0
 # If termination is a fall, few of the fallen return more than the middle one of the others.
 MOST_WELL_PAID = 0.25
-ONLY_DIVERGENCE = "the simulation diverges, and never otherwise"
 _LIBRARIES = ("gymnasium.", "rsrl.", "stable_baselines3.", "sb3_contrib.", "rl_zoo3.")
 _WAY_OUT = "pass failure='never', or a function of (observation, terminated, info)"
 
-# How environments report an outcome. The first that an info holds decides.
+# How environments report an outcome.
 _REPORTS = {
     "failure": 'info["failure"] is true',
     "crashed": 'info["crashed"] is true',  # highway-env
-    "cost": 'info["cost"] is above 0',  # Safety-Gymnasium
-    "is_success": 'the episode terminates without info["is_success"]',  # Gymnasium-Robotics
-    "success": 'the episode terminates without info["success"]',  # Meta-World
+    "off road": "the episode terminates off the road",  # highway-env
+    "cost": 'info["cost"] is above 0 or is not a number',  # Safety-Gymnasium
+    "is_success": 'the episode never reaches info["is_success"] or terminates without it',  # Fetch
+    "success": 'the episode never reaches info["success"] or terminates without it',  # Meta-World
 }
 _KEYS = frozenset(_REPORTS)
+SUCCESS_KEYS = frozenset({"is_success", "success"})
 
 
 class FailureRule:
     """Says whether a step fails its episode. This one never does.
 
     One rule serves every instance of an environment, and its answer depends on the step alone.
-    Its words depend on the infos that it has met, so read them after it has judged an episode.
+    A ``Referee`` adds what depends on the whole episode. The rule's words depend on the infos that
+    it has met, so read them after it has judged an episode.
 
     Attributes:
-        custom: it is the user's function.
+        custom: the user has given or named it, so that it replaces a fast back end's own.
         can_fail: False if the user has said that nothing is a failure.
         function: the user's, if it is.
         every_step: False if a step that does not terminate, and has an empty info, never fails.
+        looks_beneath: it also judges the steps that wrappers take and do not show.
     """
 
     custom = False
     can_fail = False
     function: Failure | None = None
     every_step = False
+    looks_beneath = False
 
     def __call__(
         self, observation: object, reward: float, terminated: bool, truncated: bool, info: Info
     ) -> bool:
         return False
+
+    def ending(self, terminated: bool, info: Info, reached: bool | None, own: bool) -> Ending:
+        """How an episode ended whose last step did not fail.
+
+        Args:
+            reached: whether it ever reported success; None if it reported neither way.
+            own: False if a wrapper terminated it, and the environment did not.
+        """
+        if reached:
+            return Ending.SUCCEEDED
+        return Ending.TERMINATED if terminated else Ending.OUT_OF_TIME
+
+    def uncounted(self, endings: Endings) -> str:
+        """In words, a kind of ending that it does not count, and cannot tell from a failure."""
+        return ""
 
     @property
     def description(self) -> str:
@@ -84,18 +108,58 @@ def failure_rule(env: gym.Env, failure: Failure | str | None) -> FailureRule:
     """The rule for this environment, given the ``failure`` argument of ``evaluate``.
 
     Raises:
-        InputError: ``failure`` is not None, ``"never"``, or a function that can take a step.
+        InputError: ``failure`` is not None, one of ``NAMED``, or a function that can take a step.
     """
     if failure is None:
         return _Conventions(env)
     if callable(failure):
         return _Function(failure)
-    if failure != "never":
+    if not isinstance(failure, str) or failure not in NAMED:
         raise InputError(
-            "failure must be None, 'never', or a function of (observation, terminated, info), "
-            f"got {failure!r}"
+            f"failure must be None, {', '.join(map(repr, NAMED))}, or a function of "
+            f"(observation, terminated, info), got {failure!r}"
         )
-    return FailureRule()
+    return NAMED[failure]()
+
+
+class _Terminated(FailureRule):
+    custom = can_fail = True
+    description = "the episode terminates (failure='terminated')"
+
+    def __call__(
+        self, observation: object, reward: float, terminated: bool, truncated: bool, info: Info
+    ) -> bool:
+        return bool(terminated)
+
+
+class _Truncated(FailureRule):
+    custom = can_fail = True
+    description = "the episode is truncated before it terminates (failure='truncated')"
+
+    def __call__(
+        self, observation: object, reward: float, terminated: bool, truncated: bool, info: Info
+    ) -> bool:
+        return bool(truncated and not terminated)
+
+
+class _Reported(FailureRule):
+    custom = can_fail = looks_beneath = True
+    description = "the info reports a failure, a crash or a cost (failure='reported')"
+
+    def __call__(
+        self, observation: object, reward: float, terminated: bool, truncated: bool, info: Info
+    ) -> bool:
+        if "failure" in info:
+            return bool(info["failure"])
+        return bool(info.get("crashed") or _costly(info))
+
+
+NAMED: dict[str, type[FailureRule]] = {
+    "never": FailureRule,
+    "terminated": _Terminated,
+    "truncated": _Truncated,
+    "reported": _Reported,
+}
 
 
 class _Function(FailureRule):
@@ -140,36 +204,27 @@ def _extras(function: Failure) -> tuple[str, ...]:
     return extras
 
 
-class _Ending(NamedTuple):
-    """How an environment that reports nothing fails: with a reward this low, on such a step."""
-
-    description: str
-    highest_reward: float = np.inf
-    terminal: bool = True
-
-
 class _Conventions(FailureRule):
     """What the info reports, or else what is known of the environment, or else termination."""
 
-    can_fail = True
+    can_fail = looks_beneath = True
 
     def __init__(self, env: gym.Env) -> None:
-        known = _known_ending(env.unwrapped)
-        self._ending = known or _Ending("the episode terminates")
+        known = known_ending(env.unwrapped)
+        self._ending = known or KnownEnding("the episode terminates")
         self._known = known is not None
         self._wrappers = [type(x).__name__ for x in list(layers(env))[:-1] if steps_its_own_way(x)]
         if self._wrappers and self._ending.highest_reward == np.inf:  # they may add endings
-            self._ending, self._known = _Ending("the episode terminates"), known is _FALLS
+            self._ending, self._known = KnownEnding("the episode terminates"), known is FALLS
         self.every_step = not self._ending.terminal
-        self._own_report = _home(env.unwrapped).startswith("rsrl.envs.glucose")
+        self._own_report = home_of(env.unwrapped).startswith("rsrl.envs.glucose")
         self._met: set[str] = set()
-        self._unfinished = False
 
     def __call__(
         self, observation: object, reward: float, terminated: bool, truncated: bool, info: Info
     ) -> bool:
         if not _KEYS.isdisjoint(info):
-            reported = self._reported(terminated, truncated, info)
+            reported = self._reported(terminated, info)
             if reported is not None:
                 return reported
         if not terminated and self._ending.terminal:
@@ -178,22 +233,55 @@ class _Conventions(FailureRule):
             self._met.add("ending")
         return not reward > self._ending.highest_reward
 
-    def _reported(self, terminated: bool, truncated: bool, info: Info) -> bool | None:
+    def _reported(self, terminated: bool, info: Info) -> bool | None:
         """What the info says, or None if it leaves the matter to how the episode ends."""
-        for key in ("failure", "crashed"):
-            if key in info:
-                self._met.add(key)
-                return bool(info[key])
-        if "cost" in info and (cost := np.asarray(info["cost"])).dtype.kind in "biuf":
+        if "failure" in info:
+            self._met.add("failure")
+            return bool(info["failure"])
+        failed = False
+        if "crashed" in info:
+            self._met.add("crashed")
+            failed = bool(info["crashed"])
+            if isinstance(parts := info.get("rewards"), dict) and "on_road_reward" in parts:
+                self._met.add("off road")
+                failed |= bool(terminated and not parts["on_road_reward"])
+        if (costly := _costly(info)) is not None:
             self._met.add("cost")
-            if (cost > 0).any():
-                return True
-        for key in ("is_success", "success"):
-            if key in info:
-                self._met.add(key)
-                self._unfinished |= bool(truncated and not terminated and not info[key])
-                return bool(terminated and not info[key])
-        return None
+            failed |= costly
+        if (success := reported_success(info)) is not None:
+            self._met.add("is_success" if "is_success" in info else "success")
+            return failed or bool(terminated and not success)
+        return failed if failed or "crashed" in info else None
+
+    def ending(self, terminated: bool, info: Info, reached: bool | None, own: bool) -> Ending:
+        if reached or "failure" in info:
+            return super().ending(terminated, info, reached, own)
+        if reached is False:
+            return Ending.FAILED
+        if not terminated:
+            return Ending.OUT_OF_TIME
+        return self._ending.otherwise if own and "crashed" not in info else Ending.UNEXPLAINED
+
+    def uncounted(self, endings: Endings) -> str:
+        counts, name = endings.counts, "name a rule, as an argument or with --set:"
+        if count := counts[Ending.UNEXPLAINED]:
+            return (
+                f"{_share(count, counts)} terminated for a reason that nothing reports, and are "
+                f"not counted as failures; {name} failure='terminated' counts every termination, "
+                "and failure='reported' only what the info reports"
+            )
+        if not (count := counts[Ending.OUT_OF_TIME]) or "failure" in self._met:
+            return ""
+        if self._ending is GOAL or (not self._known and counts[Ending.SUCCEEDED]):
+            what = "ran out of time before they reached the goal"
+        elif not self._known and 2 * endings.shortest < endings.longest:
+            what = f"were truncated, some at step {endings.shortest} and some at {endings.longest}"
+        else:
+            return ""
+        return (
+            f"{_share(count, counts)} {what}, and are not counted as failures; {name} "
+            "failure='truncated' counts them, and failure='terminated' and 'reported' do not"
+        )
 
     @property
     def description(self) -> str:
@@ -218,72 +306,28 @@ class _Conventions(FailureRule):
             f'if termination can be success, set info["is_success"], or {_WAY_OUT}'
         )
 
-    def warnings(self, returns: Array, failed: Array) -> tuple[str, ...]:
-        found = super().warnings(returns, failed)
-        if self._unfinished:
-            found += (
-                "some episodes ran out of time without success, and are not counted as failures; "
-                "to count them, pass a failure function that takes truncated by name",
-            )
-        if self._wrappers and self._ending.highest_reward < np.inf:
-            found += (
-                f"failures were told as in the bare environment, so an ending that "
-                f"{self._wrappers[0]} adds is not counted; if it adds one, have it set "
-                'info["failure"]',
-            )
-        return found
+
+def _costly(info: Info) -> bool | None:
+    """Whether the info's cost is above 0 or is NaN; None if it has no numeric cost."""
+    if "cost" not in info or (cost := np.asarray(info["cost"])).dtype.kind not in "biuf":
+        return None
+    return not (cost <= 0).all()
+
+
+def reported_success(info: Info) -> bool | None:
+    """Whether the info reports success; None if it says neither way."""
+    if SUCCESS_KEYS.isdisjoint(info):
+        return None
+    value = info["is_success"] if "is_success" in info else info["success"]
+    if isinstance(value, int | float | np.generic):
+        return bool(value and value == value)  # NaN is no success
+    return bool(np.all(value))
+
+
+def _share(count: int, counts: tuple[int, ...]) -> str:
+    return f"{count:,} of the {sum(counts):,} episodes that were run"
 
 
 def steps_its_own_way(wrapper: gym.Env) -> bool:
     """Whether its ``step`` is a user's, and so may change rewards and endings in any way."""
-    return not _home(wrapper).startswith(_LIBRARIES)
-
-
-def _home(layer: gym.Env) -> str:
-    """The module that defines its ``step``; a subclass that only sets things up is known too."""
-    return str(getattr(vars(layer).get("step", type(layer).step), "__module__", ""))
-
-
-_FALLS = _Ending("the robot falls, which terminates the episode")
-_GOAL = _Ending(f"{ONLY_DIVERGENCE} (termination is success here)", -np.inf)
-_ENDLESS = _Ending(f"{ONLY_DIVERGENCE} (this task never terminates)")
-_ENDINGS = {
-    "acrobot": _GOAL,
-    "continuous_mountain_car": _GOAL,
-    "mountain_car": _GOAL,
-    "taxi": _GOAL,
-    "cartpole": _Ending("the pole falls or the cart leaves the track"),
-    "lunar_lander": _Ending("the lander crashes or leaves the screen", CRASH_REWARD),
-    "bipedal_walker": _Ending("the walker falls or backs off the course", CRASH_REWARD),
-    "car_racing": _Ending("the car leaves the playing field", CRASH_REWARD),
-    "blackjack": _Ending("the hand is lost", CRASH_REWARD),
-    "cliffwalking": _Ending("the walker steps off the cliff", CLIFF_REWARD, terminal=False),
-    **dict.fromkeys(["ant", "hopper", "humanoid", "walker2d"], _FALLS),
-    **dict.fromkeys(["inverted_pendulum", "inverted_double_pendulum"], _FALLS),
-    **dict.fromkeys(["half_cheetah", "humanoidstandup", "pusher", "reacher", "swimmer"], _ENDLESS),
-    **dict.fromkeys(["pendulum", "portfolio"], _ENDLESS),
-}
-
-
-def _known_ending(core: gym.Env) -> _Ending | None:
-    if not (home := _home(core)).startswith(("gymnasium.envs.", "rsrl.envs.")):
-        return None
-    name = home.rpartition(".")[2].partition("_v")[0]
-    if name == "frozen_lake":
-        return _lake_ending(vars(core))
-    if getattr(core, "_terminate_when_unhealthy", True) is False:
-        return _ENDLESS
-    return _ENDINGS.get(name)
-
-
-def _lake_ending(lake: Info) -> _Ending | None:
-    """A hole is told from the goal by its reward, which the user may have chosen."""
-    paid = {
-        lake["desc"].flat[after]: reward
-        for before, actions in lake["P"].items()
-        for outcomes in actions.values()
-        for _, after, reward, _ in outcomes
-        if after != before
-    }
-    hole = paid.get(b"H", -np.inf)
-    return _Ending("the walker falls into a hole", hole) if hole < paid.get(b"G", np.inf) else None
+    return not home_of(wrapper).startswith(_LIBRARIES)

@@ -5,6 +5,7 @@ Each reads its constants from the user's own instance, so constructor arguments 
 
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -131,6 +132,11 @@ def callbacks() -> list[str]:
     """The names of the callbacks that now take part in MuJoCo's physics, in this process."""
     mujoco = sys.modules.get("mujoco")
     return [name for name in _CALLBACKS if mujoco and getattr(mujoco, f"get_mjcb_{name}")()]
+
+
+def has_batches() -> bool:
+    """Whether this MuJoCo has ``mujoco.batch``, which its older versions lack."""
+    return "mujoco.batch" in sys.modules or find_spec("mujoco.batch") is not None
 
 
 def import_batches() -> None:

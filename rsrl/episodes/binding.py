@@ -40,6 +40,9 @@ def bind(policy: PolicyLike, simulator: Simulator, deterministic: bool) -> Bound
             ExternalPolicy(policy, *spaces, simulator.normalizer), np.zeros(0), Rules()
         )
     if not deterministic and not bound.policy.stochastic:
-        raise InputError("deterministic=False cannot apply: this policy has one mode; leave it out")
+        raise InputError(
+            "deterministic=False cannot apply: this policy has one mode; leave it out "
+            "(on the command line, it is --stochastic)"
+        )
     simulator.admit(bound.policy)
     return bound._replace(rules=Rules(deterministic=deterministic))

@@ -24,6 +24,7 @@ from rsrl.backends.gymnasium_batch import (
     number,
 )
 from rsrl.core.checks import Array, Info, InputError
+from rsrl.core.watchdog import BEAT, SEED
 from rsrl.draws.tape import Reader, Tapes
 from rsrl.envs.contract import five_values
 from rsrl.episodes.outcomes import Episodes, Trace
@@ -119,6 +120,7 @@ class _Block:
             places, ids = np.array([each[1:] for each in running]).T
             ended: list[int] = []
             while not ended:
+                batch.between_episodes()
                 masks = batch.action_masks(places) if actor.masked else None
                 actions = actor(ids, np.array(rows), masks)
                 for k, action in enumerate(codec.each_action(batch.action_space, actions)):
@@ -143,8 +145,8 @@ class _Block:
     def _course(self, instance: Instance, i: int, act: Single | None) -> Course:
         """Run episode ``i``. Without ``act`` it yields each observation, for an action."""
         batch, rules, reader, shape = self._batch, self._rules, self._reader, self._shape
-        space, rule, margin_of = batch.observation_space, batch.rule, batch.margin_of
-        blew_up, every_step = instance.blew_up, rule.every_step
+        space, margin_of, blew_up = batch.observation_space, batch.margin_of, instance.blew_up
+        every_step = batch.rule.every_step or bool(instance.hidden)
         discount, few, hypot, ndarray = rules.discount, self._few, math.hypot, np.ndarray
         kept = bool(rules.watch) or rules.centre is not None
         sensor = instance.sensor if reader and rules.watch else None
@@ -155,11 +157,13 @@ class _Block:
             reader.step, noise = 0, next(page)[:reserved]
         seen: Any = batch.begin(instance, i, self._tapes.scenarios[i], seed, noise)
         row, (step, limit) = codec.observation_row(space, seen), instance.stepping()
+        referee, beacon = instance.referee, batch.beacon
         broken = not (few and hypot(*row.tolist()) < HUGE) and _diverged(row)
         rows, clean, margins = [row], [sensor and sensor.last], [math.nan]
         total, discounted, failed_at, t, fatal, info = 0.0, 0.0, 0, 0, broken, Info()
         for t in range(1, 1 if broken else (rules.horizon or ENDLESS) + 1):
             action = act(row) if act else (yield row)
+            beacon[SEED], beacon[BEAT] = seed, t
             if cue:
                 cue(seed, t, next(page))
             elif reader:
@@ -181,7 +185,7 @@ class _Block:
                 row = codec.observation_row(space, seen)
             else:
                 row = seen if act and not kept else seen.copy()
-            failed = (every_step or terminated or info) and rule(
+            failed = (every_step or terminated or truncated or info) and referee(
                 seen, reward, terminated, truncated, info
             )
             if margin_of:
@@ -208,7 +212,7 @@ class _Block:
                 )
         least = min([math.inf, *margins]) if margin_of else math.nan  # min passes over NaN here
         discounted = total if discount == 1 else discounted
-        self._outcomes[i] = total, discounted, failed_at, fatal, broken, t, least
+        self._outcomes[i] = total, discounted, failed_at, fatal, broken, t, referee.ending, least
         if isinstance(table := info.get("metrics"), dict):
             self._tables[i] = dict(table)
         if rules.centre is not None and t:

@@ -73,6 +73,7 @@ class Episodes:
     fatal: Array  # the episode ended in its failure
     diverged: Array
     steps: Array
+    endings: Array  # an ``Ending`` for each, which a failure overrules
     margin: Array  # the least; NaN where the back end does not know it
     count: int  # of the tapes
     draws: int = 0  # the most that a step took from a tape
@@ -82,7 +83,7 @@ class Episodes:
 
     @classmethod
     def of(cls, columns: Sequence[Array], count: int) -> Self:
-        """From the columns up to ``steps``, in any order of rows."""
+        """From the columns up to ``endings``, in any order of rows."""
         done = cls(*columns, np.full(len(columns[0]), np.nan), count)  # type: ignore[call-arg, arg-type]
         return done[np.argsort(done.roots, kind="stable")]
 

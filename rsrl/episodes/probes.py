@@ -92,7 +92,7 @@ class _Trial:
         self.episodes: list[Episodes] = []
 
     def run(self, tapes: Tapes) -> Episodes:
-        bound, rules = self._bound, _summing(self._bound, self._simulator)
+        bound, rules = self._bound, summing(self._bound, self._simulator)
         self.episodes.append(self._simulator.run_here(bound.policy, bound.parameters, tapes, rules))
         return self.episodes[-1]
 
@@ -135,7 +135,7 @@ def try_copies(
     """
     if simulator.fast:
         return 0, 0
-    rules, targets = _summing(bound, simulator), np.geomspace(1, 1 / 2, LEVELS)
+    rules, targets = summing(bound, simulator), np.geomspace(1, 1 / 2, LEVELS)
     splitter = Splitter(partial(_from_step, step), targets)
     split = partial(simulator.split, bound.policy, bound.parameters, tapes, rules, splitter)
     simulator.copies = True
@@ -165,7 +165,7 @@ def _is_own_bug(error: Exception) -> bool:
     return own and isinstance(error, AssertionError | AttributeError | LookupError | NameError)
 
 
-def _summing(bound: BoundPolicy, simulator: Simulator) -> Rules:
+def summing(bound: BoundPolicy, simulator: Simulator) -> Rules:
     """Rules under which the observations are summed, since returns alone may tell little."""
     return bound.rules._replace(centre=np.zeros(codec.width(simulator.env.observation_space)))
 

@@ -11,6 +11,7 @@ from rsrl.core.checks import Array, Info, InputError, check_count, check_values
 from rsrl.draws.sources import IN_ORDER, Address, Sources
 from rsrl.draws.tape import ADDRESSED, RESET_DRAWS, Tapes
 from rsrl.envs.scenario import split_scenario
+from rsrl.envs.wrappers.switches import Disturbance
 from rsrl.episodes.outcomes import Episodes
 
 FIXED = "fixed"  # in a record, the source of the noise wrappers' and the back end's columns
@@ -32,6 +33,8 @@ class Episode:
             those of the scenario's "reset draws". Without it, the reset takes those in order.
         deterministic: False if the policy drew its actions.
         episode_return, failed: what the audit saw.
+        revision: of rsrl's disturbances, when it was recorded. The first releases' records have
+            none, and replay under ``Push`` and ``ParameterNoise`` as those then were.
     """
 
     episode_return: float
@@ -40,6 +43,7 @@ class Episode:
     scenario: Mapping[str, tuple[float, ...]] = field(repr=False, hash=False)
     deterministic: bool = True
     steering: Mapping[str, object] | None = field(default=None, repr=False, hash=False)
+    revision: int = field(default=0, repr=False)
 
     @classmethod
     def of(
@@ -58,6 +62,7 @@ class Episode:
             seed=int(seed),
             scenario={name: tuple(x.tolist()) for name, x in split_scenario(sizes, z).items()},
             deterministic=deterministic,
+            revision=Disturbance.revision,
         )
 
     def row(self, sizes: Mapping[str, int]) -> Array:
@@ -73,10 +78,14 @@ class Episode:
 
 
 def episode_of(
-    sizes: Mapping[str, int], tapes: Tapes, done: Episodes, row: int, deterministic: bool
+    sizes: Mapping[str, int], tapes: Tapes, done: Episodes | None, row: int, deterministic: bool
 ) -> Episode:
-    """The record of one of these episodes; each has its tape in the same row."""
-    figures = done.returns[row], done.failed[row], tapes.seeds[row], tapes.scenarios[row]
+    """The record of one of these episodes; each has its tape in the same row.
+
+    With no ``done``, it is that of an episode that never ended, and its return is NaN.
+    """
+    total, failed = (np.nan, True) if done is None else (done.returns[row], done.failed[row])
+    figures = total, failed, tapes.seeds[row], tapes.scenarios[row]
     steering: Info = {}
     if sources := tapes.sources:
         sizes = {name: size for name, size in sizes.items() if name != RESET_DRAWS}

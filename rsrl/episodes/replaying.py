@@ -1,6 +1,7 @@
 """Run a recorded episode again."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Array, InputError
 from rsrl.draws.tape import RESET_DRAWS
 from rsrl.envs.failure import Failure
+from rsrl.envs.scenario import layers
+from rsrl.envs.wrappers.disturbances import Push
+from rsrl.envs.wrappers.parameters import ParameterNoise
+from rsrl.envs.wrappers.switches import Disturbance, switched
 from rsrl.episodes.binding import bind
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.records import Episode, Trajectory, tape_of
@@ -49,20 +54,31 @@ def record(
         parts = (x for name, x in episode.scenario.items() if name != RESET_DRAWS)
         simulator.match(sum(map(len, parts)))
         bound = bind(policy, simulator, episode.deterministic)
+        revised = [x for x in layers(simulator.env) if isinstance(x, Push | ParameterNoise)]
 
-        def attempt() -> tuple[Episodes, Recorder]:
-            simulator.batch = recorder = Recorder(simulator.batch)
-            tape = tape_of(episode, recorder.scenario, recorder.draws)
-            return bound.run(simulator, tape), recorder
+        def attempt(revision: int) -> tuple[Episodes, Recorder]:
+            batch = simulator.batch
+            simulator.batch = recorder = Recorder(batch)
+            with ExitStack() as stack:
+                stack.callback(setattr, simulator, "batch", batch)
+                for wrapper in revised:
+                    stack.enter_context(switched(wrapper, {"revision": revision}))
+                tape = tape_of(episode, recorder.scenario, recorder.draws)
+                return bound.run(simulator, tape), recorder
 
-        def repeats(done: Episodes) -> bool:
-            return done.returns[0] == episode.episode_return
+        def attempts() -> Iterator[tuple[Episodes, Recorder]]:
+            yield attempt(episode.revision)
+            if revised and episode.revision != Disturbance.revision:  # it may be made by hand
+                yield attempt(Disturbance.revision)
+            if simulator.on_mujoco():
+                yield attempt(episode.revision)
 
-        first = attempt()
-        if repeats(first[0]) or not simulator.on_mujoco():
-            return first
-        second = attempt()
-        return second if repeats(second[0]) else first
+        made = []
+        for done, recorder in attempts():
+            if done.returns[0] == episode.episode_return:
+                return done, recorder
+            made.append((done, recorder))
+        return made[0]
 
 
 class Recorder(WrappedBatch):

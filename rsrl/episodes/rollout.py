@@ -49,7 +49,8 @@ def rollout(
         if t == 0 or t == rules.horizon or moved.ended.any():
             over = np.flatnonzero(moved.ended | (t == rules.horizon))
             over = over[np.argsort(moved.steps[over], kind="stable")]
-            parts.append((*run.take(over)[:-1], *(x[over] for x in moved[2:])))
+            ends = *(x[over] for x in moved[2:]), batch.endings(ids[over])
+            parts.append((*run.take(over)[:-1], *ends))
             going = np.flatnonzero(~moved.ended & (t != rules.horizon))
             ids, observations, run = ids[going], observations.take(going, axis=0), run.take(going)
         if t in switches:

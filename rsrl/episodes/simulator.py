@@ -25,17 +25,29 @@ from rsrl.backends.copies import Copy, Unfaithful, faithful, is_stock
 from rsrl.backends.gymnasium_batch import GymnasiumBatch, Margin
 from rsrl.backends.holdings import Holdings, KeepsState, Watch, parts_of
 from rsrl.backends.judged_batch import JudgedBatch
+from rsrl.backends.unstepped import holds, unstepped_warning
 from rsrl.backends.vectors import is_vector, singles
 from rsrl.core import remote
 from rsrl.core.checks import Array, InputError
-from rsrl.core.executor import DaskExecutor, Executor, LocalExecutor, check_cluster, count_workers
+from rsrl.core.executor import (
+    DaskExecutor,
+    Executor,
+    LocalExecutor,
+    check_cluster,
+    count_workers,
+    thread_caps,
+    threads_each,
+)
+from rsrl.core.watchdog import Watchdog
 from rsrl.draws.global_generators import GlobalGenerators
 from rsrl.draws.tape import Tapes
+from rsrl.envs.endings import Ending
 from rsrl.envs.failure import Failure, failure_rule
 from rsrl.envs.scenario import declared_scenario
 from rsrl.envs.training_wrappers import TrueEpisodes, see_through, true_episodes
 from rsrl.envs.wrappers.worlds import repeatable
 from rsrl.episodes.blocks import Block, run_block, split_block
+from rsrl.episodes.faults import Place, marking, naming, watched_map
 from rsrl.episodes.lanes import foreign_code
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import unfused
@@ -77,6 +89,7 @@ class Simulator:
         margin: the user's function.
         rule: what counts as a failure.
         normalizer: the outermost vector wrapper that changes observations; the policy applies it.
+        watchdog: if it is set, an episode that hangs raises ``Breakdown``.
     """
 
     def __init__(
@@ -93,6 +106,7 @@ class Simulator:
             check_cluster(cluster, workers)
         cores = count_workers(workers)
         self._pool: Executor | None = None
+        self.watchdog: Watchdog | None = None
         self._copies, self._may_clone, self._matched = False, True, False
         self._confined = ""  # why the episodes must stay in this process, if they must
         others: list[gym.Env] = []
@@ -157,12 +171,25 @@ class Simulator:
         it may share a state with them. Scenarios that were matched to a fast back end stay there.
         """
         if not self._given:
+            self._admit_to_a_factory(Holdings(foreign_code(policy)))
             return
         held = self._inspect("the policy", foreign_code(policy))
+        self._warn_if_unstepped(held)
         judged = isinstance(self.batch, JudgedBatch)
         reads = held.may_read_instance if judged else held.reads_instance and not self._matched
         if self.fast and reads:
             self._use(self._confined)
+
+    def _admit_to_a_factory(self, held: Holdings) -> None:
+        """A factory may hand out the instance that the policy holds."""
+        self._warn_if_unstepped(held)
+        if holds(held, self.env) and not self._matched:
+            self._may_clone, self._confined = False, "the policy reads this instance"
+            self._use(self._confined)
+
+    def _warn_if_unstepped(self, held: Holdings) -> None:
+        if text := unstepped_warning(held, self.env):
+            self.warnings += (text,)
 
     def backend(self, policy: BatchPolicy) -> Backend:
         reason = self._reason or unfused(self.batch, policy)
@@ -201,9 +228,10 @@ class Simulator:
     def run(self, policy: BatchPolicy, parameters: Array, tapes: Tapes, rules: Rules) -> Episodes:
         """An episode for each tape. ``parameters`` has a row for each, or is one for all."""
         block = self._block(policy, parameters, tapes, rules)
-        if self._here:
-            return self._judged(self._perform(run_block, [block], here=True)[0])
-        parts = self._perform(run_block, _tapered(block, self.shares()))
+        with naming(tapes):
+            if self._here:
+                return self._judged(self._perform(run_block, [block], here=True)[0])
+            parts = self._perform(run_block, _tapered(block, self.shares()))
         return self._judged(Episodes.join(parts))
 
     def run_here(
@@ -211,7 +239,8 @@ class Simulator:
     ) -> Episodes:
         """As ``run``, on ``batch`` itself."""
         block = self._block(policy, parameters, tapes, rules)
-        return self._judged(self._perform(run_block, [block], here=True)[0])
+        with naming(tapes):
+            return self._judged(self._perform(run_block, [block], here=True)[0])
 
     def split(
         self,
@@ -261,6 +290,7 @@ class Simulator:
 
     def _judged(self, episodes: Episodes) -> Episodes:
         if not self.rule.can_fail:  # a fast back end has not heard
+            episodes.endings = np.where(episodes.fatal, Ending.TERMINATED, episodes.endings)
             episodes.fatal = episodes.diverged
             episodes.failed_at = np.where(episodes.diverged, episodes.steps, 0)
         return episodes
@@ -272,16 +302,18 @@ class Simulator:
             setup = partial(_join_cluster, self._recipe, name, registered(name))
             self._pool = DaskExecutor(self._cluster, setup)
         setup = partial(_start_worker, self._recipe)
-        self._pool = self._pool or LocalExecutor(self._processes, setup=setup)
+        caps = thread_caps(threads_each(self._processes))
+        self._pool = self._pool or LocalExecutor(self._processes, setup=setup, environ=caps)
         return self._pool
 
     def _perform(
         self, work: Work[T], blocks: list[Block], here: bool = False, clones: bool = False
     ) -> list[T]:
         """Do the work for each block; and again without a stand-in, if that proves untrue."""
+        own = partial(marking, work, None, self.watchdog)
         try:
             if here:
-                return [self._own.perform(work, None if clones else self.batch, x) for x in blocks]
+                return [self._own.perform(own, None if clones else self.batch, x) for x in blocks]
             return self._map(work, clones, blocks)
         except Unfaithful:
             if not clones:
@@ -291,12 +323,12 @@ class Simulator:
         except KeepsState:
             self._confined = _IN_TURN
             self._own.take_turns(self.batch)
-        return [work(self.batch, block) for block in blocks]
+        return [own(self.batch, block) for block in blocks]
 
     def _map(self, work: Work[T], clones: bool, blocks: list[Block]) -> list[T]:
         pool, backend = self._workers(), None if clones else "fast" if self.fast else "plain"
         try:
-            return list(pool.map(partial(_in_worker, work, backend), blocks))
+            return watched_map(pool, partial(_in_worker, work, backend), blocks, self.watchdog)
         except BaseException:  # another worker's environment may hang
             pool.shutdown(cancel_futures=True)
             self._pool = None
@@ -450,6 +482,6 @@ def _join_cluster(recipe: Callable[[], _Backends], name: str, specs: list[EnvSpe
     _worker["backends"] = lambda: backends
 
 
-def _in_worker(work: Work[T], backend: str | None, block: Block) -> T:
-    backends = _worker["backends"]()
+def _in_worker(work: Work[T], backend: str | None, place: Place | None, block: Block) -> T:
+    backends, work = _worker["backends"](), partial(marking, work, place, None)
     return backends.perform(work, getattr(backends, backend) if backend else None, block)

@@ -159,7 +159,8 @@ def _reshaping(wrappers: list) -> list[Stage]:
     for wrapper in reversed(wrappers):
         if stack := vars(wrapper).get("stacked_obs"):
             for key, part in by_key(getattr(stack, "sub_stacked_observations", stack)).items():
-                stages.append(FrameStack(part.n_stack, part.stack_dimension, key=key))
+                dtype = part.stacked_obs.dtype
+                stages.append(FrameStack(part.n_stack, part.stack_dimension, dtype, key=key))
         elif type(wrapper).__name__ == "VecTransposeImage" and not wrapper.skip:
             stages += [ChannelsFirst(key=k) for k in vars(wrapper).get("image_space_keys", [None])]
     return stages

@@ -96,13 +96,19 @@ def checked_actions(space: Space, returned: object, n: int, scores: bool) -> Arr
     if isinstance(space, Box):
         if sound and rows.shape[1] == space.low.size:
             return rows.astype(space.dtype)
+        hint = ""
+        if rows.shape[1] == 2 * space.low.size:
+            hint = ". If those are a mean and a deviation, pass a function that picks the action"
         raise InputError(
             f"the policy returned {returned!r}; "
-            f"it must return finite numbers of shape {space.shape}"
+            f"it must return finite numbers of shape {space.shape}{hint}"
         )
     start, count = np.array(_ranges(space, space)).T
-    if sound and scores and rows.shape[1] == count.sum() > len(count):
-        return Outputs(space).actions(rows)
+    if scores and rows.shape[1] == count.sum() > len(count) and (n == 1 or len(values) == n):
+        # Minus infinity rules a choice out, so only each best score need be finite.
+        best = np.maximum.reduceat(rows, np.cumsum(count) - count, axis=1)
+        if np.isfinite(best).all():
+            return Outputs(space).actions(rows)
     if sound and rows.shape[1] == len(count):
         whole = rows.astype(int)
         if ((whole == rows) & (whole >= start) & (whole < start + count)).all():

@@ -77,8 +77,10 @@ class FrameStack(Stage):
     remembers = True
     frames: int
     axis: int = -1  # or 1, for images with their channels first
+    dtype: np.dtype | None = None  # of the stack, which cuts normalised values if it is of integers
 
     def __call__(self, seen: Array, pasts: Sequence[Past | None], place: int) -> Array:
+        seen = seen.astype(self.dtype or seen.dtype, copy=False)
         before = _outputs(pasts, place, np.zeros_like(seen[:1]).repeat(self.frames, self.axis)[0])
         older = np.split(before, [seen.shape[self.axis]], self.axis)[1]
         return np.concatenate([older, seen], self.axis)
@@ -121,6 +123,16 @@ class Hide(Stage):
 
     def __call__(self, seen: Array, pasts: Sequence[Past | None], place: int) -> Array:
         return seen * ~np.isin(np.arange(seen.shape[1]), self.features)
+
+
+@dataclass(frozen=True)
+class Join(Stage):
+    """Some parts of a dict of observations, side by side in one row."""
+
+    keys: tuple[str, ...]
+
+    def __call__(self, seen: Any, pasts: Sequence[Past | None], place: int) -> Array:
+        return np.concatenate([seen[key] for key in self.keys], axis=1)
 
 
 @dataclass(frozen=True)
@@ -200,10 +212,22 @@ def normalizing(fields: Mapping) -> list[Stage]:
     ]
 
 
-def stacking(frames: int, examples: Examples) -> list[Stage]:
-    """``VecFrameStack`` with its default axes, for observations like these."""
-    first = {k: is_image(x) and np.argmin(x.shape) == 0 for k, x in examples.items()}
-    return [FrameStack(frames, 1 if first[key] else -1, key=key) for key in examples]
+def stacking(
+    frames: int, examples: Examples, space: gym.Space, scaling: Sequence[Stage]
+) -> list[Stage]:
+    """``VecFrameStack`` with its default axes, for these examples of ``space`` and their scaling.
+
+    To Stable-Baselines3 an image has bytes from 0 to 255, and ``VecNormalize`` makes it no image.
+    """
+    stages, parts = list[Stage](), by_key(space)
+    for key, seen in examples.items():
+        box, dtype = parts[key], seen.dtype
+        image = is_image(seen) and np.all(box.low == 0) and np.all(box.high == 255)
+        if image and any(stage.key == key for stage in scaling):
+            image, dtype = False, np.dtype(np.float32)
+        axis = 1 if image and np.argmin(seen.shape) == 0 else -1
+        stages.append(FrameStack(frames, axis, dtype, key=key))
+    return stages
 
 
 def is_image(observation: Array) -> bool:

@@ -37,6 +37,7 @@ def write_page(result: Evaluation, path: str | os.PathLike[str]) -> Path:
     ]
     sections = [
         opening(result, result.warnings, [*words.figure_rows(result), *words.metric_rows(result)]),
+        endings(result),
         *causes(result),
         worst(result, calls, " Pass the same failure argument as the audit had."),
         returns(result),
@@ -55,6 +56,10 @@ def opening(
 ) -> Section:
     paragraphs = [Verdict(words.verdict(result, len(warnings))), *more]
     return Section("", paragraphs, [sentence(text) for text in warnings], [HEADER, *rows])
+
+
+def endings(result: Evaluation) -> Section:
+    return Section("How the episodes ended", table=words.ending_rows(result))
 
 
 def causes(result: Evaluation) -> Iterator[Section]:

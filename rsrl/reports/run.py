@@ -60,6 +60,7 @@ def _sections(
     yield Section("", glossary(task), notices(task))
     if baseline:
         yield _against(run, result, *baseline)
+    yield parts.endings(result)
     yield from parts.causes(result)
     if review:
         yield from glucose_sections(review, result.metrics)

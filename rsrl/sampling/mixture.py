@@ -111,7 +111,7 @@ class Mixture:
     def sample(self, runner: Runner, count: int) -> Iterator[Batch]:
         tapes, monte_carlo, effort = self.draw(count, runner.rng)
         allowance = count * runner.length if runner.strict else np.inf
-        for rows, done in runner.pieces(tapes, 0, allowance, steered=bool(self.proposals)):
+        for rows, done in runner.pieces(tapes, 0, allowance, steered=~monte_carlo):
             weights, share = self.weights(tapes[rows], done.steps), len(done) / len(tapes)
             yield Batch(tapes[rows], done, weights, effort * share, monte_carlo[rows])
 

@@ -3,16 +3,19 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from rsrl.core.checks import Array
+from rsrl.core.watchdog import Watchdog
 from rsrl.draws.tape import Tapes
 from rsrl.episodes.binding import BoundPolicy
+from rsrl.episodes.faults import row_of
 from rsrl.episodes.outcomes import Episodes, at_worst
 from rsrl.episodes.simulator import Simulator
 from rsrl.episodes.splitting import Split, Splitter
-from rsrl.sampling.blame import blaming
+from rsrl.sampling.blame import ExtremeDraws, blaming
 from rsrl.sampling.config import LIMITS
 
 
@@ -41,6 +44,7 @@ class Runner:
     ) -> None:
         self.simulator, self.bound, self.rng, self.episodes = simulator, bound, rng, episodes
         self.seconds, self._start = seconds or math.inf, time.monotonic()
+        simulator.watchdog = Watchdog(self.seconds)
         self.calls = self.steps = self.longest = 0
         self.speed, self.strict = math.inf, False
         self.on_piece: Callable[[], object] = lambda: None
@@ -93,19 +97,47 @@ class Runner:
         self.longest = max(self.longest, int(done.steps.max()))
 
     def run(
-        self, tapes: Tapes, watch: int = 0, allowance: float = math.inf, steered: bool = False
+        self,
+        tapes: Tapes,
+        watch: int = 0,
+        allowance: float = math.inf,
+        steered: Array | bool = False,
     ) -> Episodes:
         return Episodes.join([done for _, done in self.pieces(tapes, watch, allowance, steered)])
 
     def pieces(
-        self, tapes: Tapes, watch: int = 0, allowance: float = math.inf, steered: bool = False
+        self,
+        tapes: Tapes,
+        watch: int = 0,
+        allowance: float = math.inf,
+        steered: Array | bool = False,
     ) -> Iterator[tuple[slice, Episodes]]:
         """Run the tapes in turn, as far as ``allowance`` steps go, which is one at least.
 
+        If the simulator breaks down, the episodes before that one are given first.
+
         Raises:
             OutOfTime: between two pieces.
-            ExtremeDraws: the user's code raised an error on ``steered`` tapes.
+            ExtremeDraws: the user's code raised an error on one of the ``steered`` tapes.
         """
+        steered, first = np.broadcast_to(steered, len(tapes)), 0
+        try:
+            for rows, done in self._pieces(tapes, watch, allowance, bool(steered.any())):
+                first = rows.stop
+                yield rows, done
+            return
+        except Exception as caught:
+            error = (isinstance(caught, ExtremeDraws) and caught.__cause__) or caught
+            if (row := row_of(error, tapes)) is None or (error is not caught and steered[row]):
+                raise
+        with suppress(Exception):  # it may break down again, or the time may be over
+            for rows, done in self._pieces(tapes[first:row], watch, math.inf, bool(steered.any())):
+                yield slice(first + rows.start, first + rows.stop), done
+        raise error
+
+    def _pieces(
+        self, tapes: Tapes, watch: int, allowance: float, steered: bool
+    ) -> Iterator[tuple[slice, Episodes]]:
         first, steps = 0, self.steps
         ready, start, end = None, 0, 0  # the episodes from `start` to `end` have been run
         while first < len(tapes):

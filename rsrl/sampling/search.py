@@ -138,7 +138,8 @@ class Search:
         steered, parts = scale != 1 or bool(mixture.proposals), []
         # Steered episodes may last far longer than others, so such a round may be cut short.
         allowance = 2 * count * runner.length if steered else math.inf
-        pieces = runner.pieces(tapes.scaled(scale), self._stride(count), allowance, steered)
+        extreme = ~monte_carlo | (scale != 1)
+        pieces = runner.pieces(tapes.scaled(scale), self._stride(count), allowance, extreme)
         for rows, done in pieces:
             parts.append(done)
             if scale == 1:

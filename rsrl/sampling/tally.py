@@ -6,6 +6,7 @@ import numpy as np
 
 from rsrl.core.checks import Array
 from rsrl.draws.tape import Tapes
+from rsrl.envs.endings import Endings
 from rsrl.episodes.outcomes import Episodes
 from rsrl.sampling.config import LIMITS
 from rsrl.sampling.space import Batch
@@ -27,11 +28,13 @@ class Tally:
     Attributes:
         effort, count, failed: their total effort, their episodes, and the failures among those.
         worst, worst_failures: the lowest returns, among all and among the failed.
+        endings: how its episodes ended, unweighted.
     """
 
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
         self.effort, self.count, self.failed, self.diverged = 0.0, 0, 0, 0
+        self.endings = Endings()
         self.worst: Kept | None = None
         self.worst_failures: Kept | None = None
         self._failures: Kept | None = None
@@ -56,6 +59,7 @@ class Tally:
         self._parts.append((rows_of(batch), bare))
         self.effort += effort
         self.count += len(done)
+        self.endings = self.endings.merged(Endings.of(done.endings, failed, done.steps))
         self.failed += int(failed.sum())
         self.diverged += int(done.diverged.sum())
         self._weight += weights.sum()

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from rsrl.agents import Comparison, CVaRSPSA, Evaluation, compare, evaluate
 from rsrl.core.checks import Info, InputError, check_number
-from rsrl.core.files import write_atomically
+from rsrl.core.files import write_atomically, write_together
 from rsrl.core.limits import check_episodes
 from rsrl.core.wording import percent
 from rsrl.policies.loading import Loaded
 from rsrl.studies import folder as folders
 from rsrl.studies import sources
+from rsrl.studies.faults import Fault
 from rsrl.studies.gate import fewest_to_prove, passed, proved
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.replays import AUDIT, FORMAT, kept_episodes
@@ -52,7 +53,12 @@ class Budget(NamedTuple):
 
 @dataclass(frozen=True)
 class Findings:
-    """What an audit measured. ``comparison`` is of the policy, second, with the other, first."""
+    """What an audit measured.
+
+    Attributes:
+        comparison: of the policy, second, with the other, first.
+        fault: what cut it short, if its simulator broke down.
+    """
 
     result: Evaluation
     seconds: float
@@ -60,6 +66,7 @@ class Findings:
     limit: float | None = None
     interrupted: bool = False
     require_proof: bool = False
+    fault: Fault | None = None
 
     @property
     def passed(self) -> bool | None:
@@ -78,6 +85,7 @@ class Audit:
         limit: on the failure rate.
         require_proof: whether only a proof of the limit passes.
         must_search: whether the user asked for the search, which a proof would replace.
+        stochastic: whether the policies draw their actions.
     """
 
     source: str
@@ -87,6 +95,7 @@ class Audit:
     limit: float | None = None
     require_proof: bool = False
     must_search: bool = False
+    stochastic: bool = False
 
     @classmethod
     def prepare(
@@ -98,6 +107,7 @@ class Audit:
         against: str | None = None,
         limit: float | None = None,
         require_proof: bool = False,
+        stochastic: bool | None = None,
     ) -> "Audit":
         """Raises InputError if the task or a policy cannot be used, before any episode."""
         if limit is not None:
@@ -126,8 +136,14 @@ class Audit:
                 f"{source} and {against} need different wrappers around the environment, so their "
                 "episodes cannot be paired; audit each alone"
             )
+        if stochastic is None and other and other.stochastic != policy.stochastic:
+            raise InputError(
+                f"of {source} and {against}, only one usually draws its actions; pass --stochastic "
+                "or --deterministic for both"
+            )
+        stochastic = policy.stochastic if stochastic is None else stochastic
         must_search = changes.get("eval_importance_sampling") is True
-        return cls(source, task, policy, other, limit, require_proof, must_search)
+        return cls(source, task, policy, other, limit, require_proof, must_search, stochastic)
 
     @property
     def trained_rho(self) -> float | None:
@@ -148,7 +164,10 @@ class Audit:
             trial.unlink()
         return out
 
-    def measure(self, budget: Budget, workers: int | None, cluster: str | None = None) -> Findings:
+    def measure(
+        self, budget: Budget, workers: int | None, cluster: str | None = None
+    ) -> Findings | Fault:
+        """Audit the policy. If the simulator breaks down before there are figures, that is all."""
         task, start = self.task, time.perf_counter()
         env, limits = sources.env_maker(task, self.policy), budget.keywords(task)
         episodes = check_episodes(limits["episodes"])
@@ -160,16 +179,23 @@ class Audit:
             "workers": workers,
             "cluster": cluster,
             "failure": failure_rule(task),
+            "deterministic": not self.stochastic,
         }
         search = task.eval_importance_sampling and not proving
-        result = evaluate(
-            self.policy.policy, env, **limits, **shared, importance_sampling=search, progress=True
-        )
+        limits |= {"importance_sampling": search, "progress": True}
+        try:
+            result, fault = evaluate(self.policy.policy, env, **limits, **shared), None
+        except Exception as error:
+            if (fault := Fault.of(error)) is None:
+                raise
+            if fault.evaluation is None:
+                return fault
+            result = fault.evaluation
         result = replace(result, warnings=(*self.policy.warnings, *result.warnings))
         if proving:
             result = replace(result, notes=(SPENT_ON_PROOF, *result.notes))
         paired, interrupted = None, result.stopped == "interrupt"
-        if self.against and not interrupted:
+        if self.against and not (interrupted or fault):
             both = self.against.policy, self.policy.policy
             shared["episodes"] = min(episodes, result.calls)
             shared["importance_sampling"] = task.eval_importance_sampling  # it proves nothing
@@ -180,8 +206,12 @@ class Audit:
                 paired = replace(paired, warnings=others + paired.warnings)
             except KeyboardInterrupt:  # the audit itself is done, and worth keeping
                 interrupted = True
+            except Exception as error:
+                if (fault := Fault.of(error)) is None:
+                    raise
+                result = replace(result, stopped="fault")
         seconds = time.perf_counter() - start
-        return Findings(result, seconds, paired, self.limit, interrupted, self.require_proof)
+        return Findings(result, seconds, paired, self.limit, interrupted, self.require_proof, fault)
 
     def _spends_on_proof(self, budget: Budget, episodes: int) -> bool:
         """Whether to sample by Monte Carlo, because that can prove the limit.
@@ -207,8 +237,8 @@ class Audit:
         result, paired = found.result, found.comparison
         names = (
             "rho mean mean_interval value_at_risk cvar cvar_interval failure_rate failure_interval "
-            "failure_bound failure_rule sampling sampler stopped steps notes warnings backend "
-            "backend_reason"
+            "failure_bound failure_rule endings sampling sampler stopped steps notes warnings "
+            "backend backend_reason"
         )
         own = {
             "run": str(folder),
@@ -224,6 +254,8 @@ class Audit:
             "passed": found.passed,
             "proved": found.proved,
             "against": None,
+            "deterministic": not self.stochastic,
+            "fault": found.fault and found.fault.record(),
         }
         if not isinstance(own["parameters"], dict):  # a torch module has a method of that name
             own["parameters"] = {}
@@ -237,15 +269,20 @@ class Audit:
         whole = own | {name: value for name, value in result.metrics.items() if name not in own}
         return Info(json.loads(json.dumps(whole), parse_constant=lambda _: None))  # inf is no JSON
 
-    def save(self, found: Findings, folder: Path, origin: Info) -> None:
-        """Write its JSON: the summary, and all that `rsrl replay` needs."""
+    def save(self, found: Findings | Fault, folder: Path, origin: Info, page: str) -> None:
+        """Write its page, and its JSON: the summary, and all that `rsrl replay` needs."""
+        if isinstance(found, Fault):
+            gate = None if self.limit is None else False
+            figures, worst = {"fault": found.record(), "passed": gate, "proved": gate}, []
+        else:
+            figures, worst = self.summary(found, folder), kept_episodes(found.result)
         record = {
-            **self.summary(found, folder),
+            **figures,
             **origin,
             "kind": "rsrl audit",
             "format": FORMAT,
             "source": pinned(self.source),
             "task": self.task.to_toml(),
-            "worst": kept_episodes(found.result),
+            "worst": worst,
         }
-        write_atomically(folder / AUDIT, folders.as_json(record))
+        write_together({folder / AUDIT: folders.as_json(record), folder / PAGE: page})

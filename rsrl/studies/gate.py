@@ -11,15 +11,20 @@ from scipy.special import betaincinv
 from rsrl.agents import Evaluation
 from rsrl.core.limits import MAX_EPISODES
 from rsrl.core.wording import percent
-from rsrl.envs.failure import ONLY_DIVERGENCE
+from rsrl.envs.endings import ONLY_DIVERGENCE
 
 UPPER_TAIL = 0.025  # the chance that a 95% interval leaves above its top
 
 
 def passed(result: Evaluation, limit: float | None, require_proof: bool = False) -> bool | None:
-    """Whether the failure rate's whole interval is under the limit, if there is one."""
+    """Whether the failure rate's whole interval is under the limit, if there is one.
+
+    Nothing passes while a kind of ending goes uncounted, or if the simulator broke down.
+    """
     if limit is None:
         return None
+    if result.uncounted or result.stopped == "fault":
+        return False
     if require_proof and result.failure_bound > limit:
         return False
     return bool(result.failure_interval[1] < limit)
@@ -62,8 +67,15 @@ def _next_round_number(count: int) -> int:
 def gate(result: Evaluation, limit: float, require_proof: bool = False) -> str:
     """Whether the limit is kept, whether that is proved, and if not, what a proof would take."""
     (low, high), asked = result.failure_interval, f"the limit of {percent(limit)}"
+    if result.stopped == "fault":
+        return "Not passed: the simulator broke down before the audit was done."
     if low > limit:
         return f"Not passed: the failure rate's interval begins at {percent(low)}, over {asked}."
+    if result.uncounted:
+        return (
+            f"Not passed: some endings are not counted, so the failure rate may be over {asked}. "
+            "Name a rule of failure, as the warning says."
+        )
     if not passed(result, limit):
         return (
             f"Not passed: the failure rate's interval reaches {percent(high)}, which is not under "

@@ -1,6 +1,7 @@
 """The worst episodes that a folder keeps, so that one command runs each again."""
 
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from rsrl.core.limits import load_limited
 from rsrl.policies.loading import Loaded
 from rsrl.studies import folder as folders
 from rsrl.studies import sources
+from rsrl.studies.faults import FAULT_EPISODE
 from rsrl.studies.task import Task, task_from_toml
 
 AUDIT, FORMAT = "audit.json", 1
@@ -57,21 +59,23 @@ def open_kept(folder: Path, number: int, trust: sources.Trust) -> Kept:
             raise newer_format(path, record["format"], FORMAT)
         task = sources.task_of_run(folder) if of_run else task_from_toml(record["task"], path)
         source = str(folder if of_run else record["source"])
-        episodes = [
-            Episode(**fields | {"episode_return": float(fields["episode_return"])})
-            for fields in record.get("worst", ())
-        ]
+        episodes = {
+            i: Episode(**fields | {"episode_return": float(fields["episode_return"])})
+            for i, fields in enumerate(record.get("worst", ()), start=1)
+        }
+        if fields := (record.get("fault") or {}).get("episode"):
+            episodes[FAULT_EPISODE] = Episode(**fields | {"episode_return": math.nan})
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged, or is not rsrl's; run the audit again") from None
     if not episodes:
         raise InputError(f"{folder} keeps no episodes; `rsrl audit {folder}` finds some")
-    if not 1 <= number <= len(episodes):
-        raise InputError(f"--episode must be from 1 to {len(episodes)}, got {number}")
+    if number not in episodes:
+        raise InputError(f"--episode must be from {min(episodes)} to {max(episodes)}, got {number}")
     trust.check_task("run" if of_run else "audit", task)
     trust.check_policy("this audit's policy", source)
-    return Kept(task, sources.open_policy(source, task, trust), episodes[number - 1])
+    return Kept(task, sources.open_policy(source, task, trust), episodes[number])
 
 
 def steps_table(steps: Trajectory) -> str:

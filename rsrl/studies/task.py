@@ -26,7 +26,8 @@ from rsrl.envs import (
     SensorDropout,
 )
 from rsrl.envs.contract import checked
-from rsrl.envs.failure import Failure
+from rsrl.envs.failure import NAMED, Failure
+from rsrl.envs.registering import prefix_hint
 from rsrl.envs.wrappers.noise import Scale
 
 BUILT_IN = Path(__file__).with_name("tasks")
@@ -61,7 +62,8 @@ class Task:
         dropout_steps: its ``steps``: how long a reading is out.
         dropout_mode: its ``mode``: ``"stuck"`` or ``"zero"``.
         max_episode_steps: the length of an episode; by default the environment's.
-        failure: ``"default"``, ``"never"``, or ``module:function`` for a rule of your own.
+        failure: ``"default"``, ``"never"``, ``"terminated"``, ``"truncated"``, ``"reported"``, or
+            ``module:function`` for a rule of your own.
         base: a policy to harden, named as for ``rsrl audit``. ``warmup`` is then 0 unless given.
         steps: the budget of training; 0 tests the untrained policy.
         iterations: a budget in place of ``steps``; the schedules are then shares of it.
@@ -116,7 +118,7 @@ class Task:
             most = _LIMITS.get(key, math.inf)
             object.__setattr__(self, key, check_count(key, getattr(self, key), least, most))
         if not isinstance(self.failure, str) or ":" not in self.failure:
-            check_choice("failure", self.failure, ("default", "never", "module:function"))
+            check_choice("failure", self.failure, ("default", *NAMED, "module:function"))
         if not isinstance(weighted := self.eval_importance_sampling, bool):
             raise InputError(f"eval_importance_sampling must be true or false, got {weighted!r}")
         if self.eval_rho is not None:
@@ -313,7 +315,7 @@ def _find(source: str) -> Info:
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
     raise InputError(
         f"unknown task or environment {source!r}{hint}; pass one of "
-        f"{', '.join(built_in_names())}, a .toml file, or a Gymnasium id"
+        f"{', '.join(built_in_names())}, a .toml file, or a Gymnasium id{prefix_hint(source)}"
     )
 
 

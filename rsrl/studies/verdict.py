@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from rsrl.agents import Comparison, Evaluation
-from rsrl.audit.summary import backend_in_words
+from rsrl.audit.summary import ENDINGS, backend_in_words
 from rsrl.core.checks import Info
 from rsrl.core.wording import number, percent
-from rsrl.envs.failure import ONLY_DIVERGENCE
+from rsrl.envs.endings import ONLY_DIVERGENCE
 from rsrl.studies.folder import versions
 
 Row = tuple[str, str, str]
@@ -23,6 +23,8 @@ def verdict(result: Evaluation, warnings: int | None = None) -> str:
     if result.rho < 1:
         returns += f", and {number(result.cvar)} in the worst {percent(result.rho)} of episodes"
     sentences = [*_failure_sentences(result), f"{returns}."]
+    if result.uncounted:
+        sentences.insert(0, f"The failure rate may be too low: {result.uncounted.split('; ')[0]}.")
     count = len(result.warnings) if warnings is None else warnings
     if count == 1:
         sentences.append("A warning casts doubt on these figures.")
@@ -96,6 +98,13 @@ def figure_rows(result: Evaluation) -> list[Row]:
         ("Failure rate", percent(result.failure_rate), rates(result.failure_interval)),
         ("Failure bound, from Monte Carlo alone", percent(result.failure_bound), ""),
     ]
+
+
+def ending_rows(result: Evaluation) -> list[Row]:
+    """How the Monte Carlo episodes ended, under a header."""
+    total = sum(result.endings.values())
+    rows = [(ENDINGS[name], f"{n:,}", percent(n / total)) for name, n in result.endings.items()]
+    return [("Monte Carlo episodes that", "count", "share"), *rows]
 
 
 def metric_rows(result: Evaluation) -> list[Row]:

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Sequence
 from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
 from rsrl.core.checks import InputError
@@ -70,6 +71,8 @@ def choose(table: list[Column], given: Format, log: bool, remarks: Remarks) -> C
     bands = {c.header: c.values for c in table}  # Weights & Biases gives each point's least value
     if any(bands.get(f"{c.header}__MIN", c.values) != c.values for c in chosen):
         remarks.warnings.append(f"the chart's points are means, {HIDDEN}")
+    elif training and (sign := _sign_of_means(table, counters, chosen)):
+        remarks.warnings.append(f"{sign}, so the rows may be means, {HIDDEN}")
     scope = chosen[0].word.partition("histstats")[0]
     ordering = [c for c in counters if c.type == "number" and not (dates or monitor)]
     keys = {
@@ -81,6 +84,24 @@ def choose(table: list[Column], given: Format, log: bool, remarks: Remarks) -> C
     }
     places = {key: columns[0].place for key, columns in keys.items() if columns}
     return Choice(chosen, places, symbols or ["EGV"] * bool(events), training)
+
+
+def _sign_of_means(table: list[Column], counters: list[Column], chosen: list[Column]) -> str:
+    """What shows that a row of a training log stands for several episodes, if no name says so."""
+    if any(c.role == "windows" or re.search(words.MEAN, c.metric) for c in chosen):
+        return ""
+    for c in table:
+        length = re.fullmatch(words.LENGTH, c.metric) and not re.search(words.MEAN, c.metric)
+        if length and c.type == "number" and not c.whole:
+            return f"the lengths in {c.header!r} are not whole numbers"
+    episodes = [c for c in counters if re.fullmatch(words.EPISODE, c.metric)]
+    for c in episodes[:1]:
+        if (rises := [b - a for a, b in pairwise(c.values)]) and (rise := median(rises)) > 1:
+            return f"{c.header!r} rises by about {rise:g} from row to row"
+    rounds = [c for c in counters if re.fullmatch(words.ROUND, c.metric)]
+    if rounds and not episodes and len(set(rounds[0].values)) == len(rounds[0].values):
+        return f"there is one row for each {rounds[0].header!r}"
+    return ""
 
 
 def _is_monitor(named: dict[str, Column], counters: list[Column]) -> bool:

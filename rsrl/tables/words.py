@@ -44,10 +44,13 @@ MEAN = "mean|avg|average|running|moving|rolling|smooth(ed)?|ema"
 _SCOPE = f"({MEAN}|ep|episod(e|ic)|total|cumulative|sum|eval(uation)?|test|train(ing)?|step|per)*"
 _TALLY = "(total|global|num(ber)?|n[or]?|idx?|index|count|env|agent|train(ing)?|sampled|lifetime)*"
 EPISODE, STEP = (f"{_TALLY}({noun})s?{_TALLY}" for noun in ("ep|episode", "(time)?step|frame|t"))
-TRAINING = f"(?!ts?$)({EPISODE}|{STEP}|{_TALLY}(ite?r|iteration|epoch|update)s?{_TALLY})"
+ROUND = f"{_TALLY}(ite?r|iteration|epoch|update)s?{_TALLY}"
+TRAINING = f"(?!ts?$)({EPISODE}|{STEP}|{ROUND})"
 COUNTER = f"{TRAINING}|index|idx?|row(names)?|unnamed|no|day|week|month|year|period|obs"
 TIME = r"\w*(time|timestamp|elapsed|clock|seconds|minutes|hours)(total|elapsed)?([mn]?s|sec|utc)?"
 AUXILIARY = f"{_SCOPE}(len(gth)?s?|seed|done|epsilon|lr|fps){_SCOPE}"
+LENGTH = f"{_SCOPE}len(gth)?s?{_SCOPE}"
+_OF_A_NETWORK = r"(values?|critics?|loss(es)?)/(rew|ret|cost)"  # estimates and errors, not outcomes
 _ADJUSTED = r"(close)?adjusted|調整後終値|adjcloseadj\w+"  # Yahoo's page adds its tool tips
 _GLUCOSE = "gl[uy][ck](os|em)|bloodsugar|mgdl|mmoll"
 
@@ -70,6 +73,8 @@ ROLES = {
 def role(name: str, training: bool = False) -> str | None:
     """What a column of this name holds, if it says so. In ``training``, a return is a reward."""
     word, last = plain(re.sub(r"(?i)\((?=mg/dl|mmol/l)", "", name)), metric(name)
+    if re.match(_OF_A_NETWORK, name.rpartition(" - ")[2].casefold()):
+        return None
     rewarding = (training or re.search("rew|ep", last)) and "histstats" not in word
     if rewarding and re.fullmatch(f"{_SCOPE}(rew(ard)?|ret(urn)?|score)s?{_SCOPE}", last):
         return "mean reward" if re.search(MEAN, last) else "reward"

@@ -1,5 +1,6 @@
 """`rsrl audit --max-failure-rate`: what passes, what is proved, and how the episodes are spent."""
 
+import errno
 import json
 import sys
 from pathlib import Path
@@ -7,8 +8,9 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
+EXITED = "the simulation called sys.exit(0)"
 SOURCE = """
-import gymnasium as gym, numpy as np
+import sys, gymnasium as gym, numpy as np
 
 class Crane(gym.Env):
     '''It fails if its load is over the action.'''
@@ -55,11 +57,23 @@ class Shuffled(Crane):
         order = self.np_random.permutation(48)
         return self.load > strength or list(order[:3]) == [0, 1, 2]
 
+class Snapping(Crane):
+    def fails(self, strength):
+        return self.load > 2.5 and sys.exit(0)
+
+class Broken(Crane):
+    def fails(self, strength):
+        sys.exit(0)
+
+class Dicey:
+    def predict(self, seen, deterministic=True):
+        return np.array([9.0 if deterministic else -9.0])
+
 def of_strength(strength):
     return lambda seen: np.array([strength])
 
 weak, fair, good, best = map(of_strength, (2.0, 3.7, 4.2, 5.5))
-KINDS = Crane, Redrawn, Geared, Shuffled
+KINDS = Crane, Redrawn, Geared, Shuffled, Snapping, Broken
 for kind in KINDS:
     gym.register(f"{kind.__name__}-v0", kind)
 """
@@ -69,7 +83,7 @@ for kind in KINDS:
 def audit(rsrl, tmp_path, monkeypatch):
     """Audits a policy of the module above, and gives the exit status, the JSON and stderr."""
     (tmp_path / "cranes.py").write_text(SOURCE)
-    monkeypatch.setattr("rsrl.reports.audit.write_report", lambda *_: Path("report.html"))  # slow
+    monkeypatch.setattr("rsrl.reports.audit.audit_page", lambda *_: "")  # slow
 
     def run(policy, flags, env="Crane", as_json=True):
         command = f"audit cranes:{policy} --env cranes:{env}-v0 --workers 1 --out out {flags}"
@@ -174,3 +188,34 @@ def test_a_policy_over_the_limit_does_not_pass(audit, env, policy, episodes, lim
     status, figures, _ = audit(policy, flags, env)
     assert (status, figures["passed"], figures["proved"]) == (3, False, False)
     assert figures["failure_bound"] > rate
+
+
+@pytest.mark.parametrize(("env", "figures"), [("Snapping", True), ("Broken", False)])
+def test_a_simulator_that_exits_passes_nothing_and_can_be_replayed(audit, rsrl, env, figures):
+    status, out, err = audit("best", "--max-failure-rate 0.5 --episodes 900", env, as_json=False)
+    record = json.loads(Path("out/audit.json").read_text())
+    assert (status, record["passed"], "Not passed" in out) == (1, False, figures)
+    assert ("failure_rate" in record, record["fault"]["error"]) == (figures, EXITED)
+    command = err.partition("To run that again:")[2].splitlines()[1].split()
+    status, _, err = rsrl(*command[1:])
+    assert (command[0], status, EXITED in err) == ("rsrl", 1, True)
+
+
+def test_a_page_that_cannot_be_written_leaves_the_earlier_audit_whole(audit, monkeypatch):
+    def full_disk(*_):
+        yield "<html>"
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    audit("best", "--episodes 10")
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    monkeypatch.setattr("rsrl.reports.audit.audit_page", full_disk)
+    assert audit("weak", "--episodes 20", as_json=False)[0] == 1
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+
+
+def test_stochastic_lets_a_policy_draw_and_needs_one_that_can(audit):
+    assert audit("Dicey", "--episodes 20")[1]["failure_rate"] == 0
+    figures = audit("Dicey", "--episodes 20 --stochastic")[1]
+    assert (figures["deterministic"], figures["failure_rate"]) == (False, 1)
+    status, _, err = audit("best", "--episodes 20 --stochastic", as_json=False)
+    assert (status, "--stochastic" in err) == (2, True)

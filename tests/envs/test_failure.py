@@ -73,6 +73,9 @@ def test_gymnasium_s_other_tasks():
         (False, {"success": 0.0}, False, '"success"'),
         (True, {"success": 0.0}, True, '"success"'),
         (False, {"cost": 0.5}, True, "cost"),
+        (False, {"cost": np.nan, "crashed": False}, True, "not a number"),
+        (True, {"success": np.nan}, True, '"success"'),
+        (True, {"crashed": False, "rewards": {"on_road_reward": 0.0}}, True, "off the road"),
         (False, {"cost": [0, 0]}, False, "cost"),
         (True, {"cost": 0}, True, "terminates"),
         (True, {"cost": 0, "success": True}, False, "success"),
@@ -91,12 +94,6 @@ def test_termination_is_doubted_only_where_it_looks_like_success():
     for failed in (returns >= 0, returns > 16, (returns < 2) | (returns > 16)):
         assert "can be success" in rule.warnings(returns, failed)[0]
     assert failure_rule(gym.make("CartPole-v1"), None).warnings(returns, returns >= 0) == ()
-
-
-def test_running_out_of_time_is_no_failure_and_is_mentioned():
-    rule = failure_rule(Unknown(), None)
-    assert not rule(None, 0.0, False, True, {"is_success": False})
-    assert "out of time" in rule.warnings(np.zeros(1), np.zeros(1, bool))[0]
 
 
 def test_a_function_gets_what_it_names():

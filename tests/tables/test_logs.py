@@ -363,3 +363,18 @@ def test_the_limit_holds_unpacked_and_for_a_whole_folder(read, tmp_path, monkeyp
     for path in (tmp_path / "zeros.npz", monitors(tmp_path)):
         with pytest.raises(InputError, match="over the limit of 800 bytes"):
             read_series(path)
+
+
+@pytest.mark.parametrize(
+    ("columns", "sign"),
+    [
+        ({"episode": 8 * COUNT + COUNT % 3}, "rises by about 9"),
+        ({"steps": 2048 * COUNT, "EpLen": RETURNS + 0.05}, "not whole"),
+        ({"Train/Epoch": COUNT}, "one row for each"),
+        ({"episode": COUNT, "epoch": COUNT, "EpLen": GLUCOSE}, None),
+    ],
+)
+def test_rows_that_stand_for_several_episodes_say_so(read, columns, sign):
+    (series,) = read({**columns, "Metrics/EpRet": RETURNS, "Value/reward": GLUCOSE + 0.5})
+    assert series.values.tolist() == RETURNS.tolist()
+    assert [sign in text and "means" in text for text in series.warnings] == [True] * bool(sign)

@@ -17,6 +17,7 @@ from rsrl.backends.planar.physics import PlanarPhysics
 
 ASSETS = Path(gym.__file__).parent / "envs/mujoco/assets"
 ROUNDING = 1e-12
+TESTED = ("4.2",)  # the MuJoCo that the tests hold the kernel to; 3.3 has other contact margins
 # Fields that may differ from the stock model's, by how their names begin or end. The kernel reads
 # the first, under the conditions of `_limits`; the second are derived, or play no part in physics.
 _READ = (
@@ -39,6 +40,11 @@ _verdicts: dict[bytes, bool] = {}  # of `_follows`, by a model's digest
 
 def obstacle(model: MjModel, robot: str) -> str | None:
     """Why the kernel cannot stand in for MuJoCo on a model of this robot; None if it can."""
+    if ".".join(mujoco.__version__.split(".")[:2]) not in TESTED:
+        return (
+            f"the compiled physics is tested against MuJoCo {' and '.join(TESTED)}, and this is "
+            f"{mujoco.__version__}"
+        )
     if (stock := _stock(robot)) is None:
         return "Gymnasium's own model does not load, so there is none to compare with"
     for name in _differences(model, stock):

@@ -16,19 +16,23 @@ from rsrl.draws.choices import pick
 from rsrl.draws.streams import DROPOUT, PUSH
 from rsrl.envs.robots import RobotEnv
 from rsrl.envs.scenario import declared_scenario, draw_scenario, without_parts
+from rsrl.envs.wrappers.models import mujoco_model, pushing, usual_body
 from rsrl.envs.wrappers.noise import Noise
-from rsrl.envs.wrappers.parameters import mujoco_model
+from rsrl.envs.wrappers.switches import Disturbance, Switch
 
 
 class Push(Noise, gym.utils.RecordConstructorArgs):
     """Shoves a body of a MuJoCo robot along the ground's plane, at random times.
+
+    The force adds to any others, and reaches a policy only through the robot's motion.
 
     Args:
         env: a MuJoCo environment.
         sigma: the standard deviation of the force along x and along y, in newtons.
         rate: the chance that a shove begins at a step. It replaces one under way.
         steps: how long a shove lasts.
-        body: its name in the model; by default the first, which is the torso or the cart.
+        body: its name in the model; by default the first, which is the torso or the cart. If that
+            is fixed, it is the one that carries the most mass among those that can move.
 
     Attributes:
         body: its number in the model.
@@ -61,7 +65,8 @@ class Push(Noise, gym.utils.RecordConstructorArgs):
         names = [robot.model.body(i).name for i in range(1, robot.model.nbody)]
         if body is not None:
             check_choice("body", body, filter(None, names))
-        self.body = 1 if body is None else 1 + names.index(body)
+        self.body = usual_body(robot.model) if body is None else 1 + names.index(body)
+        self._named = body is not None
         self.force, self._left = np.zeros(2), 0
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple:
@@ -70,6 +75,13 @@ class Push(Noise, gym.utils.RecordConstructorArgs):
 
     def name_draw(self, i: int) -> str:
         return ("the draw that starts a push", "the push along x", "the push along y")[i]
+
+    def switches(self) -> list[Switch]:
+        if self._threshold == -math.inf or not self.sigma[1]:
+            return []
+        robot: RobotEnv = self.unwrapped
+        name = f"the Push on the body {robot.model.body(self.body).name or self.body!r}"
+        return [Switch(name, {"_threshold": -math.inf}, {"_threshold": math.inf})]
 
     def step(self, action: object) -> tuple:
         # Drawn whether used or not, so that two policies meet the same shoves.
@@ -80,8 +92,15 @@ class Push(Noise, gym.utils.RecordConstructorArgs):
             self.force = np.zeros(2)
             return self.env.step(action)
         self._left -= 1
+        if self.revision == 0:
+            return self._step_as_first_released(action)
         robot: RobotEnv = self.unwrapped
-        applied = robot.data.xfrc_applied[self.body, :2]
+        with pushing(robot.data, self.body, self.force):
+            return self.env.step(action)
+
+    def _step_as_first_released(self, action: object) -> tuple:
+        robot: RobotEnv = self.unwrapped
+        applied = robot.data.xfrc_applied[self.body if self._named else 1, :2]
         before = applied.copy()
         applied += self.force
         try:
@@ -90,7 +109,7 @@ class Push(Noise, gym.utils.RecordConstructorArgs):
             applied[:] = before
 
 
-class ActionDelay(gym.Wrapper, gym.utils.RecordConstructorArgs):
+class ActionDelay(Disturbance, gym.utils.RecordConstructorArgs):
     """Each action arrives some steps late.
 
     Until the first arrives, a ``Box`` gets its action nearest to 0. Other spaces have no such
@@ -128,6 +147,12 @@ class ActionDelay(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self.delay = self.delays[int(pick(z[0], len(self.delays)))]
         self._waiting.clear()
         return result
+
+    def switches(self) -> list[Switch]:
+        if not (longest := self.delays[-1]):
+            return []
+        off, on = ({"delay": x, "delays": range(x, x + 1)} for x in (0, longest))
+        return [Switch("the ActionDelay", off, on)]
 
     def step(self, action: object) -> tuple:
         if not self._waiting:
@@ -195,6 +220,10 @@ class SensorDropout(Noise, gym.utils.RecordConstructorArgs):
 
     def name_draw(self, i: int) -> str:
         return f"the draw that drops observation {i}"
+
+    def switches(self) -> list[Switch]:
+        off, on = {"_threshold": -math.inf}, {"_threshold": math.inf}
+        return [Switch("the SensorDropout", off, on)] if self._threshold > -math.inf else []
 
 
 def _threshold(chance: float) -> float:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from rsrl.core.checks import Array, Info, InputError, check_choice
 from rsrl.draws.streams import ACTION, OBSERVATION, stream_rng
 from rsrl.envs.scenario import draw_scenario, layers, split_scenario, without_parts
+from rsrl.envs.wrappers.switches import Disturbance, Switch
 
 Scale = ArrayLike | Mapping[str, "Scale"]
 Observation = Any  # whatever the environment's space holds
@@ -23,7 +24,7 @@ class Normals(Protocol):
     def standard_normal(self, size: int, /) -> Array: ...
 
 
-class Noise(gym.Wrapper):
+class Noise(Disturbance):
     """White noise of size ``sigma``, and an effect of size ``held`` that lasts the episode.
 
     It has a stream of its own, so it leaves the environment's draws as they are.
@@ -59,6 +60,14 @@ class Noise(gym.Wrapper):
     def name_draw(self, i: int) -> str:
         """What one of a step's normals is, for a reader."""
         raise NotImplementedError
+
+    def _switches(self, **attributes: str) -> list[Switch]:
+        """A switch for each argument of the wrapper, given the attribute that holds it."""
+        return [
+            Switch(f"the {argument} of {type(self).__name__}", {name: 0 * vars(self)[name]})
+            for argument, name in attributes.items()
+            if vars(self)[name].any()
+        ]
 
     def _white(self) -> Array:
         """Fresh standard normals, one for each of ``sigma``."""
@@ -104,6 +113,9 @@ class ObservationNoise(Noise, gym.utils.RecordConstructorArgs):
 
     def name_draw(self, i: int) -> str:
         return f"the noise on observation {i}"
+
+    def switches(self) -> list[Switch]:
+        return self._switches(sigma="sigma", bias="held")
 
     def perturb(self, values: Array, z: Array, white: Array) -> Array:
         """The noisy values, for one episode or a row for each."""
@@ -160,6 +172,9 @@ class ActionNoise(Noise, gym.utils.RecordConstructorArgs):
 
     def name_draw(self, i: int) -> str:
         return f"the noise on action {i}"
+
+    def switches(self) -> list[Switch]:
+        return self._switches(sigma="sigma", gain="held")
 
 
 Path = tuple[str, ...]

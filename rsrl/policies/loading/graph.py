@@ -1,7 +1,8 @@
 """An ONNX model, with what an export leaves out: clipping, and the rescaling of a tanh."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,12 +12,13 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from rsrl.backends import codec
-from rsrl.core.checks import Array, InputError
+from rsrl.core.checks import Array, InputError, check_choice
 from rsrl.policies.base import BatchModel
 from rsrl.policies.loading.extras import in_brief, need
+from rsrl.policies.loading.structure import Structure
 from rsrl.policies.outputs import checked_actions
 from rsrl.policies.perceptron import within
-from rsrl.policies.stages import Examples, by_key, is_image
+from rsrl.policies.stages import Examples, Normalize, Stage, by_key, is_image
 
 if TYPE_CHECKING:
     import onnx
@@ -29,9 +31,8 @@ _ACTIONS = (
     "deterministic_continuous_actions",
     "deterministic_discrete_actions",
 )
-_RESHAPES = {"Identity", "Reshape", "Squeeze", "Unsqueeze", "Flatten", "Cast"}
-_DRAWS = ("Random", "Multinomial", "Bernoulli")
 _EXPORT = "export a model from one observation to its action"
+_SETTLE = "put a config.yml beside it with the line"
 
 
 class Input(NamedTuple):
@@ -63,21 +64,25 @@ class Feed(NamedTuple):
 class Graph(BatchModel):
     """Runs one observation at a time, so that any size of batch will do, and rounds alike.
 
+    Args:
+        output: the name of the action's output, if the user has given it.
+
     Attributes:
+        halved: whether that output holds a mean and then a deviation for each value of the action.
         squashed: whether its action comes straight from a tanh, and so lies within (-1, 1).
-        centres: whether its first step is to shift its input, as a normalisation does.
+        centres: whether it begins by shifting its input, as a normalisation does.
 
     Raises:
         InputError: if the file is damaged, or the graph is no deterministic policy.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, output: str | None = None) -> None:
         onnx, _ = need("onnx", "onnx", path), need("onnxruntime", "onnx", path)
         self._path = path
         try:
             model = onnx.load(path)
             self._content = model.SerializeToString()
-            outputs = self._session.get_outputs()
+            self._outputs = [x.name for x in self._session.get_outputs()]
         except Exception as error:  # each library has its own
             raise InputError(
                 f"{path} is damaged, or is no ONNX model ({in_brief(error)}); copy or export it "
@@ -87,19 +92,15 @@ class Graph(BatchModel):
         self._inputs = [_input(x) for x in graph.input if x.name in fed]
         self._mask = next((x for x in self._inputs if x.name in MASKS), None)
         self.masked = self._mask is not None
-        self._output = self._action_output(outputs)
-        makers = {name: node for node in graph.node for name in node.output}
-        if any(node.op_type.startswith(_DRAWS) for node in _ancestors(self._output, makers)):
-            raise InputError(
-                f"{path} draws its actions at random, and no seed reaches that; export it with "
-                "deterministic=True"
-            )
-        self.squashed = getattr(makers.get(_source(self._output, makers)), "op_type", "") == "Tanh"
-        shifted = (node.input[0] for node in graph.node if node.op_type in ("Sub", "Add"))
-        self.centres = any(_source(name, makers) in fed for name in shifted)
+        self._structure, self._named, self.halved = Structure(model), output, False
+        self.centres = any(self._structure.shifts(x.name) for x in self._inputs if x != self._mask)
+        if output is not None:
+            check_choice(f"action_output of {path}:", output, self._outputs)
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "_session"}
+        return {
+            key: value for key, value in vars(self).items() if key not in ("_session", "_structure")
+        }
 
     @cached_property
     def _session(self) -> "onnxruntime.InferenceSession":
@@ -130,27 +131,54 @@ class Graph(BatchModel):
                 )
             self._feeds.append(self._feed(inputs[names[0]], key, example, parts.get(key)))
         self._copies = self._feeds[0].copies
+        self._output = self._named or self._find_action(examples, observations)
+        if self._structure.draws(self._output):
+            raise InputError(
+                f"{self._path} draws its actions at random, and no seed reaches that; export it "
+                "with deterministic=True"
+            )
+        self.squashed = self._structure.squashes(self._output)
+        if self._is_doubled(self._try(self._output, examples, observations)):
+            self.halved = bool(self._named) or self._ends_in_constants(examples, observations)
         self.check(examples, observations, actions)
+
+    def normalises(self, scaling: Sequence[Stage]) -> bool:
+        """Whether the graph itself does what these stages of a ``VecNormalize`` do.
+
+        Raises:
+            InputError: if its structure does not tell.
+        """
+        inputs, found = [x for x in self._inputs if x is not self._mask], set()
+        for stage in scaling:
+            assert isinstance(stage, Normalize)
+            names = (stage.key, f"obs_{stage.key}")
+            for fed in (x for x in inputs if len(inputs) == 1 or x.name in names):
+                shape = [size or 1 for size in fed.shape]
+                if fed.shape[-1:] == (None,):
+                    shape[-1] = stage.mean.size
+                deviation = np.sqrt(stage.variance + stage.epsilon)
+                found.add(self._structure.normalises(fed.name, shape, stage.mean, deviation))
+        if None in found or len(found) > 1:
+            raise InputError(
+                f"cannot tell whether {self._path} normalises its observations itself, or needs "
+                f"the statistics beside it; to settle that, {_SETTLE} "
+                "'normalize_in_graph: true' or 'normalize_in_graph: false'"
+            )
+        return found == {True}
 
     def check(self, examples: Examples, observations: gym.Space, actions: gym.Space) -> None:
         if actions != self._actions or examples.keys() != {feed.key for feed in self._feeds}:
             raise InputError(
                 f"{self._path} was loaded for other spaces; load it for this environment"
             )
-        try:
-            output = self._run(examples, np.ones(gym.spaces.flatdim(actions), bool))
-        except Exception as error:  # the runtime's
+        if self._is_doubled(output := self._try(self._output, examples, observations)):
             raise InputError(
-                f"{self._path} cannot take the observations {observations} "
-                f"({in_brief(error)}); pass the environment that it trained on"
-            ) from None
-        whole = output.dtype.kind in "iu"
-        sizes = {gym.spaces.flatdim(actions)} | (
-            {math.prod(actions.shape or ())} if whole else set()
-        )
-        if isinstance(actions, gym.spaces.MultiBinary):
-            sizes.add(2 * gym.spaces.flatdim(actions))
-        if output.size not in sizes or (whole and np.issubdtype(actions.dtype or int, np.floating)):
+                f"{self._path} gives {output.size} values, which is no action of {actions}. They "
+                f"may be a mean and then a deviation; if so, {_SETTLE} "
+                f"'action_output: {self._output}'. "
+                "If not, pass the environment that it trained on"
+            )
+        if not self._is_an_action(output):
             raise InputError(
                 f"{self._path} gives {output.size} value(s) of {output.dtype}, which is no action "
                 f"of {actions}; pass the environment that it trained on"
@@ -173,7 +201,7 @@ class Graph(BatchModel):
         parts = by_key(observation)
         outputs = np.array(
             [
-                self._run(dict(zip(parts, row, strict=True)), _row(masks, i))
+                self._run(self._output, dict(zip(parts, row, strict=True)), _row(masks, i))
                 for i, row in enumerate(zip(*parts.values(), strict=True))
             ]
         )
@@ -181,23 +209,65 @@ class Graph(BatchModel):
             return within(self._actions, outputs, self.squashed and self._actions.is_bounded())
         return checked_actions(self._actions, outputs, len(outputs), scores=True)
 
-    def _run(self, parts: Examples, mask: Array | None) -> Array:
+    def _run(self, output: str, parts: Examples, mask: Array | None) -> Array:
         feeds = {feed.input.name: feed(parts[feed.key]) for feed in self._feeds}
         if self._mask and mask is not None:
             rows = np.tile(mask.astype(self._mask.dtype), (self._copies, 1))
             feeds[self._mask.name] = rows if len(self._mask.shape) > 1 else rows[0]
-        return self._session.run([self._output], feeds)[0].reshape(self._copies, -1)[0]
+        values = self._session.run([output], feeds)[0].reshape(self._copies, -1)[0]
+        return values[: len(values) // 2] if self.halved else values
 
-    def _action_output(self, outputs: list) -> str:
-        if named := [x.name for x in outputs if x.name in _ACTIONS]:
-            return named[0]
-        first, *rest = outputs
-        if any(x.shape == first.shape and x.shape[1:] not in ([], [1]) for x in rest):
+    def _try(self, output: str, examples: Examples, observations: gym.Space) -> Array:
+        try:
+            return self._run(output, examples, np.ones(gym.spaces.flatdim(self._actions), bool))
+        except Exception as error:  # the runtime's
             raise InputError(
-                f"{self._path} has the outputs {[x.name for x in outputs]}, and it is in doubt "
-                "which is the action; export it with output_names that call one 'action'"
+                f"{self._path} cannot take the observations {observations} "
+                f"({in_brief(error)}); pass the environment that it trained on"
+            ) from None
+
+    def _is_an_action(self, output: Array) -> bool:
+        """Whether it has the size and the kind of an action, or of a score for each choice."""
+        actions, whole = self._actions, output.dtype.kind in "iu"
+        sizes = {gym.spaces.flatdim(actions)}
+        if whole:
+            sizes.add(math.prod(actions.shape or ()))
+        if isinstance(actions, gym.spaces.MultiBinary):
+            sizes.add(2 * gym.spaces.flatdim(actions))
+        return output.size in sizes and not (whole and np.dtype(actions.dtype).kind == "f")
+
+    def _is_doubled(self, output: Array) -> bool:
+        """Whether it has the size of a mean and a deviation for each value of the action."""
+        real = isinstance(self._actions, Box) and output.dtype.kind == "f"
+        return real and output.size == 2 * gym.spaces.flatdim(self._actions)
+
+    def _ends_in_constants(self, examples: Examples, observations: gym.Space) -> bool:
+        """Whether only its first half depends on the observation, so that the rest is no action."""
+        rng = np.random.default_rng(0)
+        probes = [{k: rng.standard_normal(x.shape) for k, x in examples.items()} for _ in range(4)]
+        outputs = [self._try(self._output, probe, observations) for probe in probes]
+        first, second = np.split(np.ptp(outputs, axis=0), 2)
+        return bool(first.any() and not second.any())
+
+    def _find_action(self, examples: Examples, observations: gym.Space) -> str:
+        if named := [x for x in self._outputs if x in _ACTIONS]:
+            return named[0]
+        values = {}
+        for name in self._outputs:
+            with suppress(InputError):  # another output need not have a row for each observation
+                values[name] = self._try(name, examples, observations)
+        fitting = [k for k, x in values.items() if self._is_an_action(x) or self._is_doubled(x)]
+        if not fitting or not self._outputs[1:]:
+            return self._outputs[0]  # `check` says what is wrong with it
+        found = [x for x in fitting if values[x].dtype.kind in "iu"] or fitting
+        if found[1:] or isinstance(self._actions, Box):  # a lone score for each choice may be a Q
+            found = self._structure.actions_among(found)
+        if len(found) != 1:
+            raise InputError(
+                f"{self._path} has the outputs {self._outputs}, and it is in doubt which is the "
+                f"action; to settle that, {_SETTLE} 'action_output: NAME'"
             )
-        return first.name
+        return found[0]
 
     def _feed(self, to: Input, key: str | None, example: Array, space: gym.Space | None) -> Feed:
         """The first form of the observation that has the input's shape, with or without a batch."""
@@ -237,18 +307,3 @@ def _input(value: "onnx.ValueInfoProto") -> Input:
     tensor = value.type.tensor_type
     shape = tuple(size.dim_value or None for size in tensor.shape.dim)
     return Input(value.name, shape, tensor_dtype_to_np_dtype(tensor.elem_type or 1))
-
-
-def _source(name: str, makers: dict[str, "onnx.NodeProto"]) -> str:
-    """The value that this one is a mere copy of."""
-    while name in makers and makers[name].op_type in _RESHAPES:
-        name = makers[name].input[0]
-    return name
-
-
-def _ancestors(name: str, makers: dict[str, "onnx.NodeProto"]) -> Iterator["onnx.NodeProto"]:
-    left, waiting = dict(makers), [name]
-    while waiting:
-        if node := left.pop(waiting.pop(), None):
-            yield node
-            waiting += node.input

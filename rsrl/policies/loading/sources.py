@@ -20,6 +20,8 @@ from rsrl.policies.loading.graph import Graph
 KINDS = "a Stable-Baselines3 .zip, an .onnx file, an RL Zoo folder, or module:object"
 _OBJECT = re.compile(r"(.+\.py|\w[\w.]*):\w[\w.]*")
 _NOT_FINAL = re.compile(r"best_model|.*_\d+_steps|train_eval_metrics")
+_HER_PARTS = ("observation", "desired_goal")
+_INSIDE = "normalised inside its graph"
 _LFS = b"version https://git-lfs"
 
 
@@ -32,12 +34,15 @@ class Loaded:
         wrap: from an environment to the one that the policy acts in; mostly, the same one.
         description: one line that says what was loaded, and what was done to it.
         warnings: how the environment differs from that of training, where the files tell.
+        stochastic: whether its own library lets it draw its actions when it is tested. Then pass
+            ``deterministic=False`` to ``evaluate``, as ``rsrl audit`` does.
     """
 
     policy: PolicyLike
     wrap: Callable[[gym.Env], gym.Env]
     description: str
     warnings: tuple[str, ...] = ()
+    stochastic: bool = False
 
 
 def load_policy(source: str | Path, env: gym.Env, *, allow_pickle: bool = False) -> Loaded:
@@ -112,12 +117,14 @@ def _model_in(folder: Path) -> Path:
 def _load_file(path: Path, env: gym.Env, allow_pickle: bool) -> Loaded:
     recipe = zoo.read(path)
     model: sb3.Model | Graph
+    joins = False
     if path.suffix.lower() == ".zip":
         archive = Archive(path)
         model, normalized = archive.model(allow_pickle), sb3.was_normalized(archive.fields)
+        joins = "n_sampled_goal" in archive.fields and _takes_joined_goals(model, env)
         words = [f"{type(model.network).__name__} of Stable-Baselines3"]
     else:
-        model, twin = Graph(path), path.with_suffix(".zip")
+        model, twin = Graph(path, recipe.action_output), path.with_suffix(".zip")
         normalized = sb3.was_normalized(Archive(twin).fields) if twin.is_file() else None
         words = ["ONNX"]
     if recipe.env_id:
@@ -127,42 +134,85 @@ def _load_file(path: Path, env: gym.Env, allow_pickle: bool) -> Loaded:
     wrapped = wrap(env)
     seen, actions, first = wrapped.observation_space, wrapped.action_space, len(steps)
     words += wrappers
+    scaling, file, normalised = _normalisation(path, model, recipe, normalized)
     if recipe.frames > 1:
-        steps += stages.stacking(recipe.frames, stages.example(steps, seen))
+        steps += stages.stacking(recipe.frames, stages.example(steps, seen), seen, scaling)
         words.append(f"{recipe.frames} frames stacked")
-
-    if isinstance(model, Graph) and model.centres:
-        words.append("normalised inside its graph")
-    else:
-        normalized = normalized if recipe.normalized is None else recipe.normalized
-        file = statistics.find(path, [path.parent, recipe.folder or path.parent], normalized)
-        scaling = statistics.read(file) if file else []
-        try:
-            steps = with_normalizing(steps, scaling, seen, first)
-        except InputError as error:
-            raise InputError(f"{file or path}: {error}") from None
-        words.append(f"normalised by {file.name}" if file and scaling else "not normalised")
+    if joins:
+        steps.append(stages.Join(_HER_PARTS))
+        words.append("observation and goal joined, as by the old HER")
+    try:
+        steps = with_normalizing(steps, scaling, seen, first)
+    except InputError as error:
+        raise InputError(f"{file or path}: {error}") from None
+    words.append(normalised)
 
     examples = stages.example(steps, seen)
     if isinstance(model, Graph):
         model.fit(examples, seen, actions)
         words += _scaling(model, actions)
+        warnings += _unscaled_mean(model, actions)
     else:
         try:
             model.check(examples, seen, actions)
         except InputError as error:
             raise InputError(f"{path}: {error}{_stack_hint(model, examples, actions)}") from None
-    policy = StagedPolicy(model, stages=tuple(steps))
-    return Loaded(policy, wrap, f"{path.name} ({', '.join(words)})", tuple(warnings))
+    if stochastic := model.stochastic and recipe.is_stochastic(env):
+        words.append("stochastic in the Zoo's tests")
+    policy, description = StagedPolicy(model, stages=tuple(steps)), ", ".join(words)
+    return Loaded(policy, wrap, f"{path.name} ({description})", tuple(warnings), stochastic)
+
+
+def _takes_joined_goals(model: sb3.Model, env: gym.Env) -> bool:
+    """Up to Stable-Baselines3 1.0, HER showed its model a goal task's parts in one row."""
+    parts = stages.by_key(env.observation_space)
+    return isinstance(model.observation_space, gym.spaces.Box) and parts.keys() >= {*_HER_PARTS}
+
+
+def _normalisation(
+    path: Path, model: sb3.Model | Graph, recipe: zoo.Recipe, normalized: bool | None
+) -> tuple[list[stages.Stage], Path | None, str]:
+    """The stages that normalise for this model, the file that they are from, and both in words."""
+    graph = model if isinstance(model, Graph) else None
+    inside = recipe.normalize_in_graph if graph else False
+    if inside:
+        return [], None, _INSIDE
+    normalized = normalized if recipe.normalized is None else recipe.normalized
+    centres = bool(graph and graph.centres and inside is None)
+    try:
+        file = statistics.find(path, [path.parent, recipe.folder or path.parent], normalized)
+    except InputError:
+        if not centres:
+            raise
+        file = None
+    if not (scaling := statistics.read(file) if file else []):
+        return [], None, _INSIDE if centres else "not normalised"
+    if graph and inside is None and graph.normalises(scaling):
+        return [], None, _INSIDE
+    assert file
+    return scaling, file, f"normalised by {file.name}"
+
+
+def _unscaled_mean(model: Graph, actions: gym.Space) -> list[str]:
+    if not (model.halved and isinstance(actions, gym.spaces.Box)) or _is_unit(actions):
+        return []
+    return [
+        "the mean in the graph's output is taken as the action, and clipped to its bounds; if "
+        "training rescaled it from (-1, 1), as RLlib does by default, export that step too"
+    ]
+
+
+def _is_unit(actions: gym.spaces.Box) -> bool:
+    return bool(np.all(actions.low == -1) and np.all(actions.high == 1))
 
 
 def _scaling(model: Graph, actions: gym.Space) -> list[str]:
     if not isinstance(actions, gym.spaces.Box):
         return []
+    words = ["acting by its mean, without the deviation"] if model.halved else []
     if not (model.squashed and actions.is_bounded()):
-        return ["actions clipped to their bounds"]
-    unit = np.all(actions.low == -1) and np.all(actions.high == 1)
-    return [] if unit else ["its tanh rescaled to the actions' bounds"]
+        return [*words, "actions clipped to their bounds"]
+    return words if _is_unit(actions) else [*words, "its tanh rescaled to the actions' bounds"]
 
 
 def _stack_hint(model: sb3.Model, examples: stages.Examples, actions: gym.Space) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 from rsrl.backends.choice import time_limit
 from rsrl.core.checks import Array, Info, InputError, check_count
 from rsrl.policies.loading.archive import ALLOW
+from rsrl.policies.loading.extras import need
 from rsrl.policies.loading.zoo import Recipe, task_name
 from rsrl.policies.stages import Hide, History, Stage, TimeFeature
 
@@ -28,6 +29,11 @@ _TRAINING_AIDS = (
     *("ActionNoiseWrapper", "DelayedRewardWrapper"),
     *("DoneOnSuccessWrapper", "TruncatedOnSuccessWrapper"),
 )
+_DROPPED = ""
+_RENAMED: dict[str, tuple[str, dict[str, str]]] = {  # by Gymnasium 1.0, with their arguments
+    "GrayScaleObservation": ("GrayscaleObservation", {}),
+    "FrameStack": ("FrameStackObservation", {"num_stack": "stack_size", "lz4_compress": _DROPPED}),
+}
 _VELOCITIES = {  # their places in an observation
     "CartPole": (1, 3),
     "MountainCar": (1,),
@@ -92,20 +98,30 @@ class Wrap:
     def __call__(self, env: gym.Env) -> gym.Env:
         if not self.wrappers:
             return env
-        from stable_baselines3.common.monitor import Monitor
-
         # As in the Zoo, the true return is the one inside all of them. Some write to its spaces.
-        env = Monitor(env)
+        env = _recorded(env)
         env.observation_space = copy.deepcopy(env.observation_space)
         for wrapper, arguments in self.wrappers:
             try:
                 env = wrapper(env, **arguments)
+            except (gym.error.DependencyNotInstalled, ImportError) as error:
+                raise InputError(
+                    f"the agent's wrapper {wrapper.__name__} needs a package: {error}"
+                ) from None
             except Exception as error:  # the wrapper's own
                 raise InputError(
                     f"the agent's wrapper {wrapper.__name__} does not fit this environment "
                     f"({type(error).__name__}: {error}); pass the one that it trained on"
                 ) from None
         return env
+
+
+def _recorded(env: gym.Env) -> gym.Env:
+    try:
+        from stable_baselines3.common.monitor import Monitor
+    except ImportError:  # an ONNX file needs no Stable-Baselines3
+        return gym.wrappers.RecordEpisodeStatistics(env)
+    return Monitor(env)
 
 
 def split(recipe: Recipe, env: gym.Env, allow_pickle: bool) -> tuple[Wrap, list[Stage], list[str]]:
@@ -123,7 +139,8 @@ def split(recipe: Recipe, env: gym.Env, allow_pickle: bool) -> tuple[Wrap, list[
         kept.insert(0, ("rl_zoo3.wrappers.MaskVelocityWrapper", {}))
         words.insert(0, "with velocities hidden")
     last = max((i + 1 for i, x in enumerate(kept) if _zoo_name(x[0]) not in _SEEING), default=0)
-    wrap = Wrap(tuple((_wrapper(name, allow_pickle), arguments) for name, arguments in kept[:last]))
+    current = (_as_installed(*each) for each in kept[:last])
+    wrap = Wrap(tuple((_wrapper(name, allow_pickle), arguments) for name, arguments in current))
     wrapped, limit = wrap(env), _limit_in_training(recipe, env)
     for name, arguments in kept[last:]:
         try:
@@ -168,16 +185,31 @@ def _stage(
     return History(check_count("horizon", horizon), size, key=key)
 
 
+def _as_installed(name: str, arguments: Info) -> tuple[str, Info]:
+    """One of Gym's or Gymnasium's wrappers of any version, as the installed Gymnasium has it."""
+    if not (found := re.fullmatch(r"gym(nasium)?\.wrappers\.(\w+\.)*(\w+)", name)):
+        return name, arguments
+    kind = found[3]
+    if kind in _RENAMED and hasattr(gym.wrappers, _RENAMED[kind][0]):
+        kind, keys = _RENAMED[kind]
+        arguments = {keys.get(key, key): value for key, value in arguments.items()}
+        arguments.pop(_DROPPED, None)
+    if kind == "ResizeObservation" and "shape" in arguments:  # once, one number was a square
+        arguments = arguments | {"shape": tuple(np.resize(arguments["shape"], 2).tolist())}
+    return f"gymnasium.wrappers.{kind}", arguments
+
+
 def _wrapper(name: str, allow_pickle: bool) -> object:
     if own := _OWN.get(_zoo_name(name)):
         return own
     if _zoo_name(name):
         home = "sb3_contrib.common" if _zoo_name(name) == "TimeFeatureWrapper" else "rl_zoo3"
         name = f"{home}.wrappers.{_zoo_name(name)}"
-    name = re.sub(r"^gym(nasium)?\.wrappers\.(\w+\.)*", "gymnasium.wrappers.", name)
     if not (allow_pickle or _TRUSTED.fullmatch(name)):
         raise InputError(f"the agent's config.yml names code to run, the wrapper {name}; {ALLOW}")
     module, _, kind = name.rpartition(".")
+    if module.startswith(("stable_baselines3.", "sb3_contrib.")):
+        need(module.partition(".")[0], "sb3", f"the agent's wrapper {name}")
     try:
         found = getattr(import_module(module), kind)
     except (ImportError, AttributeError, ValueError) as error:

@@ -29,6 +29,7 @@ class Recipe:
         folder: where the settings and the statistics are.
         normalized: whether its observations were; None if the settings do not say.
         wrappers: each one's class by name, and its arguments, from the inside out.
+        action_output, normalize_in_graph: what the user has said of an ONNX graph, if anything.
     """
 
     folder: Path | None = None
@@ -38,6 +39,13 @@ class Recipe:
     frames: int = 1
     wrappers: list[tuple[str, Info]] = field(default_factory=list)
     env_kwargs: Info = field(default_factory=dict)
+    action_output: str | None = None
+    normalize_in_graph: bool | None = None
+
+    def is_stochastic(self, env: gym.Env) -> bool:
+        """Whether the Zoo lets this agent draw its actions in a test: for Atari and MiniGrid."""
+        kinds = (kind.__name__ for kind in type(env.unwrapped).__mro__)
+        return self.folder is not None and not {"AtariEnv", "MiniGridEnv"}.isdisjoint(kinds)
 
     def compare(self, env: gym.Env) -> list[str]:
         """How the environment differs from that of training, as warnings.
@@ -98,6 +106,9 @@ def read(model: Path) -> Recipe:
                 raise ValueError(f"its vec_env_wrapper {name} cannot be repeated here")
         rewards_only = re.search(r"""norm_obs['"]?\s*[=:]\s*False""", str(normalize))
         arguments = dict(args.get("env_kwargs") or config.get("env_kwargs") or saved)
+        output, inside = config.get("action_output"), config.get("normalize_in_graph")
+        if not isinstance(inside, bool | None):
+            raise ValueError(f"normalize_in_graph must be true or false, got {inside!r}")
         return Recipe(
             folder,
             args.get("env") and str(args["env"]),
@@ -106,6 +117,8 @@ def read(model: Path) -> Recipe:
             check_count("frame_stack", frames),
             _wrappers(config.get("env_wrapper")),
             {key: value for key, value in arguments.items() if key not in _FOR_SHOW},
+            None if output is None else str(output),
+            inside,
         )
     except (ValueError, TypeError) as error:
         raise InputError(
@@ -142,7 +155,7 @@ def _wrappers(entry: Any) -> list[tuple[str, Info]]:
 def _yaml(path: Path) -> Info:
     if not path.is_file():
         return {}
-    library = need("yaml", "sb3", path)
+    library = need("yaml", "onnx" if any(path.parent.glob("*.onnx")) else "sb3", path)
     loader: Any = type("Loader", (library.SafeLoader,), {})
     loader.add_multi_constructor(_PYTHON, _as_data)
     try:
