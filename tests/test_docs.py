@@ -51,8 +51,8 @@ def small_tasks(monkeypatch):
         object.__setattr__(task, "eval_episodes", 20)
 
     monkeypatch.setattr(Task, "__post_init__", shrink)
-    for page in ("run.write_report", "audit.write_report", "evaluation.write_page"):
-        monkeypatch.setattr(f"rsrl.reports.{page}", lambda *_: None)  # slow, and tested apart
+    for page in ("run.write_report", "audit.audit_page", "evaluation.write_page"):
+        monkeypatch.setattr(f"rsrl.reports.{page}", lambda *_: "")  # slow, and tested apart
 
 
 @pytest.mark.usefixtures("small_tasks")

@@ -48,7 +48,7 @@ def _state_of(env: gym.Env) -> set[str]:
     env.reset(seed=0)
     env.step(actions.sample())
     numeric = {name: x for name, x in own.items() if _is_numeric(x)}
-    changed = {name for name, x in numeric.items() if not np.array_equal(x, before.get(name))}
+    changed = {name for name, x in numeric.items() if not np.array_equal(x, before.get(name, ()))}
     return changed | {name for name, x in own.items() if type(x).__name__ == "MjData"}
 
 

@@ -3,6 +3,7 @@
 import importlib
 import os
 import pickle
+import random
 import site
 import sys
 import threading
@@ -52,10 +53,16 @@ def run(call: bytes, mark: str | None, alone: bool) -> object:
 def after_setup(caller: str, setup: Callable[[], object], call: Callable[[], T]) -> T:
     """Make the call, after ``setup`` unless this caller's was the last to run here."""
     if _set_up_for != [caller]:
+        _keep_dask_off_the_global_generator()
         _set_up_for.clear()
         setup()
         _set_up_for.append(caller)
     return call()
+
+
+def _keep_dask_off_the_global_generator() -> None:
+    """Dask sizes its messages by sampling them, in a thread whose draws would pass for ours."""
+    vars(importlib.import_module("dask.sizeof"))["random"] = random.Random()
 
 
 def threads() -> int:

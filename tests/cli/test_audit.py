@@ -55,8 +55,9 @@ def _bridge(rsrl, tmp_path):
 
 @pytest.fixture
 def no_page(monkeypatch):
-    for module in ("audit", "run"):  # slow, and tested apart
-        monkeypatch.setattr(f"rsrl.reports.{module}.write_report", lambda *_: Path("report.html"))
+    """Pages are slow, and tested apart."""
+    monkeypatch.setattr("rsrl.reports.audit.audit_page", lambda *_: "")
+    monkeypatch.setattr("rsrl.reports.run.write_report", lambda *_: Path("report.html"))
 
 
 def close_to(rate, figures):

@@ -54,7 +54,7 @@ def still():
 def test_an_audit(address, splitting):
     options = {"episodes": 1500, "seed": 0, "splitting": splitting}
     there = rsrl.evaluate(still(), walk(), cluster=address, **options)
-    assert there.sampling != "plain"
+    assert there.failure_sampling != "plain"
     assert figures(there) == figures(rsrl.evaluate(still(), walk(), **options))
 
 

@@ -34,12 +34,15 @@ def test_an_error_in_a_fit_is_raised(monkeypatch):
 
 def test_an_error_of_rsrl_while_steered_episodes_run_is_raised(monkeypatch):
     monkeypatch.setattr(
-        "rsrl.draws.tape.Tapes.scaled", lambda tapes, x: tapes if x == 1 else Broken()
+        "rsrl.draws.tape.Tapes.scaled", lambda tapes, x: tapes if x == 1 else Broken(len(tapes))
     )
 
     class Broken:
+        def __init__(self, size):
+            self.size = size
+
         def __len__(self):
-            return 8
+            return self.size
 
         def __getitem__(self, rows):
             return self

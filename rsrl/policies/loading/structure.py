@@ -116,7 +116,7 @@ class Structure:
         needed = [x for x in part.graph.node if not self._depends(x.output[0], others)]
         del part.graph.node[:]
         part.graph.node.extend(needed)
-        return ReferenceEvaluator(part).run([value], feeds)[0]  # type: ignore[index, call-overload]
+        return ReferenceEvaluator(part).run([value], feeds)[0]
 
     def _holds_scales(self, layer: "onnx.NodeProto", sd: Array) -> bool:
         """Whether the first layer's weights are large where the observations vary little.

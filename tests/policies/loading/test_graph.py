@@ -114,10 +114,10 @@ def test_other_exports_act_as_their_models(kind, tmp_path):
     ("forward", "inputs", "cause"),
     [
         (lambda x: x[:, :1], [(1, 5)], r"shape \(1, 5\), and this environment gives it \(3,\)"),
-        (lambda x: x[:, :2], [(1, 3)], "2 value.*no action of Box"),
+        (lambda x: x[:, :2], [(1, 3)], "2 values.*no action of Box"),
         (lambda x: x[:, :1] + torch.randn_like(x[:, :1]), [(1, 3)], "deterministic=True"),
         (lambda x, state: x[:, :1] + state, [(1, 3), (1, 1)], "has the inputs"),
-        (lambda x: (2 * x, 3 * x), [(1, 3)], "which is the action"),
+        (lambda x: (2 * x[:, :1], 3 * x[:, :1]), [(1, 3)], "which is the action"),
     ],
 )
 def test_a_graph_that_is_no_policy_here_is_refused(forward, inputs, cause, tmp_path):
