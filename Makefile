@@ -38,6 +38,7 @@ ON_GYMNASIUM_0 = tests/draws tests/envs tests/backends tests/policies tests/epis
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -c "import simglucose"
 	$(LOWEST_PYTEST) $(ON_GYMNASIUM_0) --ignore tests/audit/test_calibration.py \
+		--ignore tests/audit/test_ordinary.py \
 		--ignore tests/agents/test_traps.py \
 		--ignore tests/agents/test_aims.py --ignore tests/audit/test_comparison.py --ignore tests/episodes/test_on_a_cluster.py
 	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) $(ON_GYMNASIUM_0:%=--ignore %) \
