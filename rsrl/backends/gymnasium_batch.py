@@ -24,7 +24,7 @@ from rsrl.draws.sources import Census
 from rsrl.draws.tape import Reader
 from rsrl.envs.contract import five_values
 from rsrl.envs.failure import FailureRule
-from rsrl.envs.referee import Referee, hidden_layers
+from rsrl.envs.referee import Referee, listeners
 from rsrl.envs.scenario import declared_scenario, layers, split_scenario
 from rsrl.envs.wrappers.noise import Noise, Normals, ObservationNoise
 from rsrl.envs.wrappers.parameters import ParameterNoise
@@ -50,7 +50,7 @@ class Instance:
         cursor: its episode's place on an addressed tape.
         global_stream: its episode's states of the global generators, if it has its own.
         seed, referee: its episode's. A clone has no seed.
-        hidden: the layers whose steps a wrapper may change or hide.
+        hidden: a listener for each layer whose steps a wrapper may change or hide.
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -59,11 +59,8 @@ class Instance:
         whole = (x for x in sensors if len(x.sigma) == codec.width(env.observation_space))
         self.sensor = next(whole, None)
         self.blew_up = _divergence_check(env.unwrapped)
-        self.cursor, self.referee, self.hidden = (
-            Cursor(),
-            Referee(FailureRule()),
-            hidden_layers(env),
-        )
+        self.cursor = Cursor()
+        self.referee, self.hidden = Referee(FailureRule()), listeners(env)
         self.seed = NO_EPISODE
         self.global_stream: GlobalStream | None = None
         self._generator = AddressedGenerator(self.cursor)

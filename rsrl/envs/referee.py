@@ -9,40 +9,82 @@ from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from rsrl.core.checks import Info
 from rsrl.envs.contract import five_values
-from rsrl.envs.endings import Ending, home_of
+from rsrl.envs.endings import Ending, home_of, known_ending
 from rsrl.envs.failure import FailureRule, reported_success
 from rsrl.envs.scenario import layers
 
 StepFunction = Callable[[Any], tuple]
-_PASSING = (gym.Wrapper, gym.ObservationWrapper, gym.ActionWrapper)
-_PASSING_STEPS = {x.step for x in (*_PASSING, TimeLimit, OrderEnforcing, PassiveEnvChecker)}
+# By name, since a library may be absent: the classes whose ``step`` takes one step for one, and
+# leaves the reward and the reports in the info as they are.
+_PASSING = {
+    *("Wrapper", "ObservationWrapper", "ActionWrapper", "OrderEnforcing", "PassiveEnvChecker"),
+    *("TimeLimit", "Monitor", "RecordEpisodeStatistics", "FrameStackObservation"),
+}
 
 
-class Frame(NamedTuple):
-    """A step that was taken beneath a wrapper."""
+class Listener:
+    """Stands in for a layer's ``step`` during one step of the whole, and keeps what it returns.
 
-    reward: float
-    terminated: bool
-    failed: bool
-    success: bool | None
+    Attributes:
+        pays: whether its reward is the environment's own.
+    """
+
+    __slots__ = ("_attributes", "_patch", "_step", "last", "on_skip", "pays")
+    on_skip: Callable[["Listener"], None]
+
+    def __init__(self, layer: gym.Env, pays: bool) -> None:
+        self._attributes, self._step, self.pays = vars(layer), layer.step, pays
+        self._patch = self._attributes.get("step")  # the user's own, if they have replaced it
+        self.last: tuple = ()
+
+    def attach(self, on_skip: Callable[["Listener"], None]) -> None:
+        self._attributes["step"], self.last, self.on_skip = self, (), on_skip
+
+    def detach(self) -> None:
+        if self._patch is None:
+            del self._attributes["step"]
+        else:
+            self._attributes["step"] = self._patch
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> tuple:
+        if self.last:
+            self.on_skip(self)
+        self.last = self._step(*arguments, **keywords)
+        return self.last
+
+    def heard(self) -> tuple[float, bool, Info]:
+        """The last step's reward, whether it terminated, and its info.
+
+        Only a task that rsrl knows is judged by its reward, and that pays one number. Beneath a
+        wrapper that converts them, a step may return values of any form.
+        """
+        if len(last := self.last) not in (5, 6):
+            return math.inf, True, {}
+        _, reward, terminated, _, info = last if len(last) == 5 else five_values(last)
+        own = self.pays and (type(reward) is float or isinstance(reward, Real))
+        return float(reward) if own else math.inf, bool(terminated), info
 
 
-def hidden_layers(env: gym.Env) -> list[gym.Env]:
-    """From the outside in, the layers whose wrapper may change or hide what they report."""
-    return [inner for outer, inner in pairwise(layers(env)) if not _passes_steps_on(outer)]
+def listeners(env: gym.Env) -> list[Listener]:
+    """From the outside in, one for each layer whose wrapper may change or hide what it reports."""
+    hidden = [inner for outer, inner in pairwise(layers(env)) if not _passes_steps_on(outer)]
+    found = [Listener(layer, layer is hidden[-1]) for layer in hidden]
+    known = known_ending(env.unwrapped) if hidden else None
+    # Such a task reports nothing in its info, and its reward says nothing of failure.
+    return found[:-1] if known and known.highest_reward == math.inf else found
 
 
 def _passes_steps_on(wrapper: gym.Env) -> bool:
-    """Whether it takes one step for one, and leaves the reward and the info as they are."""
-    step = vars(wrapper).get("step", type(wrapper).step)
-    return step in _PASSING_STEPS or home_of(wrapper).startswith("rsrl.envs.")
+    home = home_of(wrapper)
+    if home.startswith(("gymnasium.", "stable_baselines3.")):
+        return getattr(wrapper.step, "__qualname__", "").partition(".")[0] in _PASSING
+    return home.startswith(("rsrl.envs.", "rsrl.backends."))
 
 
 class Referee:
@@ -52,12 +94,12 @@ class Referee:
         ending: how the episode ended. A failure at an earlier step overrules it.
     """
 
-    __slots__ = ("_last", "_reached", "_rule", "_skipped_failure", "ending")
+    __slots__ = ("_paid", "_reached", "_rule", "_skipped_failure", "ending")
 
     def __init__(self, rule: FailureRule) -> None:
         self._rule, self.ending, self._skipped_failure = rule, Ending.OUT_OF_TIME, False
         self._reached: bool | None = None  # whether it has ever reported success
-        self._last: Frame | None = None  # the environment's own, if a wrapper may have changed it
+        self._paid: Listener | None = None  # it hears the environment's own reward
 
     def __call__(
         self, observation: object, reward: float, terminated: bool, truncated: bool, info: Info
@@ -65,48 +107,38 @@ class Referee:
         """Whether the step that was just taken fails the episode."""
         if "is_success" in info or "success" in info:
             self._reached = self._reached or reported_success(info)
-        if last := self._last:
-            reward = last.reward
-        failed = self._rule(observation, reward, terminated, truncated, info)
-        if terminated or truncated:
-            own = last is None or last.terminated
-            self.ending = self._rule.ending(terminated, info, self._reached, own)
-            failed = failed or self.ending is Ending.FAILED
-        return failed or self._skipped_failure
+        rule, own = self._rule, True
+        if self._paid and (terminated or rule.every_step):
+            reward, own, _ = self._paid.heard()
+        failed = rule(observation, reward, terminated, truncated, info)
+        if not failed and (terminated or truncated):
+            self.ending = rule.ending(terminated, info, self._reached, own)
+            failed = self.ending is Ending.FAILED
+        if self._skipped_failure:
+            failed, self._skipped_failure = True, False
+        return failed
 
-    def listening(self, step: StepFunction, hidden: list[gym.Env]) -> StepFunction:
+    def listening(self, step: StepFunction, hidden: list[Listener]) -> StepFunction:
         """``step``, during which it hears the ``hidden`` layers too, if its rule wants that."""
-        return partial(self._listen, step, hidden) if hidden and self._rule.looks_beneath else step
+        if not (hidden and self._rule.looks_beneath):
+            return step
+        self._paid = hidden[-1] if hidden[-1].pays else None
+        return partial(_listen, step, hidden, self._judge_skipped)
 
-    def _listen(self, step: StepFunction, hidden: list[gym.Env], action: object) -> tuple:
-        """Each layer's ``step`` is replaced for this call only, so that no copy of it differs."""
-        heard: list[list[Frame]] = [[] for _ in hidden]
-        patched = [vars(layer).get("step") for layer in hidden]
-        for layer, frames in zip(hidden, heard, strict=True):
-            vars(layer)["step"] = partial(self._hear, layer.step, frames, layer is hidden[-1])
-        try:
-            result = step(action)
-        finally:
-            for layer, own in zip(hidden, patched, strict=True):
-                if own is None:
-                    del vars(layer)["step"]
-                else:
-                    vars(layer)["step"] = own
-        skipped = [frame for frames in heard for frame in frames[:-1]]
-        self._skipped_failure = any(frame.failed for frame in skipped)
-        if any(frame.success for frame in skipped):
-            self._reached = True
-        self._last = heard[-1][-1] if heard[-1] else None
-        return result
+    def _judge_skipped(self, listener: Listener) -> None:
+        reward, _, info = listener.heard()
+        self._skipped_failure |= bool(self._rule(None, reward, False, False, info))
+        self._reached = reported_success(info) or self._reached
 
-    def _hear(
-        self, step: Callable, frames: list[Frame], innermost: bool, *args: object, **named: object
-    ) -> tuple:
-        result = step(*args, **named)
-        if len(result) in (5, 6):  # beneath a wrapper that converts them, any form is allowed
-            _, reward, terminated, _, info = result if len(result) == 5 else five_values(result)
-            # Only a task that rsrl knows is judged by its reward, and that pays one number.
-            reward = float(reward) if innermost and isinstance(reward, Real) else math.inf
-            failed = self._rule(None, reward, False, False, info)
-            frames.append(Frame(reward, bool(terminated), failed, reported_success(info)))
-        return result
+
+def _listen(
+    step: StepFunction, hidden: list[Listener], on_skip: Callable[[Listener], None], action: object
+) -> tuple:
+    """Each layer's ``step`` is replaced for this call only, so that no copy of it differs."""
+    for listener in hidden:
+        listener.attach(on_skip)
+    try:
+        return step(action)
+    finally:
+        for listener in hidden:
+            listener.detach()
