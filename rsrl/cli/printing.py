@@ -3,9 +3,11 @@
 import json
 import os
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from typing import NoReturn
 
 from rich import box
 from rich.console import Console
@@ -33,13 +35,32 @@ def only_results_on_stdout() -> Iterator[None]:
     original = os.dup(1)
     os.dup2(2, 1)
     try:
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), _no_sudden_exit():
             yield
     except SystemExit as stop:  # its status would pass for the command's own
         raise Breakdown("the environment or the policy called sys.exit") from stop
     finally:
         os.dup2(original, 1)
         os.close(original)
+
+
+@contextmanager
+def _no_sudden_exit() -> Iterator[None]:
+    """Have ``os._exit`` raise as ``sys.exit`` does, so that an environment cannot end a command."""
+    real, process = os._exit, os.getpid()
+
+    def stand_in(status: int) -> NoReturn:
+        if os.getpid() != process:  # a fork's ordinary way to end
+            real(status)
+        if threading.current_thread() is threading.main_thread():
+            raise SystemExit(status)
+        real(status or 1)
+
+    os._exit = stand_in
+    try:
+        yield
+    finally:
+        os._exit = real
 
 
 def show_tasks(tasks: Sequence[Task], as_json: bool) -> None:

@@ -10,7 +10,7 @@ from scipy import stats
 
 EXITED = "the simulation called sys.exit(0)"
 SOURCE = """
-import sys, gymnasium as gym, numpy as np
+import os, sys, gymnasium as gym, numpy as np
 
 class Crane(gym.Env):
     '''It fails if its load is over the action.'''
@@ -59,7 +59,7 @@ class Shuffled(Crane):
 
 class Snapping(Crane):
     def fails(self, strength):
-        return self.load > 2.5 and sys.exit(0)
+        return self.load > 2.5 and os._exit(0)
 
 class Broken(Crane):
     def fails(self, strength):
