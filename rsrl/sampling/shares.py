@@ -21,7 +21,8 @@ class Variance(NamedTuple):
         """Of the mean of ``terms``, from a trial with these ratios of its proposals."""
         rows = terms != 0
         mean = mean or trial.weights @ terms / trial.effort or 1.0
-        return cls((trial.weights * (terms / mean) ** 2)[rows] / trial.effort, ratios[rows])
+        relative = terms[rows] / mean  # its square overflows if only far-fetched episodes count
+        return cls(trial.weights[rows] * relative * relative / trial.effort, ratios[rows])
 
     @classmethod
     def of_rate(cls, trial: Batch, ratios: Array) -> "Variance":
