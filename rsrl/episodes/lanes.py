@@ -162,8 +162,12 @@ class _Block:
         rows, clean, margins = [row], [sensor and sensor.last], [math.nan]
         total, discounted, failed_at, t, fatal, info = 0.0, 0.0, 0, 0, broken, Info()
         for t in range(1, 1 if broken else (rules.horizon or ENDLESS) + 1):
-            action = act(row) if act else (yield row)
-            beacon[SEED], beacon[BEAT] = seed, t
+            if act:
+                beacon[BEAT] = t
+                action = act(row)
+            else:
+                action = yield row
+                beacon[SEED] = seed
             if cue:
                 cue(seed, t, next(page))
             elif reader:
