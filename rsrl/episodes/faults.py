@@ -103,7 +103,9 @@ def is_marked(error: BaseException) -> bool:
 
 def row_of(error: BaseException, tapes: Tapes) -> int | None:
     """Which of these tapes an error is marked with."""
-    rows = np.flatnonzero(tapes.seeds == vars(error)[_SEED]) if is_marked(error) else []
+    if not is_marked(error):
+        return None
+    rows = np.flatnonzero(tapes.seeds == vars(error)[_SEED])
     return int(rows[0]) if len(rows) else None
 
 
