@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from rsrl.audit.course import Audit
 from rsrl.audit.summary import Evaluation
 from rsrl.core.checks import InputError
-from rsrl.episodes.faults import Breakdown, is_marked, tape_of_fault
+from rsrl.core.watchdog import Breakdown
+from rsrl.episodes.faults import is_marked, tape_of_fault
 from rsrl.episodes.records import episode_of
 from rsrl.sampling.blame import raised_by_rsrl
 
@@ -18,7 +19,7 @@ def reporting(audit: Audit, so_far: Callable[[], Evaluation] | None = None) -> I
     try:
         yield
     except Exception as error:
-        if not _is_the_simulator_s(error):
+        if not _caused_by_simulator(error):
             raise
         runner, episode, evaluation = audit.runner, None, None
         if (tape := tape_of_fault(error)) is not None:
@@ -36,7 +37,7 @@ def reporting(audit: Audit, so_far: Callable[[], Evaluation] | None = None) -> I
         raise
 
 
-def _is_the_simulator_s(error: Exception) -> bool:
+def _caused_by_simulator(error: Exception) -> bool:
     if not is_marked(error) or isinstance(error, InputError):
         return False
     return isinstance(error, Breakdown | BrokenExecutor) or not raised_by_rsrl(error)

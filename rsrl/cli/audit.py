@@ -121,20 +121,20 @@ def audit(
     made, flags = origin(), permissions(trust, plan.task, policy)
     plan.save(found, folder, made, audit_page(plan, found, folder, made, flags))
     if isinstance(found, Fault):
-        raise _with_way_back(found, folder, flags)
+        raise _with_replay_notes(found, folder, flags)
     if as_json:
         print(json.dumps(plan.summary(found, folder)))
     else:
         show_audit(plan, found, folder / PAGE)
     if found.fault:
-        raise _with_way_back(found.fault, folder, flags)
+        raise _with_replay_notes(found.fault, folder, flags)
     if found.interrupted:
         raise typer.Exit(INTERRUPTED)
     if found.passed is False:
         raise typer.Exit(GATE_SHUT)
 
 
-def _with_way_back(fault: "Fault", folder: Path, flags: list[str]) -> Exception:
+def _with_replay_notes(fault: "Fault", folder: Path, flags: list[str]) -> Exception:
     """The simulator's error, with notes on its episode and on what was kept."""
     if fault.episode:
         fault.error.add_note(

@@ -8,6 +8,7 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 from rsrl.core.checks import InputError
+from rsrl.core.watchdog import Breakdown
 
 _STANDARD = Path(sysconfig.get_path("stdlib"))
 _SITES = ("site-packages", "dist-packages")
@@ -18,7 +19,7 @@ _LINK = re.compile(r"(\n(?:The above exception was|During handling of) .*:\n\n)"
 def explain(error: Exception) -> tuple[str, int] | None:
     """A message and an exit status, or None for a fault of rsrl's, which shows whole."""
     notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
-    if type(error).__name__ == "Breakdown":  # by name, since its module loads NumPy
+    if isinstance(error, Breakdown):
         return f"{_their_traceback(error)}\nerror: {error}.{notes}".lstrip(), 1
     if theirs := _their_traceback(error):
         return f"{theirs}\nerror: your environment raised this exception.{notes}", 1

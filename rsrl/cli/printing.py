@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 
 from rsrl.agents import Evaluation
-from rsrl.episodes.faults import Breakdown
+from rsrl.core.watchdog import Breakdown
 from rsrl.studies import verdict
 from rsrl.studies.audits import Audit, Findings
 from rsrl.studies.gate import gate

@@ -26,6 +26,10 @@ OVERDUE, USUAL, STARTING = 10.0, 60.0, 600.0
 SLOWER = 10  # or this many times as long as any call has taken before, if that is more
 
 
+class Breakdown(RuntimeError):
+    """The environment or the policy called ``sys.exit``, or hung."""
+
+
 class Stalled(BaseException):
     """Raised inside a call that hangs. It is no ``Exception``, so that the call cannot catch it."""
 
@@ -55,9 +59,8 @@ class Watchdog:
 
     def __init__(self, seconds: float = math.inf) -> None:
         self._deadline, self._least, self._slowest = time.monotonic() + seconds, STARTING, 0.0
-        self._seen: dict[
-            int, tuple[bytes, int]
-        ] = {}  # by beacon: its state, and for how many looks
+        # For each beacon: its state, and for how many looks it has had that.
+        self._seen: dict[int, tuple[bytes, int]] = {}
 
     @property
     def patience(self) -> float:

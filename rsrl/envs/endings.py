@@ -38,7 +38,8 @@ class Endings(NamedTuple):
     @classmethod
     def of(cls, endings: np.ndarray, failed: np.ndarray, steps: np.ndarray) -> "Endings":
         endings = np.where(failed, Ending.FAILED, endings)
-        counts, lengths = np.bincount(endings, minlength=len(Ending)), steps[endings == 0]
+        counts = np.bincount(endings, minlength=len(Ending))
+        lengths = steps[endings == Ending.OUT_OF_TIME]
         if not len(lengths):
             return cls(tuple(counts.tolist()))
         return cls(tuple(counts.tolist()), int(lengths.min()), int(lengths.max()))

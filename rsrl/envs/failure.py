@@ -37,7 +37,7 @@ _REPORTS = {
     "success": 'the episode never reaches info["success"] or terminates without it',  # Meta-World
 }
 _KEYS = frozenset(_REPORTS)
-SUCCESS_KEYS = frozenset({"is_success", "success"})
+_SUCCESS_KEYS = frozenset({"is_success", "success"})
 
 
 class FailureRule:
@@ -213,8 +213,8 @@ class _Conventions(FailureRule):
         known = known_ending(env.unwrapped)
         self._ending = known or KnownEnding("the episode terminates")
         self._known = known is not None
-        self._wrappers = [type(x).__name__ for x in list(layers(env))[:-1] if steps_its_own_way(x)]
-        if self._wrappers and self._ending.highest_reward == np.inf:  # they may add endings
+        self._wrapped = any(map(steps_its_own_way, list(layers(env))[:-1]))
+        if self._wrapped and self._ending.highest_reward == np.inf:  # they may add endings
             self._ending, self._known = KnownEnding("the episode terminates"), known is FALLS
         self.every_step = not self._ending.terminal
         self._own_report = home_of(env.unwrapped).startswith("rsrl.envs.glucose")
@@ -266,9 +266,9 @@ class _Conventions(FailureRule):
         counts, name = endings.counts, "name a rule, as an argument or with --set:"
         if count := counts[Ending.UNEXPLAINED]:
             return (
-                f"{_share(count, counts)} terminated for a reason that nothing reports, and are "
-                f"not counted as failures; {name} failure='terminated' counts every termination, "
-                "and failure='reported' only what the info reports"
+                f"{_so_many_of_all(count, counts)} terminated for a reason that nothing reports, "
+                f"and are not counted as failures; {name} failure='terminated' counts every "
+                "termination, and failure='reported' only what the info reports"
             )
         if not (count := counts[Ending.OUT_OF_TIME]) or "failure" in self._met:
             return ""
@@ -279,13 +279,13 @@ class _Conventions(FailureRule):
         else:
             return ""
         return (
-            f"{_share(count, counts)} {what}, and are not counted as failures; {name} "
+            f"{_so_many_of_all(count, counts)} {what}, and are not counted as failures; {name} "
             "failure='truncated' counts them, and failure='terminated' and 'reported' do not"
         )
 
     @property
     def description(self) -> str:
-        if self._own_report and not self._wrappers:
+        if self._own_report and not self._wrapped:
             return f"glucose falls below {VERY_LOW:g} or rises above {FATAL_HIGH:g} mg/dL"
         parts = [text for key, text in _REPORTS.items() if key in self._met]
         if "ending" in self._met or self._met <= {"cost"}:
@@ -316,7 +316,7 @@ def _costly(info: Info) -> bool | None:
 
 def reported_success(info: Info) -> bool | None:
     """Whether the info reports success; None if it says neither way."""
-    if SUCCESS_KEYS.isdisjoint(info):
+    if _SUCCESS_KEYS.isdisjoint(info):
         return None
     value = info["is_success"] if "is_success" in info else info["success"]
     if isinstance(value, int | float | np.generic):
@@ -324,7 +324,7 @@ def reported_success(info: Info) -> bool | None:
     return bool(np.all(value))
 
 
-def _share(count: int, counts: tuple[int, ...]) -> str:
+def _so_many_of_all(count: int, counts: tuple[int, ...]) -> str:
     return f"{count:,} of the {sum(counts):,} episodes that were run"
 
 

@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 
+from rsrl.core.watchdog import Breakdown
 from rsrl.draws.tape import Tapes
 from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.parameters import ParameterNoise
 from rsrl.envs.wrappers.switches import Disturbance, Switch, switched
 from rsrl.episodes.binding import BoundPolicy
-from rsrl.episodes.faults import Breakdown
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.probes import alike, summing
 from rsrl.episodes.simulator import SEEDS, Simulator

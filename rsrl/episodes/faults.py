@@ -20,6 +20,7 @@ from rsrl.core.watchdog import (
     POLL,
     SEED,
     Beacon,
+    Breakdown,
     Stalled,
     Watchdog,
     new_beacon,
@@ -33,10 +34,6 @@ T = TypeVar("T")
 Place = tuple[Path, int]  # of a beacon that two processes share
 _SEED, _TAPE = "_rsrl_seed", "_rsrl_tape"
 HUNG = "the simulation hung: a call of the environment or of the policy did not return"
-
-
-class Breakdown(RuntimeError):
-    """The environment or the policy called ``sys.exit``, or hung."""
 
 
 def marking(

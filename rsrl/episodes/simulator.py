@@ -301,9 +301,10 @@ class Simulator:
             name = spec.id if (spec := self.env.unwrapped.spec) else ""
             setup = partial(_join_cluster, self._recipe, name, registered(name))
             self._pool = DaskExecutor(self._cluster, setup)
-        setup = partial(_start_worker, self._recipe)
-        caps = thread_caps(threads_each(self._processes))
-        self._pool = self._pool or LocalExecutor(self._processes, setup=setup, environ=caps)
+        if not self._pool:
+            setup = partial(_start_worker, self._recipe)
+            caps = thread_caps(threads_each(self._processes))
+            self._pool = LocalExecutor(self._processes, setup=setup, environ=caps)
         return self._pool
 
     def _perform(

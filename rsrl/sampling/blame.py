@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rsrl.core.checks import InputError
-from rsrl.episodes.faults import Breakdown
+from rsrl.core.watchdog import Breakdown
 
 PACKAGE = Path(__file__).parents[1]
 SERVING = {"numpy", "scipy", "draws"}  # folders whose code raises on behalf of whoever called it

@@ -6,7 +6,7 @@ import numpy as np
 
 from rsrl.core.checks import Array
 from rsrl.draws.tape import Tapes
-from rsrl.envs.endings import Endings
+from rsrl.envs.endings import Ending, Endings
 from rsrl.episodes.outcomes import Episodes
 from rsrl.sampling.config import LIMITS
 from rsrl.sampling.space import Batch
@@ -26,14 +26,14 @@ class Tally:
     """Merges one sampler's batches.
 
     Attributes:
-        effort, count, failed: their total effort, their episodes, and the failures among those.
+        effort, count: their total effort, and their episodes.
         worst, worst_failures: the lowest returns, among all and among the failed.
         endings: how its episodes ended, unweighted.
     """
 
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
-        self.effort, self.count, self.failed, self.diverged = 0.0, 0, 0, 0
+        self.effort, self.count, self.diverged = 0.0, 0, 0
         self.endings = Endings()
         self.worst: Kept | None = None
         self.worst_failures: Kept | None = None
@@ -60,11 +60,14 @@ class Tally:
         self.effort += effort
         self.count += len(done)
         self.endings = self.endings.merged(Endings.of(done.endings, failed, done.steps))
-        self.failed += int(failed.sum())
         self.diverged += int(done.diverged.sum())
         self._weight += weights.sum()
         if sum(len(kept) for _, kept in self._parts) > 2 * LIMITS.scenarios:
             self.sorted()
+
+    @property
+    def failed(self) -> int:
+        return self.endings.counts[Ending.FAILED]
 
     @property
     def metrics(self) -> dict[str, float]:

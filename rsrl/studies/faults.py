@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rsrl.agents import Episode, Evaluation
 from rsrl.core.checks import Info
-from rsrl.episodes.faults import Breakdown
+from rsrl.core.watchdog import Breakdown
 
 FAULT_EPISODE = 0  # its number for `rsrl replay`
 

@@ -178,7 +178,8 @@ def _real(value: object) -> bool:
 
 def _same(one: Array, other: Array) -> Array:
     """Which entries are equal, though the environment may have rounded them to single precision."""
-    return np.abs(one - other) <= 1e-6 * np.abs(other)
+    equal = one == other  # as they usually are, and `isclose` is slow
+    return equal if equal.all() else np.isclose(one, other, rtol=1e-6, atol=0)
 
 
 def _nominal(core: gym.Env, name: str) -> Array:

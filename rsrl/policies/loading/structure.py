@@ -60,7 +60,7 @@ class Structure:
         z = np.random.default_rng(0).standard_normal((8, *shape))
         raw = np.resize(mean, shape) + np.resize(sd, shape) * z
         try:
-            found = np.reshape([self._value(nodes[-1].output[0], name, x) for x in raw], z.shape)
+            found = np.reshape(self._values(nodes[-1].output[0], name, raw), z.shape)
         except Exception:  # the runtime's, or a shape that is not the input's
             return None
         if np.allclose(found, raw, rtol=1e-4, atol=1e-6):
@@ -101,8 +101,8 @@ class Structure:
     def _depends(self, value: str, on: set[str]) -> bool:
         return value in on or any(on.intersection(node.input) for node in self._ancestors(value))
 
-    def _value(self, value: str, name: str, given: Array) -> Array:
-        """A value inside the graph, which depends on this input alone."""
+    def _values(self, value: str, name: str, inputs: Array) -> list[Array]:
+        """A value inside the graph that depends on the input ``name`` alone, for each of these."""
         from onnx.helper import tensor_dtype_to_np_dtype
         from onnx.reference import ReferenceEvaluator
 
@@ -111,12 +111,12 @@ class Structure:
         last = next(i for i, node in enumerate(part.graph.node) if value in node.output)
         del part.graph.node[last + 1 :]
         kind = next(x for x in part.graph.input if x.name == name).type.tensor_type.elem_type
-        feeds = {name: given.astype(tensor_dtype_to_np_dtype(kind))}
         others = {x.name for x in part.graph.input} - {name} - self._constants.keys()
         needed = [x for x in part.graph.node if not self._depends(x.output[0], others)]
         del part.graph.node[:]
         part.graph.node.extend(needed)
-        return ReferenceEvaluator(part).run([value], feeds)[0]
+        evaluator, inputs = ReferenceEvaluator(part), inputs.astype(tensor_dtype_to_np_dtype(kind))
+        return [evaluator.run([value], {name: x})[0] for x in inputs]
 
     def _holds_scales(self, layer: "onnx.NodeProto", sd: Array) -> bool:
         """Whether the first layer's weights are large where the observations vary little.

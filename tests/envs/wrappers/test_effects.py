@@ -139,3 +139,13 @@ def test_a_draw_never_becomes_the_nominal_value():
     assert masses[0] == masses[1] == masses[2] != 1
     idle(ParameterNoise(env, {"m": 0.5}))
     assert env.unwrapped.m == 1
+
+
+def test_a_parameter_may_hold_an_infinite_entry():
+    core = Bet()
+    core.limits = np.array([2.0, np.inf])
+    env = ParameterNoise(core, {"limits": 0.1})
+    env.reset(seed=0)
+    assert core.limits[0] != 2
+    env.restore()
+    assert core.limits.tolist() == [2, np.inf]
