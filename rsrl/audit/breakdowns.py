@@ -22,7 +22,8 @@ def reporting(audit: Audit, so_far: Callable[[], Evaluation] | None = None) -> I
         if not _caused_by_simulator(error):
             raise
         runner, episode, evaluation = audit.runner, None, None
-        if (tape := tape_of_fault(error)) is not None:
+        # An experiment on a failure has scripts, which no record holds.
+        if (tape := tape_of_fault(error)) is not None and tape.scripts is None:
             sizes, mode = runner.simulator.batch.scenario, runner.bound.rules.deterministic
             episode = episode_of(sizes, tape, None, 0, mode)
             error.add_note(

@@ -1,8 +1,11 @@
-"""The course of one policy's audit: search, freeze, and then spend the rest on the estimate."""
+"""The course of one policy's audit: search, freeze, estimate, and look for causes."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from rsrl.audit.diagnostics import unrepeated
 from rsrl.audit.findings import Findings
@@ -12,6 +15,10 @@ from rsrl.draws.sources import Sources
 from rsrl.envs.endings import Endings
 from rsrl.episodes.effects import Effects
 from rsrl.episodes.probes import ELSEWHERE, probe_sources
+from rsrl.explain.allowance import Allowance
+from rsrl.explain.config import CAUSES
+from rsrl.explain.evidence import Evidence
+from rsrl.explain.inquiry import Inquiry
 from rsrl.sampling.adaptation import SearchState
 from rsrl.sampling.blame import ExtremeDraws
 from rsrl.sampling.config import LIMITS, SearchConfig
@@ -21,7 +28,7 @@ from rsrl.sampling.plan import Plan, choose
 from rsrl.sampling.runner import OutOfTime, Runner
 from rsrl.sampling.search import Search
 from rsrl.sampling.space import Batch, Space
-from rsrl.sampling.tally import Kept, Tally
+from rsrl.sampling.tally import Kept, Tally, lowest
 
 
 class Options(NamedTuple):
@@ -46,7 +53,8 @@ class Audit:
         endings: how all its episodes ended, the steered ones too.
         effects: the check of the disturbances, whose episodes come out of the ``reserve``.
         stopped: why it ended.
-        reserve: the episodes that the budget holds back for replays.
+        reserve: the episodes that the budget holds back for replays and for experiments.
+        inquiry: the experiments on its failures, if it has had enough of them.
     """
 
     def __init__(self, runner: Runner, options: Options) -> None:
@@ -58,10 +66,24 @@ class Audit:
         self.effects = Effects(runner.bound, runner.simulator)
         self.warnings: tuple[str, ...] = ()
         self.endings, self.stopped, self.reserve = Endings(), "budget", 0
+        self.inquiry: Inquiry | None = None
+        self._ordinary: Kept | None = None  # the first Monte Carlo episodes that did not fail
 
     def run(self) -> None:
+        """Estimate, look for causes, and give the estimate whatever that has left."""
+        runner, held = self.runner, 0
         try:
-            self._spend(self.freeze())
+            with suppress(OutOfTime):
+                self.freeze()
+                if runner.strict and runner.simulator.rule.can_fail:
+                    held = int(min(CAUSES.reserved * runner.episodes, CAUSES.most_episodes))
+                self.reserve += held
+                with runner.holding_back(CAUSES.share):
+                    self._spend()
+            self._look_for_causes(held if runner.strict else CAUSES.most_episodes)
+            self.reserve -= held
+            if self.stopped != "precision":
+                self._spend()
         except OutOfTime:
             self.stopped = "seconds"
         except KeyboardInterrupt:
@@ -82,7 +104,7 @@ class Audit:
             if space.taped or space.dim:
                 hurried = options.precision is not None or runner.seconds < math.inf
                 plan = choose(search, options.importance_sampling, options.splitting, hurried)
-            self.reserve = 1 + min(search.size(options.config.small_round / 2), 3 * LIMITS.records)
+            self.reserve = 1 + self.effects.episodes
         self.plan = plan
         return plan
 
@@ -111,6 +133,7 @@ class Audit:
             with Interrupts(worth_waiting=lambda: True):  # half an addition would spoil the sums
                 self.monte_carlo.add(part)
             self.runner.note_monte_carlo(part.episodes.steps)
+            self._keep_ordinary(part)
 
     def findings(self) -> Findings:
         """From the frozen sampler; or from Monte Carlo, until the sampler has run enough."""
@@ -157,7 +180,39 @@ class Audit:
         self.warnings += (ELSEWHERE,) if elsewhere else ()
         return Space(sources, taped)
 
-    def _spend(self, plan: Plan) -> None:
+    def _keep_ordinary(self, batch: Batch) -> None:
+        count = len(self._ordinary.keys) if self._ordinary else 0
+        if len(rows := np.flatnonzero(~batch.episodes.failed)[: CAUSES.surveyed - count]):
+            order = count + np.arange(len(rows))
+            new = Kept(batch.tapes[rows], batch.episodes[rows], np.ones(len(rows)), order)
+            self._ordinary = lowest(self._ordinary, new, CAUSES.surveyed)
+
+    def _look_for_causes(self, episodes: int) -> None:
+        """Within the steps of so many episodes, and a fifth of all that has been spent."""
+        runner, found, search = self.runner, self.findings(), self.search
+        failures = found.failures.failures()
+        if failures is None or len(failures.keys) < CAUSES.fewest:
+            return
+        steps = min((episodes or math.inf) * runner.length, CAUSES.share * runner.steps)
+        if runner.strict:
+            steps = min(steps, (runner.room - 1 - self.effects.episodes) * runner.length)
+        # A search may have taken all the time, and causes are worth a tenth more.
+        seconds = max(runner.seconds - runner.elapsed, runner.seconds / LIMITS.timed_pieces)
+        allowance, table = Allowance(runner, steps, seconds), search.state.space.sources
+        failures = failures._replace(tapes=failures.tapes.under(table))
+        evidence = Evidence(failures, self._ordinary, table, allowance, runner.rng.spawn(1)[0])
+        self.inquiry = Inquiry(evidence, found.sample.rate().value)
+        try:
+            self.inquiry.run()
+        except ExtremeDraws as error:
+            search.notes.append(f"the experiments on its failures left off, as one raised {error}")
+        finally:
+            runner.steps += allowance.steps
+            runner.calls += math.ceil(allowance.steps / runner.length) * runner.strict
+
+    def _spend(self) -> None:
+        if (plan := self.plan) is None:
+            raise OutOfTime  # in the search
         precision = self.options.precision
         while self.room > 0:
             sampler, count = self._next_round(plan)

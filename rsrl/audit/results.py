@@ -1,16 +1,18 @@
 """From an audit that has run to its figures, records, explanation, warnings and notes."""
 
+from functools import partial
+
 import numpy as np
 
 from rsrl.audit import diagnostics
 from rsrl.audit.course import Audit, relative_width
 from rsrl.audit.findings import Findings
 from rsrl.audit.summary import Evaluation, Sample
-from rsrl.backends import codec
 from rsrl.draws.tape import RESET_DRAWS
 from rsrl.episodes.records import Episode, episode_of
+from rsrl.explain.causes import Account, Cause, Explanation
 from rsrl.explain.drivers import Driver, find_drivers
-from rsrl.explain.explanation import Band, explain, find_band, shared_draws
+from rsrl.explain.shared_draws import SharedDraw, shared_draws
 from rsrl.sampling.config import LIMITS
 from rsrl.sampling.intervals import Estimate
 from rsrl.sampling.plan import MONTE_CARLO
@@ -34,12 +36,13 @@ def summarise(audit: Audit, warnings: tuple[str, ...] = ()) -> Evaluation:
     assert worst
     if found.failures is not found.whole and found.failures.worst:
         worst = lowest(worst, found.failures.worst, LIMITS.records)
-    band, unrepeated = _replay(audit, worst, failures)
+    unrepeated = () if audit.stopped in ("interrupt", "fault") else audit.repeat(worst)
     drivers, draws = tuple[Driver, ...](), []
     if failures:
         failures = failures._replace(tapes=failures.tapes.under(space.sources))
         drivers = find_drivers(sizes, failures.tapes.scenarios, failures.weights)
         draws = shared_draws(failures, space, simulator.env)
+    causes, explanation = _why(audit, sizes, rate.value, draws)
 
     def records(kept: Kept | None) -> tuple[Episode, ...]:
         if kept is None:
@@ -84,7 +87,8 @@ def summarise(audit: Audit, warnings: tuple[str, ...] = ()) -> Evaluation:
         failures=records(found.failures.worst_failures),
         drivers=_tail_drivers(sizes, rows, level),
         failure_drivers=drivers,
-        explanation=explain(drivers, draws, band),
+        causes=causes,
+        explanation=explanation,
         sample=rows,
     )
 
@@ -102,24 +106,17 @@ def _sample(found: Findings, space: Space, regular: bool) -> Sample:
     )
 
 
-def _replay(
-    audit: Audit, worst: Kept, failures: Kept | None
-) -> tuple[Band | None, tuple[str, ...]]:
-    """Run the worst episode again, alone, and then some failures, to see where they go."""
-    if audit.stopped in ("interrupt", "fault"):
-        return None, ()
-    runner, unrepeated = audit.runner, audit.repeat(worst)
-    width = codec.width(runner.simulator.env.observation_space)
-    in_time = runner.speed * runner.seconds / LIMITS.timed_pieces / 2
-    spare = max(audit.reserve - audit.effects.episodes, audit.reserve // 2) - 1
-    count = int(min(spare, in_time, LIMITS.values / (runner.longest * width + 1)))
-    if not failures or count < 1 or not audit.search.state.batches:
-        return None, unrepeated
-    rows = np.argsort(failures.keys)[:count]  # by priority, which is by weight
-    again = runner.bound.run(runner.simulator, failures.tapes[rows], watch=1)
-    runner.count(again)
-    unrepeated = unrepeated or diagnostics.unrepeated(failures.episodes.returns[rows], again)
-    return find_band(audit.search.pilot.episodes, again, width), unrepeated
+def _why(
+    audit: Audit, sizes: dict[str, int], rate: float, draws: list[SharedDraw]
+) -> tuple[tuple[Cause, ...], Explanation]:
+    if audit.inquiry is None:
+        return (), Explanation(draws=tuple(draws))
+    (tapes, done, *_), search = audit.inquiry.evidence.failures.kept, audit.search
+    mode = audit.runner.bound.rules.deterministic
+    record = partial(episode_of, sizes, tapes, done, deterministic=mode)
+    pilot = search.pilot.episodes if search.state.batches else None
+    account = Account(audit.inquiry, rate, record, pilot)
+    return account.causes, account.explanation(draws)
 
 
 def _warnings(audit: Audit, found: Findings, cvar: Estimate) -> tuple[str, ...]:

@@ -10,8 +10,8 @@ from rsrl.core.checks import Array
 from rsrl.core.display import Table, number, span
 from rsrl.core.results import TailEstimate
 from rsrl.episodes.records import Episode
+from rsrl.explain.causes import Cause, Explanation
 from rsrl.explain.drivers import Driver
-from rsrl.explain.explanation import Explanation
 from rsrl.sampling.intervals import Interval
 
 ENDINGS = {
@@ -66,6 +66,7 @@ class Evaluation(TailEstimate):
             the failed. Under importance sampling they can be far rarer than ``rho``.
         drivers, failure_drivers: the parts of the scenario that are unusual in the tail, and in
             the failures, strongest first.
+        causes: the kinds of failure, largest first, each told by the sources that it needs.
         explanation: why it fails: in words, by the draws, and by the observations.
         sample: the episodes themselves.
     """
@@ -93,6 +94,7 @@ class Evaluation(TailEstimate):
     uncounted: str = field(default="", repr=False)
     backend: str = field(default="", repr=False, compare=False)
     backend_reason: str = field(default="", repr=False, compare=False)
+    causes: tuple[Cause, ...] = field(default=(), repr=False)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page: the verdict, why it fails, and the worst episodes.

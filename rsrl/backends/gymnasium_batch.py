@@ -20,6 +20,7 @@ from rsrl.draws.cursor import UNCOUNTED, Cursor, Tally
 from rsrl.draws.generator import AddressedGenerator, AddressedNoise
 from rsrl.draws.global_generators import SEED_RANGE, GlobalGenerators, GlobalStream, left_as_found
 from rsrl.draws.positional import PositionalNoise, TapeGenerator
+from rsrl.draws.scripts import Script
 from rsrl.draws.sources import Census
 from rsrl.draws.tape import Reader
 from rsrl.envs.contract import five_values
@@ -73,7 +74,8 @@ class Instance:
         """Have it draw from its own generators again."""
         if isinstance(self._core.get("_np_random"), TapeGenerator | AddressedGenerator):
             self._core["_np_random"] = None
-        self.cursor.tally = UNCOUNTED  # it may have kept the generator under another name
+        # It may have kept the generator under another name.
+        self.cursor.tally, self.cursor.script = UNCOUNTED, None
         self._give_noises([None] * len(self.noises))
 
     def wire_positional(self, generator: TapeGenerator, seed: int, repeats_noise: bool) -> None:
@@ -81,9 +83,11 @@ class Instance:
         self._core.update(_np_random=generator, _np_random_seed=seed % SEED_RANGE)
         self._give_noises([PositionalNoise(generator, x, repeats_noise) for x in self._columns])
 
-    def wire_addressed(self, tally: Tally, seed: int, row: list[float]) -> None:
+    def wire_addressed(
+        self, tally: Tally, seed: int, row: list[float], script: Script | None = None
+    ) -> None:
         """Have its next episode draw from an addressed tape, whose reset has this row."""
-        self.cursor.begin(tally, seed, row)
+        self.cursor.begin(tally, seed, row, script)
         self._generator.attach()
         self._core.update(_np_random=self._generator, _np_random_seed=seed % SEED_RANGE)
         pairs = zip(self.noises, self._columns, strict=True)
@@ -235,7 +239,8 @@ class GymnasiumBatch(BatchEnv):
             return observation
         undeclared = scenario[declared:].tolist()
         if self._tally:
-            instance.wire_addressed(self._tally, seed, noise + undeclared)
+            script = None if tape.scripts is None else tape.scripts[i]
+            instance.wire_addressed(self._tally, seed, noise + undeclared, script)
             observation, _ = instance.env.reset(seed=None, options=options)
             return observation
         instance.wire_positional(generator, seed, tape.repeats_noise)
@@ -294,6 +299,9 @@ class GymnasiumBatch(BatchEnv):
             np.fmin(self._least, self._margins, out=self._least)
         columns = np.fromiter(map(bool, flags), np.bool_, len(flags)).reshape(-1, 4).T
         return Step(np.array(observations), np.array(rewards), *columns)
+
+    def infos(self, ids: Array) -> list[Info]:
+        return [self._last_infos[i] for i in ids.tolist()]
 
     def action_masks(self, ids: Array) -> Array | None:
         try:

@@ -1,6 +1,7 @@
 """Numbers as a reader wants them, in the terminal and on a page."""
 
 import math
+from collections.abc import Sequence
 
 
 def percent(fraction: float) -> str:
@@ -14,3 +15,21 @@ def number(value: float) -> str:
     if 1000 <= abs(value) < 1e9:
         return f"{value:,.1f}"
     return f"{value:.4g}"
+
+
+def rough_percent(fraction: float) -> str:
+    """To two digits, for a share that few episodes have measured."""
+    return "100%" if fraction >= 0.995 else percent(float(f"{fraction:.2g}"))
+
+
+def steps_in_words(count: int) -> str:
+    return "1 step" if count == 1 else f"{count:,} steps"
+
+
+def joined(names: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}{'.' * (not text.endswith('.'))}"

@@ -7,6 +7,7 @@ from operator import itemgetter
 import numpy as np
 
 from rsrl.core.checks import Array
+from rsrl.draws.scripts import Script
 from rsrl.draws.sites import Site
 from rsrl.draws.sources import IN_ORDER, Address, Census, Sources, key_of
 from rsrl.draws.streams import UNSTEERED, stream_rng
@@ -41,14 +42,19 @@ class Cursor:
     Attributes:
         seed, step: the seed in force, and the tape's row. The reset is step 0.
         row: that row's values: the fixed columns, and then those of the table.
+        script: in an experiment, it stands between ``np_random`` and the tape.
     """
 
     def __init__(self) -> None:
         self.begin(UNCOUNTED, 0, [])
 
-    def begin(self, tally: Tally, seed: int, row: list[float]) -> None:
+    def begin(
+        self, tally: Tally, seed: int, row: list[float], script: Script | None = None
+    ) -> None:
         """Start an episode's reset."""
-        self.tally, self._position = tally, tally.fixed
+        self.tally, self._position, self.script = tally, tally.fixed, script
+        if script:
+            script.begin()
         self.cue(seed, 0, row)
         self._columns, self._most = tally.reset_columns, tally.reset
 

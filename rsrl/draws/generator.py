@@ -17,6 +17,7 @@ from rsrl.core.checks import Array
 from rsrl.draws import methods
 from rsrl.draws.cursor import Cursor
 from rsrl.draws.laws import Draw
+from rsrl.draws.scripts import Call
 from rsrl.draws.sites import Site, site_of
 from rsrl.draws.streams import DETACHED, stream_rng
 
@@ -26,12 +27,15 @@ _UNUSED_BITS = PCG64(0)  # the base class needs some, and every method passes th
 class AddressedGenerator(Generator):
     """An environment's ``np_random``. Each call draws at the address of its caller."""
 
-    taped = True
-
     def __init__(self, cursor: Cursor) -> None:
         super().__init__(_UNUSED_BITS)
         self._cursor = cursor
         self._real: Generator | None = None
+
+    @property
+    def taped(self) -> bool:
+        """False while it stands for a seeded stream, in which every draw moves the later ones."""
+        return not (self._cursor.script and self._cursor.script.recording)
 
     def attach(self) -> None:
         """Read the tape again, for a new episode."""
@@ -106,7 +110,11 @@ def _method(name: str) -> Callable[..., Draw]:
     def method(self: AddressedGenerator, /, *args: Draw, **kwargs: Draw) -> Draw:
         if self._real is not None:
             return getattr(self._real, name)(*args, **kwargs)
-        return draw(self._cursor, site_of(caller(1), name), *args, **kwargs)
+        cursor, site = self._cursor, site_of(caller(1), name)
+        if cursor.script is None:
+            return draw(cursor, site, *args, **kwargs)
+        call = Call(caller(1), site, cursor.step, name, args, kwargs)
+        return cursor.script.draw(call, partial(draw, cursor, site))
 
     method.__name__ = name  # by which a bound method is pickled
     return method

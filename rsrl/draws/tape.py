@@ -42,6 +42,7 @@ class Tapes:
         sources: the addresses of the columns, if the seeds are from ``ADDRESSED`` on.
         repeats_noise: a noise wrapper that is stepped twice in a step adds the same noise twice,
             as it did in the releases whose records are positional.
+        scripts: in an experiment, each episode's ``Script``. Such tapes are never joined or saved.
     """
 
     scenarios: Array
@@ -53,6 +54,7 @@ class Tapes:
     scale: float = 1.0
     sources: Sources | None = None
     repeats_noise: bool = False
+    scripts: Array | None = None
 
     @classmethod
     def of(
@@ -155,13 +157,13 @@ class Reader:
     Attributes:
         step: the row to read; the rollout moves it on.
         seeds: those in force, which a branch changes.
-        sources, scale, repeats_noise: those of the tapes.
+        sources, scale, repeats_noise, scripts: those of the tapes.
     """
 
     def __init__(self, tapes: Tapes) -> None:
         self._tapes, self.seeds, self.step = tapes, tapes.seeds, 0
         self.sources, self.scale = tapes.sources, tapes.scale
-        self.repeats_noise = tapes.repeats_noise
+        self.repeats_noise, self.scripts = tapes.repeats_noise, tapes.scripts
         self._blocks: dict[range, tuple[int, Array]] = {}
 
     def read(self, ids: Array, columns: range) -> Array:

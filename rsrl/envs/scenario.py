@@ -34,7 +34,8 @@ def draw_scenario(
     {'wind': array([3., 0.])}
     """
     given = (options or {}).get("scenario", {})
-    spared = given if hasattr(rng, "taped") else ()  # on a tape, a wasted draw would be steered
+    # On a tape, a wasted draw would be steered.
+    spared = given if getattr(rng, "taped", False) else ()
     parts = {x: rng.standard_normal(0 if x in spared else size) for x, size in sizes.items()}
     if unknown := [name for name in given if name not in sizes]:
         _check_declared(unknown, sizes)

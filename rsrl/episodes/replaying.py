@@ -6,9 +6,8 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from rsrl.backends import codec
-from rsrl.backends.batch import BatchEnv, Step, WrappedBatch
 from rsrl.backends.choice import EnvLike
-from rsrl.core.checks import Array, InputError
+from rsrl.core.checks import InputError
 from rsrl.draws.tape import RESET_DRAWS
 from rsrl.envs.failure import Failure
 from rsrl.envs.scenario import layers
@@ -17,6 +16,7 @@ from rsrl.envs.wrappers.parameters import ParameterNoise
 from rsrl.envs.wrappers.switches import Disturbance, switched
 from rsrl.episodes.binding import bind
 from rsrl.episodes.outcomes import Episodes
+from rsrl.episodes.recording import Recording, recorded
 from rsrl.episodes.records import Episode, Trajectory, tape_of
 from rsrl.episodes.simulator import Simulator
 from rsrl.policies.base import PolicyLike
@@ -48,7 +48,7 @@ def replay(
 
 def record(
     policy: PolicyLike, env: EnvLike, episode: Episode, failure: Failure | str | None
-) -> tuple[Episodes, "Recorder"]:
+) -> tuple[Episodes, Recording]:
     """Replay an episode on the back end that it came from, as far as the record tells."""
     with closing(Simulator(env, 1, failure, measuring=True)) as simulator:
         parts = (x for name, x in episode.scenario.items() if name != RESET_DRAWS)
@@ -56,17 +56,15 @@ def record(
         bound = bind(policy, simulator, episode.deterministic)
         revised = [x for x in layers(simulator.env) if isinstance(x, Push | ParameterNoise)]
 
-        def attempt(revision: int) -> tuple[Episodes, Recorder]:
-            batch = simulator.batch
-            simulator.batch = recorder = Recorder(batch)
+        def attempt(revision: int) -> tuple[Episodes, Recording]:
             with ExitStack() as stack:
-                stack.callback(setattr, simulator, "batch", batch)
                 for wrapper in revised:
                     stack.enter_context(switched(wrapper, {"revision": revision}))
-                tape = tape_of(episode, recorder.scenario, recorder.draws)
-                return bound.run(simulator, tape), recorder
+                tape = tape_of(episode, simulator.batch.scenario, simulator.batch.draws)
+                done, (steps,) = recorded(bound, simulator, tape)
+                return done, steps
 
-        def attempts() -> Iterator[tuple[Episodes, Recorder]]:
+        def attempts() -> Iterator[tuple[Episodes, Recording]]:
             yield attempt(episode.revision)
             if revised and episode.revision != Disturbance.revision:  # it may be made by hand
                 yield attempt(Disturbance.revision)
@@ -74,37 +72,8 @@ def record(
                 yield attempt(episode.revision)
 
         made = []
-        for done, recorder in attempts():
+        for done, steps in attempts():
             if done.returns[0] == episode.episode_return:
-                return done, recorder
-            made.append((done, recorder))
+                return done, steps
+            made.append((done, steps))
         return made[0]
-
-
-class Recorder(WrappedBatch):
-    """Passes one episode through, and writes down its steps."""
-
-    def __init__(self, inner: BatchEnv) -> None:
-        super().__init__(inner)
-        self.capacity, self.obstacle = 1, "each step is written down"
-        self.observations: list[Array] = []
-        self.actions: list[Array] = []
-        self.rewards: list[float] = []
-        self.positions: list[Array] = []  # a batched robot's
-
-    def reset(self, scenarios: Array, seeds: Array) -> Array:
-        observations = self.inner.reset(scenarios, seeds)
-        self._note(observations)
-        return observations
-
-    def step(self, ids: Array, actions: Array) -> Step:
-        self.actions.append(actions.copy()[0])
-        step = self.inner.step(ids, actions)
-        self._note(step.observations)
-        self.rewards.append(float(step.rewards[0]))
-        return step
-
-    def _note(self, observations: Array) -> None:
-        self.observations.append(observations[0].copy())
-        if (qpos := self.inner.qpos()) is not None:
-            self.positions.append(qpos[0].copy())

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from rsrl.agents import CVaRSPSA
 from rsrl.core.checks import Info
+from rsrl.core.wording import sentence
 from rsrl.reports import evaluation as parts
 from rsrl.reports.page import Code, Section, Verdict, render
 from rsrl.studies import verdict as words
@@ -29,7 +30,7 @@ def _breakdown(fault: Fault, folder: Path, flags: Sequence[str]) -> Section:
     rows = []
     if fault.episode and (command := fault.command(folder, flags)):
         rows = [("episode", "replay"), (f"seed {fault.episode.seed}", Code(command))]
-    return Section("The simulator broke down", [parts.sentence(fault.cause)], table=rows)
+    return Section("The simulator broke down", [sentence(fault.cause)], table=rows)
 
 
 def _sections(
@@ -48,7 +49,7 @@ def _sections(
                 f"The other is {audit.against.description}. In a test of their own, both met the "
                 "same episodes, so that shared luck cancels."
             ],
-            [parts.sentence(text) for text in words.pairing_warnings(found.comparison)],
+            [sentence(text) for text in words.pairing_warnings(found.comparison)],
             words.difference_rows(found.comparison),
         )
     yield parts.endings(result)

@@ -8,7 +8,7 @@ from pathlib import Path
 from rsrl.agents import Evaluation
 from rsrl.core.checks import Info, InputError
 from rsrl.core.files import write_atomically
-from rsrl.core.wording import number, percent
+from rsrl.core.wording import number, percent, sentence
 from rsrl.reports.figures import return_distribution, ways_to_failure
 from rsrl.reports.page import Code, Section, Verdict, render
 from rsrl.studies import verdict as words
@@ -45,10 +45,6 @@ def write_page(result: Evaluation, path: str | os.PathLike[str]) -> Path:
     ]
     write_atomically(path, render("Audit of a policy", sections))
     return path
-
-
-def sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:]}{'.' * (not text.endswith('.'))}"
 
 
 def opening(

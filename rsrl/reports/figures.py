@@ -10,7 +10,7 @@ from matplotlib.ticker import EngFormatter
 from rsrl.agents import Evaluation, Iteration
 from rsrl.core.checks import Array, Info
 from rsrl.core.wording import number, percent
-from rsrl.explain.explanation import Band
+from rsrl.explain.paths import Band
 
 BLUE, RED, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#6b7280"
 

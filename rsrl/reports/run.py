@@ -9,6 +9,7 @@ import numpy as np
 
 from rsrl.agents import Evaluation, Iteration
 from rsrl.core.files import write_atomically
+from rsrl.core.wording import sentence
 from rsrl.reports import evaluation as parts
 from rsrl.reports.figures import learning_curves
 from rsrl.reports.glucose import glucose_sections
@@ -91,7 +92,7 @@ def _against(run: Run, result: Evaluation, name: str, other: Evaluation) -> Sect
     return Section(
         "Against the baseline",
         [f"The baseline is {name}, given the same test."],
-        [parts.sentence(f"for the baseline, {text}") for text in other.warnings],
+        [sentence(f"for the baseline, {text}") for text in other.warnings],
         [("", "this agent", "baseline", "its 95% interval"), *rows],
     )
 

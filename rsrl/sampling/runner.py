@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -47,6 +47,7 @@ class Runner:
         simulator.watchdog = Watchdog(self.seconds)
         self.calls = self.steps = self.longest = 0
         self.speed, self.strict = math.inf, False
+        self._pause = self.seconds  # when the episodes under way must stop
         self.on_piece: Callable[[], object] = lambda: None
         self._lengths = np.zeros(2)  # the steps of the Monte Carlo episodes, and their number
         self._piece = LIMITS.first_piece * (LIMITS.fast if simulator.fast else 1)
@@ -87,6 +88,15 @@ class Runner:
         """How many more Monte Carlo episodes the budget holds."""
         fitting = int(self.steps_left / self.length + 1e-6) if self.strict else self.episodes
         return min(self.episodes - self.calls, fitting)
+
+    @contextmanager
+    def holding_back(self, share: float) -> Iterator[None]:
+        """Run out of time while this share of it is left."""
+        self._pause = (1 - share) * self.seconds
+        try:
+            yield
+        finally:
+            self._pause = self.seconds
 
     def note_monte_carlo(self, steps: Array) -> None:
         """These episodes' lengths tell what the budget is in steps."""
@@ -191,6 +201,6 @@ class Runner:
         return max(shares, self.speed * seconds)
 
     def _check_clock(self) -> float:
-        if (elapsed := self.elapsed) > self.seconds and self._lengths[1]:
+        if (elapsed := self.elapsed) > self._pause and self._lengths[1]:
             raise OutOfTime
         return elapsed

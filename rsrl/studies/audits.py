@@ -4,7 +4,7 @@ import json
 import re
 import sys
 import time
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from rsrl.studies.verdict import pairing_warnings
 PAGE = "report.html"
 PATIENCE = 300.0  # seconds, for an audit that was given no budget: "in minutes on a laptop"
 OPEN_ENDED = 1_000_000  # episodes, where only a precision or a time is asked for
+CAUSE_KEYS = "sentence", "share", "share_interval", "rate", "sources", "point_of_no_return"
 SPENT_ON_PROOF = (
     "the episodes were spent on a Monte Carlo proof of the limit, and none on a search; to search "
     "instead, add --set eval_importance_sampling=true"
@@ -250,6 +251,7 @@ class Audit:
             "episodes": result.calls,
             "seconds": round(found.seconds, 3),
             "why": result.explanation.sentences,
+            "causes": [{x: getattr(cause, x) for x in CAUSE_KEYS} for cause in result.causes],
             "max_failure_rate": found.limit,
             "passed": found.passed,
             "proved": found.proved,
@@ -276,6 +278,8 @@ class Audit:
             figures, worst = {"fault": found.record(), "passed": gate, "proved": gate}, []
         else:
             figures, worst = self.summary(found, folder), kept_episodes(found.result)
+            for fields, cause in zip(figures["causes"], found.result.causes, strict=True):
+                fields["episode"] = asdict(cause.episodes[0])
         record = {
             **figures,
             **origin,

@@ -12,6 +12,25 @@ if TYPE_CHECKING:
 class GlucoseEnv(BaseGlucoseEnv):
     """The UVA/Padova model in a compiled kernel. ``BaseGlucoseEnv`` lists the arguments.
 
+    ## Observation Space
+
+    | Num | Observation | Unit |
+    | --- | --- | --- |
+    | 0 | the glucose reading | concentration (mg/dL) |
+    | 1 | the reading 5 minutes ago | concentration (mg/dL) |
+    | 2 | the reading 10 minutes ago | concentration (mg/dL) |
+    | 3 | the reading 15 minutes ago | concentration (mg/dL) |
+    | 4 | the reading 20 minutes ago | concentration (mg/dL) |
+    | 5 | the reading 25 minutes ago | concentration (mg/dL) |
+    | 6 | the reading 30 minutes ago | concentration (mg/dL) |
+    | 7 | the average reading | concentration (mg/dL) |
+    | 8 | the carbohydrate announced | mass (g) |
+    | 9 | the carbohydrate on board | mass (g) |
+    | 10 | the last insulin rate | rate (U/min) |
+    | 11 | the insulin on board | amount (U) |
+
+    ## Example
+
     >>> env = GlucoseEnv("adult#001", meals=[(60, 45)], variability=0)
     >>> observation, info = env.reset()
     >>> bg = [env.step([env.patient.basal])[-1]["bg"] for _ in range(288)]
