@@ -4,6 +4,8 @@ Each takes its failure rate. ``shares`` maps the variables that a cause needs to
 failures, largest first, and no failure needs a variable in ``harmless``.
 """
 
+from types import MappingProxyType
+
 import gymnasium as gym
 import numpy as np
 from scipy.stats import norm
@@ -43,7 +45,7 @@ class Planted(gym.Env):
 
 
 class TwoCauses(Planted):
-    shares = {("load",): 0.65, ("gust",): 0.35}
+    shares = MappingProxyType({("load",): 0.65, ("gust",): 0.35})
 
     def start(self):
         self.load = 50 + 5 * self.np_random.normal()
@@ -57,7 +59,7 @@ class TwoCauses(Planted):
 class Pair(Planted):
     """Ice does no harm without a gust, nor a gust without ice."""
 
-    shares = {("icy", "gust"): 0.7, ("tread",): 0.3}
+    shares = MappingProxyType({("icy", "gust"): 0.7, ("tread",): 0.3})
 
     def start(self):
         self.icy = self.np_random.random() < 0.15
@@ -74,7 +76,7 @@ class Pair(Planted):
 class RareFault(Planted):
     """A valve sticks at any step, and the pressure takes five steps to burst the tank."""
 
-    shares = {("stuck",): 1.0}
+    shares = MappingProxyType({("stuck",): 1.0})
 
     def start(self):
         self.stuck = False
@@ -89,7 +91,7 @@ class RareFault(Planted):
 class LoudAndHarmless(Planted):
     """The rumble is a thousand times the cause, in what is observed and in the reward."""
 
-    shares = {("slip",): 1.0}
+    shares = MappingProxyType({("slip",): 1.0})
     harmless = (*Planted.harmless, "rumble")
 
     def start(self):
@@ -105,7 +107,7 @@ class LoudAndHarmless(Planted):
 class FromData(Planted):
     """Each episode is a day from a table, whose order says nothing of its demand."""
 
-    shares = {("day",): 0.75, ("surge",): 0.25}
+    shares = MappingProxyType({("day",): 0.75, ("surge",): 0.25})
     demands = np.random.default_rng(0).permutation(np.linspace(100, 200, 20_000))
 
     def start(self):
@@ -120,7 +122,7 @@ class FromData(Planted):
 class SlowDrift(Planted):
     """Wear adds up, with no step that is unusual by itself."""
 
-    shares = {("wear",): 0.7, ("shock",): 0.3}
+    shares = MappingProxyType({("wear",): 0.7, ("shock",): 0.3})
 
     def start(self):
         self.limits = 0.1 * STEPS**0.5 * norm.isf(self.rates[0]), norm.isf(self.rates[1] / STEPS)
@@ -135,7 +137,7 @@ class SlowDrift(Planted):
 class SharedNoise(Planted):
     """Both causes are sums with one small noise, which some failures of each also need."""
 
-    shares = {("left",): 0.7, ("right",): 0.3}
+    shares = MappingProxyType({("left",): 0.7, ("right",): 0.3})
 
     def start(self):
         self.left = self.np_random.normal()

@@ -1,7 +1,6 @@
 """The audit command."""
 
 import json
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,23 +29,36 @@ app = typer.Typer()
 GATE_SHUT, INTERRUPTED = 3, 130  # exit statuses
 
 
+Policy = Annotated[
+    str,
+    Argument(
+        help="A run's folder, a Stable-Baselines3 .zip, an .onnx file, an RL Zoo folder, "
+        "or module:object."
+    ),
+]
+Env = Annotated[
+    str | None,
+    Option(
+        metavar="TASK",
+        help="A Gymnasium id, a built-in task or a TOML file. Default: a run's own.",
+        autocompletion=_task_names,
+    ),
+]
+Stochastic = Annotated[
+    bool | None,
+    Option(
+        "--stochastic/--deterministic",
+        help="Whether the policy draws its actions. Default: only an RL Zoo agent for Atari or "
+        "MiniGrid does, as in the Zoo.",
+        show_default=False,
+    ),
+]
+
+
 @app.command()
 def audit(
-    policy: Annotated[
-        str,
-        Argument(
-            help="A run's folder, a Stable-Baselines3 .zip, an .onnx file, an RL Zoo folder, "
-            "or module:object."
-        ),
-    ],
-    env: Annotated[
-        str | None,
-        Option(
-            metavar="TASK",
-            help="A Gymnasium id, a built-in task or a TOML file. Default: a run's own.",
-            autocompletion=_task_names,
-        ),
-    ] = None,
+    policy: Policy,
+    env: Env = None,
     changes: Changes = None,
     rho: Rho = None,
     episodes: Annotated[
@@ -75,15 +87,7 @@ def audit(
     against: Annotated[
         str | None, Option(metavar="POLICY", help="Also compare with this, on the same episodes.")
     ] = None,
-    stochastic: Annotated[
-        bool | None,
-        Option(
-            "--stochastic/--deterministic",
-            help="Whether the policy draws its actions. Default: only an RL Zoo agent for Atari or "
-            "MiniGrid does, as in the Zoo.",
-            show_default=False,
-        ),
-    ] = None,
+    stochastic: Stochastic = None,
     seed: Seed = None,
     out: Annotated[
         Path | None,
@@ -96,6 +100,7 @@ def audit(
     as_json: Json = False,
 ) -> None:
     """Measure how often a policy fails, how bad its tail is, and why. Write a report."""
+    from rsrl.cli.opengl import choose_opengl
     from rsrl.cli.printing import only_results_on_stdout, permissions, show_audit
     from rsrl.studies.audits import PAGE, Audit, Budget
     from rsrl.studies.faults import Fault
@@ -108,18 +113,15 @@ def audit(
         plan = Audit.prepare(
             policy, env, chosen, trust, against, max_failure_rate, require_proof, stochastic
         )
-        new, folder = out is None or not out.exists(), plan.claim(out)
-        try:
+        with plan.claimed(out) as folder:
             found = plan.measure(Budget(episodes, precision, seconds), cores, cluster)
-        except BaseException:
-            if new:
-                with suppress(OSError):
-                    folder.rmdir()
-            raise
-    from rsrl.reports.audit import audit_page  # Matplotlib would delay every refusal
+        from rsrl.reports.audit import audit_page  # Matplotlib would delay every refusal
+        from rsrl.reports.replay import cause_animations
 
+        causes = () if isinstance(found, Fault) or found.cut_short else found.result.causes
+        animations = cause_animations(plan.task, plan.policy, causes, choose_opengl)
     made, flags = origin(), permissions(trust, plan.task, policy)
-    plan.save(found, folder, made, audit_page(plan, found, folder, made, flags))
+    plan.save(found, folder, made, audit_page(plan, found, folder, made, flags, animations))
     if isinstance(found, Fault):
         raise _with_replay_notes(found, folder, flags)
     if as_json:

@@ -20,6 +20,8 @@ from rsrl.studies.audits import Audit, Findings
 from rsrl.studies.gate import gate
 from rsrl.studies.run import Run
 from rsrl.studies.sources import Trust
+from rsrl.studies.stress import wording as stress
+from rsrl.studies.stress.driver import Tolerances
 from rsrl.studies.task import Task, names_code
 from rsrl.studies.wording import notices, parameter_rows, result_rows, task_rows, training
 
@@ -99,7 +101,11 @@ def show_audit(audit: Audit, found: Findings, report: Path) -> None:
     if found.comparison and audit.against:
         console.print(f"Against {audit.against.description}, on the same episodes:")
         show_table(verdict.difference_rows(found.comparison))
-    for text in (*result.explanation.sentences, verdict.effort(result), *notices(audit.task)):
+    for number, cause in enumerate(result.causes, start=1):
+        console.print(f"Cause {number}. {cause.sentence}\n")
+    if shared := result.explanation.sentences[len(result.causes) :]:
+        console.print(" ".join(shared) + "\n")
+    for text in (verdict.effort(result), *notices(audit.task)):
         console.print(text)
     for note in result.notes:
         console.print(f"note: {note}")
@@ -108,6 +114,15 @@ def show_audit(audit: Audit, found: Findings, report: Path) -> None:
     if found.limit is not None:
         outcome = gate(result, found.limit, found.require_proof)
         console.print(outcome, style="green" if found.passed else "red")
+    console.print(f"Report: {report}", soft_wrap=True)
+
+
+def show_stress(audit: Audit, found: Tolerances, report: Path) -> None:
+    console = _console()
+    console.print(f"Policy: {audit.policy.description}\n")
+    console.print(stress.verdict(found), style="bold")
+    show_table(stress.limit_rows(found))
+    _warn(stress.warnings(found))
     console.print(f"Report: {report}", soft_wrap=True)
 
 
@@ -125,6 +140,8 @@ def _warn(warnings: Sequence[str]) -> None:
 def show_table(rows: Sequence[Sequence[str]]) -> None:
     """Print rows of text; the first is the header."""
     table = Table(*rows[0], box=box.SIMPLE_HEAD, pad_edge=False)
+    for column in table.columns:
+        column.overflow = "fold"  # a long name is wrapped, and never cut short
     for row in rows[1:]:
         table.add_row(*row)
     _console().print(table)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -37,9 +38,12 @@ def replay(
             "0 is the one in which an audit's simulator broke down."
         ),
     ] = None,
+    cause: Annotated[
+        int | None, Option(help="Instead, a typical failure of this cause on an audit's page.")
+    ] = None,
     seed: Seed = None,
     out: Annotated[
-        Path, Option(help="The GIF to write; or with --episode, a CSV of its steps.")
+        Path, Option(help="The GIF to write; or with --episode or --cause, a CSV of its steps.")
     ] = PICTURE,
     allow_import: AllowImport = False,
     allow_pickle: AllowPickle = False,
@@ -50,12 +54,15 @@ def replay(
 
     sources = {name: context.get_parameter_source(name) for name in context.params}
     given = {name for name, source in sources.items() if source and source.name != "DEFAULT"}
-    kinds = (".gif",) if episode is None else (".gif", ".csv")
+    if episode is not None and cause is not None:
+        raise rsrl.InputError("--episode and --cause each name an episode; keep one")
+    flag, number = ("--episode", episode) if cause is None else ("--cause", cause)
+    kinds = (".gif",) if number is None else (".gif", ".csv")
     if out.suffix.lower() not in kinds or out.is_dir():
         raise rsrl.InputError(f"--out must name a {' or '.join(kinds)} file, got {out}")
-    if episode is not None and (folders[1:] or given & {"worst", "episodes", "seed", "workers"}):
+    if number is not None and (folders[1:] or given & {"worst", "episodes", "seed", "workers"}):
         raise rsrl.InputError(
-            "--episode replays one kept episode of one folder; leave out other folders, "
+            f"{flag} replays one kept episode of one folder; leave out other folders, "
             "--worst, --episodes, --seed and --workers"
         )
     if not 1 <= worst <= min(MOST_WORST, episodes):
@@ -70,10 +77,12 @@ def replay(
     from rsrl.studies.sources import Trust
 
     trust = Trust(allow_import, allow_pickle)
-    if episode is None:
+    if number is None:
         _worst(folders, worst, episodes, seed, trust, workers, out, missing)
     else:
-        _kept(folders[0], episode, trust, out if "out" in given else None, missing)
+        _kept(
+            folders[0], number, cause is not None, trust, out if "out" in given else None, missing
+        )
 
 
 def _worst(
@@ -108,10 +117,13 @@ def _worst(
     print(f"Picture: {out}")
 
 
-def _kept(folder: Path, number: int, trust: "Trust", out: Path | None, missing: str | None) -> None:
+def _kept(
+    folder: Path, number: int, of_cause: bool, trust: "Trust", out: Path | None, missing: str | None
+) -> None:
     """With no ``out``, a picture if the environment can draw one, and else a table."""
     from rsrl.cli.printing import only_results_on_stdout
     from rsrl.core.files import write_atomically
+    from rsrl.episodes.replaying import record
     from rsrl.reports.replay import animation
     from rsrl.studies import clips
     from rsrl.studies.replays import open_kept, steps_table
@@ -119,16 +131,17 @@ def _kept(folder: Path, number: int, trust: "Trust", out: Path | None, missing: 
     from rsrl.studies.task import failure_rule
 
     with only_results_on_stdout():
-        task, loaded, episode = open_kept(folder, number, trust)
-        make, title, picture = env_maker(task, loaded), f"Episode {number}", None
-        steps = rsrl.replay(loaded.policy, make, episode, failure=failure_rule(task))
+        task, loaded, episode = open_kept(folder, number, trust, of_cause)
+        make, title = env_maker(task, loaded), f"{'Cause' if of_cause else 'Episode'} {number}"
+        done, steps = record(loaded.policy, make, episode, failure_rule(task))
+        returned, failed, picture = float(done.returns[0]), bool(done.failed[0]), None
         if math.isnan(episode.episode_return):
             print("The simulator did not break down this time.")
-            episode = replace(episode, episode_return=steps.episode_return, failed=steps.failed)
-        if not math.isclose(steps.episode_return, episode.episode_return, rel_tol=1e-6):
+            episode = replace(episode, episode_return=returned, failed=failed)
+        if not math.isclose(returned, episode.episode_return, rel_tol=1e-6):
             raise rsrl.InputError(
                 f"the episode returned {episode.episode_return:.6g} then, and "
-                f"{steps.episode_return:.6g} now: the policy, the environment or a package has "
+                f"{returned:.6g} now: the policy, the environment or a package has "
                 "changed, or draws from elsewhere than the seed; audit it again"
             )
         if out is None or out.suffix.lower() == ".gif":
@@ -139,7 +152,8 @@ def _kept(folder: Path, number: int, trust: "Trust", out: Path | None, missing: 
                 if out:
                     raise
                 print(f"No picture: {error}")
-    out = out or (PICTURE if picture else TABLE)
-    write_atomically(out, picture or steps_table(steps))
-    print(f"{title}: {clips.outcome(steps.episode_return, steps.failed, steps.steps)}")
+        out = out or (PICTURE if picture else TABLE)
+        with closing(make()) as env:
+            write_atomically(out, picture or steps_table(env, steps, int(done.failed_at[0])))
+    print(f"{title}: {clips.outcome(returned, failed, len(steps.actions))}")
     print(f"{'Picture' if picture else 'Steps'}: {out}")

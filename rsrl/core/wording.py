@@ -33,3 +33,9 @@ def joined(names: Sequence[str]) -> str:
 
 def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:]}{'.' * (not text.endswith('.'))}"
+
+
+def spreadsheet_cell(value: object) -> object:
+    """An apostrophe goes before text that a spreadsheet would take for a formula."""
+    formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if formula else value

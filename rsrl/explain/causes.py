@@ -17,6 +17,7 @@ from rsrl.explain.labels import action_labels
 from rsrl.explain.paths import Band, find_band, last_steps
 from rsrl.explain.reruns import Source
 from rsrl.explain.shared_draws import SharedDraw
+from rsrl.explain.variables import TRIGGER
 from rsrl.sampling.intervals import Interval
 
 DESCRIBED = 3  # of a cause's sources, whose values its sentence gives
@@ -106,7 +107,7 @@ class Account:
 
     def _cause(self, group: Group) -> Cause:
         sources = [self._evidence.sources[x] for x in group.sources]
-        sources.sort(key=lambda x: x.name.startswith("the trigger"))  # after what it triggers
+        sources.sort(key=lambda x: x.name.startswith(TRIGGER))  # after what it triggers
         share, interval = self._inquiry.share(group)
         unusual = [x for x in sources if x.once and self._stands_out(x, group)]
         sentences = [self._opening(group, sources)]
@@ -151,9 +152,11 @@ class Account:
     def _values(self, sources: list[Source], group: Group) -> Iterator[str]:
         """What the sources draw in these failures, and then the failure rate against that."""
         clauses, factors = [], []
-        for source in sources:
+        names = [x.name.rpartition(" (")[0] or x.name for x in sources]
+        for source, name in zip(sources, names, strict=True):
+            if name.startswith(TRIGGER) and name.removeprefix(TRIGGER) in names:
+                continue  # what it triggers says when
             if not source.once:
-                name = source.name.rpartition(" (")[0] or source.name.replace("pushes", "push")
                 clauses.append(self._evidence.scan(source, group.rows).in_words(name))
             elif self._stands_out(source, group):
                 contrasts = self._evidence.contrasts(source, group.rows)

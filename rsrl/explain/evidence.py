@@ -41,7 +41,7 @@ class Course(NamedTuple):
     """An episode that was watched, up to the step ``end``, at which it failed or was over.
 
     Attributes:
-        states: its observations without ``ObservationNoise``, from the reset's on. An image has none.
+        states: its observations without ``ObservationNoise``. An image is not kept.
         noise: its tape's white noise.
     """
 
@@ -126,7 +126,7 @@ class Evidence:
             self.usual += self._courses(self._ordinary, rows)
 
     def prepared(self, rows: Array) -> int:
-        """Record what experiments on these failures need. Return how many of the first are ready."""
+        """Record these failures' scripts. Return how many of the first are ready."""
         new = self.failures.unrecorded(rows)
         if count := self.allowance.affordable(self.failures.kept.episodes.steps[new]):
             self.allowance.run_here(self.failures.as_they_were(new[:count])[0])

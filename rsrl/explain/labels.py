@@ -13,6 +13,7 @@ from rsrl.backends import codec
 from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.models import mujoco_model
 
+YES_OR_NO = "false", "true"
 ROUNDING = 1e-6  # of a range: an end that is so near to 0 is 0
 # These are documented in prose alone.
 _LANDER = "x position, y position, x velocity, y velocity, angle, angular velocity"
@@ -131,7 +132,7 @@ def _by_structure(space: Space, name: str, one_hot: bool, top: bool = True) -> I
             yield from _by_structure(part, f"{name}[{i}]", one_hot, False)
     elif isinstance(space, Discrete) and one_hot:
         choices = range(space.start, space.start + space.n)
-        yield from (Label(f"{name} = {choice}", words=("false", "true")) for choice in choices)
+        yield from (Label(f"{name} = {choice}", words=YES_OR_NO) for choice in choices)
     elif isinstance(space, Box) and len(space.shape) > 1:
         yield from (Label(indexed(name, place)) for place in np.ndindex(space.shape))
     elif (size := codec.width(space) if one_hot else math.prod(space.shape or ())) == 1 and not top:

@@ -164,4 +164,4 @@ def _values(course: Course, fields: list[str]) -> Array:
 
 
 def _info_label(field: str) -> Label:
-    return Label(f"the {field} in info")
+    return Label(f'info["{field}"]')

@@ -1,6 +1,6 @@
 """The values of sources in the user's terms: physical units for normals, and their variables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from rsrl.envs.wrappers.noise import ActionNoise, Noise, ObservationNoise
 from rsrl.envs.wrappers.parameters import ParameterNoise
 from rsrl.episodes.rollout import MOST_FEATURES
 from rsrl.explain.labels import (
+    YES_OR_NO,
     Label,
     action_labels,
     indexed,
@@ -24,9 +25,13 @@ from rsrl.explain.labels import (
 )
 from rsrl.explain.variables import Witness
 
-YES_OR_NO = "false", "true"
 MOST_ENTRIES = 32  # of an array at the reset that are looked at one by one
-SUMMARIES = {"last": itemgetter(-1), "least": np.min, "greatest": np.max, "mean": np.mean}
+SUMMARIES: dict[str, Callable[[Array], float]] = {
+    "last": itemgetter(-1),
+    "least": np.min,
+    "greatest": np.max,
+    "mean": np.mean,
+}
 
 
 class Readings(NamedTuple):
@@ -92,7 +97,7 @@ def entries(name: str, size: int, words: tuple[str, ...] = ()) -> list[Label]:
 
 def noise_name(layer: Noise) -> str:
     """As the task's key, or the wrapper's class, tells it."""
-    names = {ObservationNoise: "observation noise", ActionNoise: "action noise", Push: "the pushes"}
+    names = {ObservationNoise: "observation noise", ActionNoise: "action noise", Push: "the push"}
     name = (names | {SensorDropout: "sensor dropout"}).get(type(layer), type(layer).__name__)
     return f"{name} {layer.stream[1] + 1}" if layer.stream[1] else name
 

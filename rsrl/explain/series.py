@@ -13,8 +13,9 @@ from scipy.special import ndtr
 from rsrl.core.checks import Array
 from rsrl.core.wording import rough_percent, steps_in_words
 from rsrl.explain.factors import MIDDLE, Contrast, typical
-from rsrl.explain.labels import Label
-from rsrl.explain.quantities import YES_OR_NO, Series
+from rsrl.explain.labels import YES_OR_NO, Label
+from rsrl.explain.quantities import Series
+from rsrl.explain.variables import TRIGGER
 
 SPANS = 1, 4, 16, 64, 10**9
 VECTOR = 3  # entries up to which a draw is one quantity with a size, as a force is
@@ -115,7 +116,7 @@ class Scan:
         rare = self._centre[entry] < 0.5
         if 2 * sum(run.mean == rare for run in runs) <= len(runs):
             return ""
-        verb = "occurs" if label.name.startswith(("the trigger", "a dropout")) else "is true"
+        verb = "occurs" if label.name.startswith((TRIGGER, "a dropout")) else "is true"
         text = f"{label.name} {verb if rare else 'is false'} {when}"
         if not len(self._usual):
             return text

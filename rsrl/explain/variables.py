@@ -21,15 +21,17 @@ from rsrl.draws.laws import Draw
 from rsrl.draws.scripts import Call
 from rsrl.envs import scenario
 
-PURE = frozenset(
-    "abs array asarray bool clip cos deg2rad exp float float32 float64 int log max maximum min "
-    "minimum radians round sin sqrt tanh".split()
-)
+PURE = {
+    *("abs", "bool", "float", "int", "max", "min", "round"),
+    *("array", "asarray", "clip", "float32", "float64", "maximum", "minimum"),
+    *("cos", "deg2rad", "exp", "log", "radians", "sin", "sqrt", "tanh"),
+}
 _PLAIN = (
     *(ast.Name, ast.Attribute, ast.Constant, ast.Subscript, ast.Slice, ast.Tuple, ast.List),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.IfExp, ast.operator, ast.unaryop, ast.cmpop),
     ast.Load,
 )
+TRIGGER = "the trigger of "  # before the name of what a condition sets
 _DRAW = "_rsrl_draw"
 
 
@@ -122,14 +124,14 @@ def _name(chain: list[ast.AST], function: str) -> str:
         if isinstance(node, ast.keyword) and not _is_pure(outer):
             key = key or node.arg or ""
         elif isinstance(node, ast.Dict) and inner in node.values:
-            key = key or str(getattr(node.keys[node.values.index(inner)], "value", ""))  # type: ignore[arg-type]
+            key = key or str(getattr(node.keys[node.values.index(inner)], "value", ""))
         elif isinstance(node, ast.Assign | ast.AnnAssign | ast.NamedExpr):
             target = node.targets[0] if isinstance(node, ast.Assign) else node.target
             return key or _written(_own_part(target, inner, chain))
         elif isinstance(node, ast.AugAssign):
             return key or f"the change in {_written(node.target)}"
         elif isinstance(node, ast.If | ast.While):
-            return f"the trigger of {next(_set_in(node.body), f'a branch in {function}')}"
+            return TRIGGER + next(_set_in(node.body), f"a branch in {function}")
         elif isinstance(node, ast.stmt):
             break
     return key or f"a draw in {function}"

@@ -7,6 +7,7 @@ from rsrl.agents import CVaRSPSA
 from rsrl.core.checks import Info
 from rsrl.core.wording import sentence
 from rsrl.reports import evaluation as parts
+from rsrl.reports.causes import cause_sections
 from rsrl.reports.page import Code, Section, Verdict, render
 from rsrl.studies import verdict as words
 from rsrl.studies.audits import Audit, Findings
@@ -16,14 +17,19 @@ from rsrl.studies.wording import environment_rows, glossary, notices, task_rows,
 
 
 def audit_page(
-    audit: Audit, found: Findings | Fault, folder: Path, origin: Info, flags: Sequence[str]
+    audit: Audit,
+    found: Findings | Fault,
+    folder: Path,
+    origin: Info,
+    flags: Sequence[str],
+    animations: Sequence[bytes | str] = (),
 ) -> str:
     """The page as HTML. ``flags`` are the permissions that a replay needs."""
     title = f"Audit of {Path(audit.source).name or audit.source} on {audit.task.name}"
     if isinstance(found, Fault):
         nothing = Section("", [Verdict("The simulator broke down before there were any figures.")])
         return render(title, [nothing, _breakdown(found, folder, flags)])
-    return render(title, list(_sections(audit, found, folder, origin, flags)))
+    return render(title, list(_sections(audit, found, folder, origin, flags, animations)))
 
 
 def _breakdown(fault: Fault, folder: Path, flags: Sequence[str]) -> Section:
@@ -34,7 +40,12 @@ def _breakdown(fault: Fault, folder: Path, flags: Sequence[str]) -> Section:
 
 
 def _sections(
-    audit: Audit, found: Findings, folder: Path, origin: Info, flags: Sequence[str]
+    audit: Audit,
+    found: Findings,
+    folder: Path,
+    origin: Info,
+    flags: Sequence[str],
+    animations: Sequence[bytes | str],
 ) -> Iterator[Section]:
     result, task = found.result, audit.task
     outcome = [] if found.limit is None else [gate(result, found.limit, found.require_proof)]
@@ -42,6 +53,7 @@ def _sections(
     if found.fault:
         yield _breakdown(found.fault, folder, flags)
     yield Section("", glossary(task), notices(task))
+    yield from cause_sections(result, parts.cause_commands(result, folder, flags), animations)
     if found.comparison and audit.against:
         yield Section(
             "Against the other policy",
@@ -53,7 +65,6 @@ def _sections(
             words.difference_rows(found.comparison),
         )
     yield parts.endings(result)
-    yield from parts.causes(result)
     yield parts.worst(result, parts.replay_commands(result, folder, flags))
     yield parts.returns(result)
     rows = [("Policy", audit.policy.description)]

@@ -2,26 +2,19 @@
 
 import os
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from rsrl.agents import Evaluation
 from rsrl.core.checks import Info, InputError
 from rsrl.core.files import write_atomically
 from rsrl.core.wording import number, percent, sentence
-from rsrl.reports.figures import return_distribution, ways_to_failure
+from rsrl.reports.causes import cause_sections
+from rsrl.reports.figures import return_distribution
 from rsrl.reports.page import Code, Section, Verdict, render
 from rsrl.studies import verdict as words
 from rsrl.studies.replays import worst_episodes
 
-NO_CAUSE = (
-    "No cause stands out. Naming one takes failures that have something in common, and a search, "
-    "which needs 1,000 episodes or more that are not spent on a proof."
-)
-BAND = (
-    "Each orange line is a failing episode. The blue band holds 98% of the values in episodes that "
-    "do not fail. Observations are numbered from 0."
-)
 HEADER = ("", "value", "95% interval")
 
 
@@ -35,10 +28,14 @@ def write_page(result: Evaluation, path: str | os.PathLike[str]) -> Path:
         else f"rsrl.replay(policy, env, result.worst[{result.worst.index(x)}])"
         for x in worst_episodes(result)
     ]
+    typical = [
+        f"rsrl.replay(policy, env, result.causes[{i}].episodes[0])"
+        for i in range(len(result.causes))
+    ]
     sections = [
         opening(result, result.warnings, [*words.figure_rows(result), *words.metric_rows(result)]),
+        *cause_sections(result, typical),
         endings(result),
-        *causes(result),
         worst(result, calls, " Pass the same failure argument as the audit had."),
         returns(result),
         origin(result, words.origin()),
@@ -56,21 +53,6 @@ def opening(
 
 def endings(result: Evaluation) -> Section:
     return Section("How the episodes ended", table=words.ending_rows(result))
-
-
-def causes(result: Evaluation) -> Iterator[Section]:
-    """Why it fails, and which parts of the scenario mark its tail."""
-    why = result.explanation
-    if result.failure_rate:
-        figure = ways_to_failure(why.band) if why.band else None
-        yield Section("Why it fails", why.sentences or [NO_CAUSE])
-        if figure:
-            yield Section("", [BAND], figure=figure)
-    if result.drivers and result.rho < 1 and not why.sentences:
-        rows = [(x.name, f"{x.distance:.2f}") for x in result.drivers]
-        text = f"These draws are unusual in the worst {percent(result.rho)} of episodes."
-        header = ("part of the scenario", "standard deviations from usual")
-        yield Section("What marks the tail", [text], table=[header, *rows])
 
 
 def worst(result: Evaluation, commands: Sequence[str], advice: str = "") -> Section:
@@ -92,6 +74,11 @@ def replay_commands(result: Evaluation, folder: Path, flags: Sequence[str]) -> l
     return [shlex.join([*start, str(i + 1), *flags]) for i in range(count)]
 
 
+def cause_commands(result: Evaluation, folder: Path, flags: Sequence[str]) -> list[str]:
+    start = ["rsrl", "replay", str(folder), "--cause"]
+    return [shlex.join([*start, str(i + 1), *flags]) for i in range(len(result.causes))]
+
+
 def returns(result: Evaluation) -> Section:
     text = (
         "A return is the sum of an episode's rewards. The scale is logarithmic, to show the tail."
@@ -109,9 +96,11 @@ def origin(
     before: Sequence[str] = (),
 ) -> Section:
     """How the page was made. ``facts`` are those of `rsrl.studies.verdict.origin`."""
+    paragraphs = [*before, words.effort(result), *map(sentence, result.notes)]
+    return Section("How this was measured", paragraphs, table=origin_rows(facts, more))
+
+
+def origin_rows(facts: Info, more: Sequence[tuple[str, str]]) -> list[tuple[str, str]]:
     versions = ", ".join(f"{name} {number}" for name, number in facts["versions"].items())
     rows = [("Date", facts["date"]), ("Command", Code(facts["command"])), *more]
-    paragraphs = [*before, words.effort(result), *map(sentence, result.notes)]
-    return Section(
-        "How this was measured", paragraphs, table=[("", ""), *rows, ("Versions", versions)]
-    )
+    return [("", ""), *rows, ("Versions", versions)]

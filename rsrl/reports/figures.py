@@ -10,13 +10,14 @@ from matplotlib.ticker import EngFormatter
 from rsrl.agents import Evaluation, Iteration
 from rsrl.core.checks import Array, Info
 from rsrl.core.wording import number, percent
-from rsrl.explain.paths import Band
 
 BLUE, RED, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#6b7280"
-
-
-MOST_PANELS, FEWEST_STEPS = 3, 20  # of the ways to failure
 PHONE = 5.2  # inches: at this width, a figure's text can be read on a phone
+
+
+def as_text(text: str) -> str:
+    """Matplotlib would take what lies between two dollar signs for a formula."""
+    return text.replace("$", r"\$")
 
 
 def panels(
@@ -86,26 +87,6 @@ def return_distribution(result: Evaluation) -> Figure:
     histogram.set_ylim(floor / 2, 1.5)
     cumulative.set_ylabel("share at or below")
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    return figure
-
-
-def ways_to_failure(band: Band) -> Figure | None:
-    """The observations that leave their normal band first, on the way to most failures."""
-    outside = ((band.paths < band.low) | (band.paths > band.high))[:, ::-1]
-    stays = np.cumprod(outside, axis=1).sum(axis=1)  # steps outside, up to the failure
-    order = np.argsort(-np.median(stays, axis=0), kind="stable")
-    if not (shown := [j for j in order if np.mean(stays[:, j] > 0) > 0.5][:MOST_PANELS]):
-        return None
-    steps = min(band.paths.shape[1], max(3 * int(np.median(stays[:, shown[0]])), FEWEST_STEPS))
-    figure, axes = panels(len(shown), 1, 0.8 + 1.4 * len(shown), PHONE, sharex=True)
-    for ax, j in zip(axes, shown, strict=True):
-        paths, before = band.paths[:, -steps:, j].T, np.arange(steps)[::-1]
-        ax.plot(before, paths, color=RED, lw=0.9, alpha=0.6, marker=".", markevery=[-1])
-        ax.set(ylabel=f"observation {j}", ylim=ax.get_ylim())  # a wide band would flatten the paths
-        ax.axhspan(band.low[j], band.high[j], color=BLUE, alpha=0.2, lw=0)
-    axes[-1].invert_xaxis()
-    axes[-1].locator_params("x", integer=True)
-    axes[-1].set_xlabel("steps before the failure")
     return figure
 
 

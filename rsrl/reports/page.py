@@ -30,8 +30,9 @@ class Section(NamedTuple):
         paragraphs: plain text.
         warnings: plain text that stands out.
         table: rows of text, of which the first is the header.
-        figure: a Matplotlib figure, or the bytes of a PNG.
+        figure: a Matplotlib figure, or the bytes of a PNG or a GIF.
         wide: whether the table scrolls sideways, with cells that do not wrap.
+        minor: whether it is a part of the section before it.
     """
 
     title: str
@@ -40,6 +41,7 @@ class Section(NamedTuple):
     table: Sequence[Sequence[str]] = ()
     figure: Figure | bytes | None = None
     wide: bool = False
+    minor: bool = False
 
 
 def render(title: str, sections: Sequence[Section]) -> str:
@@ -50,6 +52,7 @@ def render(title: str, sections: Sequence[Section]) -> str:
     templates.filters["embedded"] = _embedded
     templates.tests["code"] = lambda text: isinstance(text, Code)
     templates.tests["verdict"] = lambda text: isinstance(text, Verdict)
+    templates.tests["animation"] = _is_animation
     templates.tests["narrow"] = lambda x: isinstance(x, Figure) and x.get_figwidth() <= NARROW
     return templates.get_template("page.html").render(title=title, sections=sections)
 
@@ -61,5 +64,10 @@ def picture(figure: Figure, kind: str = "png") -> bytes:
 
 
 def _embedded(figure: Figure | bytes) -> str:
-    png = figure if isinstance(figure, bytes) else picture(figure)
-    return "data:image/png;base64," + base64.b64encode(png).decode()
+    content = figure if isinstance(figure, bytes) else picture(figure)
+    kind = "gif" if _is_animation(content) else "png"
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _is_animation(figure: Figure | bytes) -> bool:
+    return isinstance(figure, bytes) and figure.startswith(b"GIF")

@@ -11,6 +11,7 @@ from rsrl.agents import Evaluation, Iteration
 from rsrl.core.files import write_atomically
 from rsrl.core.wording import sentence
 from rsrl.reports import evaluation as parts
+from rsrl.reports.causes import cause_sections
 from rsrl.reports.figures import learning_curves
 from rsrl.reports.glucose import glucose_sections
 from rsrl.reports.page import Section, render
@@ -59,10 +60,10 @@ def _sections(
         about.insert(0, gate(result, limit))
     yield parts.opening(result, run.summary(result)["warnings"], task_rows(task, result), about)
     yield Section("", glossary(task), notices(task))
+    yield from cause_sections(result)
     if baseline:
         yield _against(run, result, *baseline)
     yield parts.endings(result)
-    yield from parts.causes(result)
     if review:
         yield from glucose_sections(review, result.metrics)
     yield parts.worst(result, parts.replay_commands(result, run.folder, flags))

@@ -4,6 +4,8 @@ import json
 import re
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -68,6 +70,10 @@ class Findings:
     interrupted: bool = False
     require_proof: bool = False
     fault: Fault | None = None
+
+    @property
+    def cut_short(self) -> bool:
+        return self.interrupted or self.fault is not None
 
     @property
     def passed(self) -> bool | None:
@@ -152,18 +158,29 @@ class Audit:
         policy = self.policy.policy
         return policy.trained_rho if isinstance(policy, CVaRSPSA) else None
 
-    def claim(self, out: Path | None) -> Path:
-        """Make its folder: by default a new one under ``runs``. Only an audit is written over."""
+    @contextmanager
+    def claimed(self, out: Path | None, record: str = AUDIT) -> Iterator[Path]:
+        """A folder for its page and this record: by default a new one under ``runs``.
+
+        Only a page with such a record is written over. A new folder is removed if the work fails.
+        """
+        new = out is None or not out.exists()
         if out is None:
-            name = re.sub(r"[^\w-]+", "-", f"audit-{Path(self.source).stem}")
-            return folders.free_folder(Path("runs", name.strip("-")))
+            name = re.sub(r"[^\w-]+", "-", f"{Path(record).stem}-{Path(self.source).stem}")
+            out = folders.free_folder(Path("runs", name.strip("-")))
         with folders.usable(out):
             out.mkdir(parents=True, exist_ok=True)
-            if sources.is_run(out) or ((out / PAGE).exists() and not (out / AUDIT).exists()):
+            if sources.is_run(out) or ((out / PAGE).exists() and not (out / record).exists()):
                 raise InputError(f"{out} holds a run or another report; choose another --out")
             write_atomically(trial := out / ".trial", "")  # now, and not after minutes of work
             trial.unlink()
-        return out
+        try:
+            yield out
+        except BaseException:
+            if new:
+                with suppress(OSError):
+                    out.rmdir()
+            raise
 
     def measure(
         self, budget: Budget, workers: int | None, cluster: str | None = None
@@ -273,6 +290,7 @@ class Audit:
 
     def save(self, found: Findings | Fault, folder: Path, origin: Info, page: str) -> None:
         """Write its page, and its JSON: the summary, and all that `rsrl replay` needs."""
+        figures: Info
         if isinstance(found, Fault):
             gate = None if self.limit is None else False
             figures, worst = {"fault": found.record(), "passed": gate, "proved": gate}, []

@@ -12,6 +12,7 @@ from PIL import Image
 from rsrl.core.checks import Array, Info, InputError
 from rsrl.core.wording import number, percent
 from rsrl.envs.robots import RobotEnv
+from rsrl.envs.wrappers.models import mujoco_model
 from rsrl.episodes.records import Episode
 from rsrl.episodes.replaying import record
 from rsrl.policies.loading import Loaded
@@ -22,6 +23,7 @@ from rsrl.studies.task import Task, failure_rule
 
 SIZE = 240  # pixels
 FRAME_RATE, MOST_FRAMES = 12.5, 150  # a longer episode plays faster than life
+LAST_FRAMES = 60  # that show how a failure ends
 
 
 class Clip(NamedTuple):
@@ -33,15 +35,19 @@ class Clip(NamedTuple):
     failed: bool
 
 
+def can_draw(core: gym.Env) -> bool:
+    return "rgb_array" in core.metadata.get("render_modes", ())
+
+
 def camera(task: Task, missing_opengl: str | None) -> gym.Env:
     """The task's environment, made to give pictures."""
     core: RobotEnv = task.make_env().unwrapped
-    if "rgb_array" not in core.metadata.get("render_modes", ()):
+    if not can_draw(core):
         raise InputError(
             f"{task.env} cannot draw itself: it has no render mode 'rgb_array'; "
             "--episode 1 --out steps.csv gives the worst episode's numbers"
         )
-    robot = type(getattr(core, "model", None)).__name__ == "MjModel"
+    robot = mujoco_model(core) is not None
     if robot and missing_opengl:
         raise InputError(missing_opengl)
     arguments: Info = {"render_mode": "rgb_array"}
@@ -66,37 +72,46 @@ def worst_clips(run: Run, env: gym.Env, count: int, episodes: int, seed: int | N
 
 
 def clips(
-    task: Task, loaded: Loaded, env: gym.Env, episodes: Sequence[Episode], title: str
+    task: Task,
+    loaded: Loaded,
+    env: gym.Env,
+    episodes: Sequence[Episode],
+    title: str,
+    endings: bool = False,
 ) -> list[Clip]:
-    """These episodes as ``env``, the task's `camera`, shows them. That is closed afterwards."""
+    """These episodes as ``env``, the task's `camera`, shows them. That is closed afterwards.
+
+    With ``endings``, each shows only its last seconds up to the failure, and may be wider.
+    """
     make, failure = env_maker(task, loaded), failure_rule(task)
-    tapes = [record(loaded.policy, make, episode, failure)[1] for episode in episodes]
-    longest = (env.spec and env.spec.max_episode_steps) or max(len(x.actions) for x in tapes)
+    runs = [record(loaded.policy, make, episode, failure) for episode in episodes]
+    longest = (env.spec and env.spec.max_episode_steps) or max(len(x.actions) for _, x in runs)
     life = env.metadata.get("render_fps") or FRAME_RATE
-    every = max(round(life / FRAME_RATE), math.ceil(longest / MOST_FRAMES), 1)
-    made = []
+    every = max(round(life / FRAME_RATE), 1 if endings else math.ceil(longest / MOST_FRAMES), 1)
+    made, width = [], 2 * SIZE if endings else SIZE
     try:
-        for episode, tape in zip(episodes, tapes, strict=True):
+        for episode, (done, tape) in zip(episodes, runs, strict=True):
             steps = len(tape.actions)
+            shown, words = (
+                [*range(0, steps, every), steps],
+                outcome(episode.episode_return, episode.failed, steps),
+            )
+            if endings:
+                end = int(done.failed_at[0]) or steps
+                shown = list(range(end, -1, -every))[:LAST_FRAMES][::-1]
+                words = f"steps {shown[0]:,} to {end:,}, where it fails"
             if tape.positions:  # a batched robot, whose initial state only that path can set
-                frames = [_posed(env, tape.positions[t]) for t in (*range(0, steps, every), steps)]
+                frames = [_posed(env, tape.positions[t]) for t in shown]
             else:
-                film = _Film(env, every)
-                filmed = record(loaded.policy, loaded.wrap(film), episode, failure)[1]
+                film = _Film(loaded.wrap(env), {*shown}, width)
+                filmed = record(loaded.policy, film, episode, failure)[1]
                 if len(filmed.rewards) != steps or not np.allclose(filmed.rewards, tape.rewards):
                     raise InputError(
                         f"{task.env} takes another course while it draws, so the picture would not "
                         "be of this episode; --episode 1 --out steps.csv gives the numbers"
                     )
                 frames = film.frames
-            made.append(
-                Clip(
-                    frames,
-                    title,
-                    outcome(episode.episode_return, episode.failed, steps),
-                    episode.failed,
-                )
-            )
+            made.append(Clip(frames, title, words, episode.failed))
     except gym.error.DependencyNotInstalled as error:
         raise InputError(f"{task.env} cannot draw itself: {error}") from None
     finally:
@@ -109,24 +124,31 @@ def outcome(episode_return: float, failed: bool, steps: int) -> str:
 
 
 class _Film(gym.Wrapper):
-    """Keeps a picture of every few steps of the last episode, and of its end."""
+    """Keeps a picture of the last episode after each of these steps.
 
-    def __init__(self, env: gym.Env, every: int) -> None:
+    They are the policy's steps, so the film must be the outermost wrapper.
+    """
+
+    def __init__(self, env: gym.Env, shown: set[int], width: int) -> None:
         super().__init__(env)
         self.frames: list[Image.Image] = []
-        self._every, self._steps = every, 0
+        self._shown, self._width, self._steps = shown, width, 0
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple:
         result = self.env.reset(seed=seed, options=options)
-        self.frames, self._steps = [_picture(self)], 0
+        self.frames, self._steps = [], 0
+        self._shoot()
         return result
 
     def step(self, action: object) -> tuple:
         result = self.env.step(action)
         self._steps += 1
-        if self._steps % self._every == 0 or result[2] or result[3]:
-            self.frames.append(_picture(self))
+        self._shoot()
         return result
+
+    def _shoot(self) -> None:
+        if self._steps in self._shown:
+            self.frames.append(_picture(self, self._width))
 
 
 def _posed(env: gym.Env, qpos: Array) -> Image.Image:
@@ -135,7 +157,7 @@ def _posed(env: gym.Env, qpos: Array) -> Image.Image:
     return _picture(env)
 
 
-def _picture(env: gym.Env) -> Image.Image:
+def _picture(env: gym.Env, width: int = SIZE) -> Image.Image:
     picture = Image.fromarray(np.asarray(env.unwrapped.render())).convert("RGB")
-    picture.thumbnail((SIZE, SIZE))
+    picture.thumbnail((width, SIZE))
     return picture

@@ -1,15 +1,26 @@
 """The worst episodes that a folder keeps, so that one command runs each again."""
 
+import csv
+import io
 import json
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
-from rsrl.agents import Episode, Evaluation, Trajectory
-from rsrl.core.checks import Info, InputError
+import gymnasium as gym
+
+from rsrl.agents import Episode, Evaluation
+from rsrl.backends import codec
+from rsrl.core.checks import Array, Info, InputError
 from rsrl.core.files import newer_format, write_atomically
 from rsrl.core.limits import load_limited
+from rsrl.core.wording import spreadsheet_cell
+from rsrl.episodes.recording import Recording
+from rsrl.explain.labels import YES_OR_NO, Label, action_labels, observation_labels
 from rsrl.policies.loading import Loaded
 from rsrl.studies import folder as folders
 from rsrl.studies import sources
@@ -43,8 +54,8 @@ def keep_in_run(folder: Path, result: Evaluation) -> None:
     write_atomically(folder / folders.RECORD, folders.as_json(record))
 
 
-def open_kept(folder: Path, number: int, trust: sources.Trust) -> Kept:
-    """An episode of an audit's page or of a run's, by its number there.
+def open_kept(folder: Path, number: int, trust: sources.Trust, of_cause: bool = False) -> Kept:
+    """One of the worst episodes on an audit's page or a run's; or a typical one of a cause there.
 
     Raises:
         InputError: the folder keeps no such episode, is damaged, or needs more trust.
@@ -59,31 +70,76 @@ def open_kept(folder: Path, number: int, trust: sources.Trust) -> Kept:
             raise newer_format(path, record["format"], FORMAT)
         task = sources.task_of_run(folder) if of_run else task_from_toml(record["task"], path)
         source = str(folder if of_run else record["source"])
+        kept = (
+            [x["episode"] for x in record.get("causes", ())]
+            if of_cause
+            else record.get("worst", ())
+        )
         episodes = {
             i: Episode(**fields | {"episode_return": float(fields["episode_return"])})
-            for i, fields in enumerate(record.get("worst", ()), start=1)
+            for i, fields in enumerate(kept, start=1)
         }
-        if fields := (record.get("fault") or {}).get("episode"):
+        if not of_cause and (fields := (record.get("fault") or {}).get("episode")):
             episodes[FAULT_EPISODE] = Episode(**fields | {"episode_return": math.nan})
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged, or is not rsrl's; run the audit again") from None
+    if of_cause and not episodes:
+        raise InputError(f"{folder} keeps no causes; pass --episode 1 for its worst episode")
     if not episodes:
         raise InputError(f"{folder} keeps no episodes; `rsrl audit {folder}` finds some")
     if number not in episodes:
-        raise InputError(f"--episode must be from {min(episodes)} to {max(episodes)}, got {number}")
+        flag = "--cause" if of_cause else "--episode"
+        raise InputError(f"{flag} must be from {min(episodes)} to {max(episodes)}, got {number}")
     trust.check_task("run" if of_run else "audit", task)
     trust.check_policy("this audit's policy", source)
     return Kept(task, sources.open_policy(source, task, trust), episodes[number])
 
 
-def steps_table(steps: Trajectory) -> str:
-    """CSV with a row per step: what the policy saw, what it did, and its reward."""
-    seen, done = (x.reshape(len(x), -1) for x in (steps.observations, steps.actions))
-    names = [f"observation_{i}" for i in range(seen.shape[1])]
-    names += [f"action_{i}" for i in range(done.shape[1])]
-    rows = [[*x, *y, z] for x, y, z in zip(seen, done, steps.rewards, strict=False)]
-    rows.append([*seen[-1], *[""] * (done.shape[1] + 1)])  # where it ended
-    lines = [",".join(map(str, [t, *row])) for t, row in enumerate(rows)]
-    return "\n".join([",".join(["step", *names, "reward"]), *lines, ""])
+def steps_table(env: gym.Env, steps: Recording, failed_at: int) -> str:
+    """CSV with a row for the reset and for each step.
+
+    A row holds what the policy then saw, what it did next, and the reward for that. ``failed`` and
+    ``info`` belong with the observation. Entries that have names are given again under those.
+    """
+    seen, done = (
+        x.reshape(len(x), -1) for x in map(codec.stacked, (steps.observations, steps.actions))
+    )
+    columns: list[tuple[str, Sequence]] = [("step", range(len(seen)))]
+    named: list[tuple[str, Sequence]] = []
+    for kind, values, labels in (
+        ("observation", seen, observation_labels(env)),
+        ("action", done, action_labels(env)),
+    ):
+        columns += [(f"{kind}_{i}", list(column)) for i, column in enumerate(values.T)]
+        pairs = zip(labels, values.T, strict=False) if len(labels) == values.shape[1] else ()
+        named += [
+            (f"{kind}: {x.title}", _in_units(x, column))
+            for x, column in pairs
+            if _has_name(x, kind)
+        ]
+    columns += [
+        ("reward", steps.rewards),
+        ("failed", [0 < failed_at == t for t in range(len(seen))]),
+    ]
+    fields = dict.fromkeys(key for info in steps.infos for key in info)
+    named += [(f"info: {key}", ["", *(x.get(key, "") for x in steps.infos)]) for key in fields]
+    names, cells = zip(*columns, *named, strict=True)
+    rows = (
+        [int(x) if isinstance(x, bool) else spreadsheet_cell(x) for x in row]
+        for row in zip_longest(*cells, fillvalue="")
+    )
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([names, *rows])
+    return text.getvalue()
+
+
+def _has_name(label: Label, kind: str) -> bool:
+    """Whether it says more than its number does."""
+    return bool(label.words) or not re.fullmatch(rf"(the )?{kind}[ \d,[\]]*", label.name)
+
+
+def _in_units(label: Label, values: Array) -> list:
+    if label.words and label.words != YES_OR_NO:
+        return list(map(label.number, values))
+    return list(values if label.factor == 1 else label.factor * values)

@@ -243,6 +243,11 @@ def task_from_toml(text: str, source: Path) -> Task:
     return _build(limits.parse_limited(str(source), tomllib.loads, text), {}, source)
 
 
+def changed(task: Task, changes: Info) -> Task:
+    """The task with some keys changed, as ``load_task`` would change them."""
+    return _build(task.values(), changes, Path(task.name))
+
+
 def _build(values: Info, changes: Info, source: Path) -> Task:
     arguments = _table(values, "env_args")
     keys = [key.name for key in fields(Task) if key.name not in ("settings", "env_args")]

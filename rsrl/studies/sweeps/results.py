@@ -9,6 +9,7 @@ from pathlib import Path
 
 from rsrl.core.checks import Info
 from rsrl.core.files import write_atomically
+from rsrl.core.wording import spreadsheet_cell
 
 Row = Info
 TABLE, SPARE = "results.csv", "results-new.csv"
@@ -88,7 +89,4 @@ def write_table(sweep: Sweep) -> Sweep:
 
 
 def _field(value: object) -> str:
-    """An apostrophe goes before text that a spreadsheet would take for a formula."""
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
-    return "" if value is None else text(value)
+    return "" if value is None else text(spreadsheet_cell(value))

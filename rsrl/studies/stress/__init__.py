@@ -1,0 +1,1 @@
+"""How much of each disturbance a policy tolerates, and how much breaks it."""
