@@ -42,7 +42,7 @@ def summarise(audit: Audit, warnings: tuple[str, ...] = ()) -> Evaluation:
         failures = failures._replace(tapes=failures.tapes.under(space.sources))
         drivers = find_drivers(sizes, failures.tapes.scenarios, failures.weights)
         draws = shared_draws(failures, space, simulator.env)
-    causes, explanation = _why(audit, sizes, rate.value, draws)
+    causes, explanation = _why(audit, sizes, rate, draws)
 
     def records(kept: Kept | None) -> tuple[Episode, ...]:
         if kept is None:
@@ -107,7 +107,7 @@ def _sample(found: Findings, space: Space, regular: bool) -> Sample:
 
 
 def _why(
-    audit: Audit, sizes: dict[str, int], rate: float, draws: list[SharedDraw]
+    audit: Audit, sizes: dict[str, int], rate: Estimate, draws: list[SharedDraw]
 ) -> tuple[tuple[Cause, ...], Explanation]:
     if audit.inquiry is None:
         return (), Explanation(draws=tuple(draws))

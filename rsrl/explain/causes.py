@@ -1,7 +1,7 @@
 """Why a policy fails: what an inquiry found, in the user's own words."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from rsrl.explain.paths import Band, find_band, last_steps
 from rsrl.explain.reruns import Source
 from rsrl.explain.shared_draws import SharedDraw
 from rsrl.explain.variables import TRIGGER
-from rsrl.sampling.intervals import Interval
+from rsrl.sampling.intervals import Estimate, Interval
 
 DESCRIBED = 3  # of a cause's sources, whose values its sentence gives
 
@@ -76,17 +76,19 @@ class Account:
     Args:
         rate: the audit's failure rate.
         record: gives the record of one of the inquiry's failures, by its row.
-        pilot: Monte Carlo episodes with a trace, if the audit has any.
+        pilot: Monte Carlo episodes with a trace, if the audit has searched.
     """
 
     def __init__(
         self,
         inquiry: Inquiry,
-        rate: float,
+        rate: Estimate,
         record: Callable[[int], Episode],
         pilot: Episodes | None,
     ) -> None:
-        self._inquiry, self._rate, self._record, self._pilot = inquiry, rate, record, pilot
+        self._inquiry, self._rate, self._record, self._pilot = inquiry, rate.value, record, pilot
+        # The last episodes come after the experiments, and a heavy failure among them is untried.
+        self._effective = rate.ess
         self._evidence: Evidence = inquiry.evidence
         self.causes = tuple(map(self._cause, inquiry.all_groups()))
 
@@ -108,16 +110,15 @@ class Account:
     def _cause(self, group: Group) -> Cause:
         sources = [self._evidence.sources[x] for x in group.sources]
         sources.sort(key=lambda x: x.name.startswith(TRIGGER))  # after what it triggers
-        share, interval = self._inquiry.share(group)
+        share, interval = self._inquiry.share(group, self._effective)
         unusual = [x for x in sources if x.once and self._stands_out(x, group)]
         sentences = [self._opening(group, sources)]
         sentences += self._values(sources[:DESCRIBED], group)
         sentences += self._timing(group)
+        band = self._band(group)
         if not sources:
-            evidence, actions = self._evidence, action_labels(self._evidence.env)
-            sentences += last_steps(
-                evidence.courses(group.rows), evidence.usual, evidence.labels, actions
-            )
+            said, band = self._last_steps(group, band)
+            sentences += said
         return Cause(
             sentence=" ".join(sentences),
             share=share,
@@ -127,12 +128,12 @@ class Account:
             point_of_no_return=self._inquiry.no_return.get(group.sources),
             episodes=tuple(map(self._record, self._typical(group))),
             factor=self._factor(unusual[0], group) if unusual else None,
-            band=self._band(group),
+            band=band,
         )
 
     def _opening(self, group: Group, sources: list[Source]) -> str:
         inquiry, names = self._inquiry, joined([source.name for source in sources])
-        share, (low, high) = inquiry.share(group)
+        share, (low, high) = inquiry.share(group, self._effective)
         if sources and len(self._evidence.sources) == 1:
             return f"All failures come from {names}, since nothing else is drawn."
         if not sources and not inquiry.groups:
@@ -141,8 +142,10 @@ class Account:
             if self._evidence.watched and not self._evidence.sources:
                 return "Nothing is drawn, so every episode fails in the same way."
             return "No source stands out in the failures, and the budget was too small to try each."
+        # A search may have missed a cause, and these shares know nothing of that.
+        which = "failures" if self._pilot is None else "the failures found"
         size = (
-            f"{rough_percent(share)} of failures (95% interval {rough_percent(low)} to "
+            f"{rough_percent(share)} of {which} (95% interval {rough_percent(low)} to "
             f"{rough_percent(high)}), or {rough_percent(share * self._rate)} of episodes,"
         )
         if not sources:
@@ -185,6 +188,19 @@ class Account:
         else:
             fate = ", and are not certain until the failing step itself"
         yield f"Most come {when}{fate}."
+
+    def _last_steps(self, group: Group, band: Band | None) -> tuple[list[str], Band | None]:
+        """What is known of failures that no source explains; and the band, to show the same."""
+        evidence, courses = self._evidence, self._evidence.courses(group.rows)
+        states, actions = last_steps(
+            courses, evidence.usual, evidence.labels, action_labels(evidence.env)
+        )
+        said = [f"One step before, {'; '.join(x.in_words() for x in states)}."] * bool(states)
+        said += [f"In the last step, {x.in_words()}." for x in actions]
+        if band:
+            marked = (band.labels.index(x.label) for x in states if x.label in band.labels)
+            band = replace(band, marked=tuple(marked))
+        return said, band
 
     def _stands_out(self, source: Source, group: Group) -> bool:
         return self._evidence.chance(source, group.rows) < CAUSES.confirming

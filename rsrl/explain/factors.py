@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from rsrl.core.checks import Array
-from rsrl.core.wording import joined, rough_percent
+from rsrl.core.wording import rough_percent
 from rsrl.explain.labels import Label
 from rsrl.risk.sample import effective_size
 from rsrl.sampling.intervals import Interval, binomial_interval
@@ -97,7 +97,7 @@ class Contrast(NamedTuple):
                 f"{label.name} is {label.amount(common)} in {rough_percent(share)} of them, "
                 f"against {rough_percent(np.mean(self.ordinary == common))} usually"
             )
-        others = f"where it is usually {label.span(usual[0], usual[2])}"
+        others = f"where it is usually {typical(label, *usual)}"
         if spread > abs(level) and low < usual[1] < high:
             return f"{label.name} is far out on either side ({label.span(low, high)}), {others}"
         return f"{label.name} is typically {typical(label, low, middle, high)}, {others}"
@@ -107,7 +107,7 @@ def typical(label: Label, low: float, middle: float, high: float) -> str:
     """A median, and the range around it if there is one."""
     if label.number(low) == label.number(high):
         return label.amount(middle)
-    return f"{label.amount(middle)} ({label.number(low)} to {label.number(high)})"
+    return f"{label.amount(middle)} ({label._replace(unit='').span(low, high)})"
 
 
 def strongest(contrasts: list[Contrast]) -> tuple[int, float]:
@@ -162,5 +162,5 @@ def rates_in_words(factor: Factor) -> str:
     rest = [f"{rate(level)} when it is {level.words}" for level in others]
     if not factor.by_value or len(others) >= MOST_VALUES:
         rest = [f"{rate(factor.elsewhere)} otherwise"]
-    rates = joined([f"{rate(worst)} when {factor.label.name} is {worst.words}", *rest])
-    return f"The failure rate is {rates}."
+    rates = ", ".join([f"{rate(worst)} when {factor.label.name} is {worst.words}", *rest[:-1]])
+    return f"The failure rate is {rates}, and {rest[-1]}."

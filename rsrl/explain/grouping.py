@@ -6,6 +6,7 @@ and only they are tried in the rest. One trial can mislead, since a failure that
 with any change, and a common one may come back; so a doubtful failure is tried again.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -98,7 +99,8 @@ class Needs:
         """For each source, the share of these failures that it removes; and that it moves."""
         tried = (self.trials[rows] > 0).sum(axis=0)
         shares = np.stack([self.removals[rows], self.moves[rows]]) / self.trials[rows].clip(1)
-        return np.where(tried > 2, shares.sum(axis=1) / tried.clip(1), 0)
+        enough = (tried > 2) | (self.trials[rows] > 1).all(axis=0)
+        return np.where(enough, shares.sum(axis=1) / tried.clip(1), 0)
 
     def tells_apart(self, group: Group, rate: float) -> bool:
         """Whether these failures outlast other changes more often than any episode fails.
@@ -110,8 +112,9 @@ class Needs:
             return len(group.sources) == 1 and len(self.candidates) == len(self.effective)
         cells = np.ix_(group.rows, others)
         trials, lasted = self.trials[cells].sum(0), (self.trials - self.removals)[cells].sum(0)
+        trials, lasted = np.append(trials, trials.sum()), np.append(lasted, lasted.sum())
         chances = np.where(lasted > 0, bdtrc(np.maximum(lasted - 1, 0), trials, rate), 1)
-        return bool(chances.min() * len(others) < CAUSES.confirming)
+        return bool(chances.min() * len(chances) < CAUSES.confirming)
 
     def _settle(self, rows: range) -> None:
         """Try again where no lead, or more than one, has removed a failure."""
@@ -125,13 +128,13 @@ class Needs:
                 self._look_for_leads()
 
     def _look_for_leads(self) -> None:
-        """A source that twice removes each of two failures without a lead becomes one."""
+        """A source that twice removes a failure which has no lead becomes one."""
         orphans = np.flatnonzero(self.lead_of_each() == NO_LEAD)[: CAUSES.first]
         self.test(orphans, self.candidates)
         once = np.argwhere((self.trials[orphans] == 1) & (self.removals[orphans] == 1))
         self._run([(orphans[i], source) for i, source in once])
         sure = (self.removals[orphans] == self.trials[orphans]) & (self.trials[orphans] > 1)
-        while (counts := sure.sum(axis=0)).max(initial=0) > 1:
+        while (counts := sure.sum(axis=0)).any():
             self.leads.append(lead := max(self.candidates, key=lambda x: counts[x]))
             sure = sure[~sure[:, lead]]
             self.test(np.flatnonzero(self.lead_of_each() == NO_LEAD), [lead])
@@ -151,7 +154,10 @@ class Needs:
         self.effective[cells[1][changed]] = True
 
 
-def share_of(rows: Array, weights: Array) -> tuple[float, Interval]:
-    """These failures' share of the weighted ones, with its 95% interval."""
+def share_of(rows: Array, weights: Array, most: float = math.inf) -> tuple[float, Interval]:
+    """These failures' share of the weighted ones, with its 95% interval.
+
+    That is as wide as for ``most`` effective failures, at the least.
+    """
     share = min(float(weights[rows].sum() / weights.sum()), 1.0)
-    return share, binomial_interval(share, effective_size(weights))
+    return share, binomial_interval(share, min(effective_size(weights), max(most, 1)))

@@ -1,5 +1,6 @@
 """The experiments that find why a policy fails: run each failure again with one source redrawn."""
 
+import math
 from bisect import bisect_left
 
 import numpy as np
@@ -8,6 +9,7 @@ from rsrl.core.checks import Array
 from rsrl.explain.config import CAUSES
 from rsrl.explain.evidence import UNTOLD, Evidence
 from rsrl.explain.grouping import NO_LEAD, Group, Needs, Outcomes, share_of
+from rsrl.sampling.intervals import Interval
 
 LAGS = 15  # steps before a failure, among which four halvings find the point of no return
 
@@ -51,8 +53,7 @@ class Inquiry:
                     )
                 evidence.watch_ordinary(count)
         for i, group in enumerate(groups):
-            with allowance.holding_back(1 - 1 / (len(groups) - i)):
-                self._find_no_return(group)
+            self._find_no_return(group, 1 / (len(groups) - i))
 
     def all_groups(self) -> list[Group]:
         """The causes, and the failures that none explains if they are many; largest first."""
@@ -62,11 +63,11 @@ class Inquiry:
         groups = [*self.groups, *[rest] * (self.share(rest)[0] >= 2 * CAUSES.least_share)]
         return sorted(groups, key=lambda group: -self.share(group)[0])
 
-    def share(self, group: Group) -> tuple[float, tuple[float, float]]:
-        """Of all failures, with its interval. With one source or no trials, it is not in doubt."""
+    def share(self, group: Group, most: float = math.inf) -> tuple[float, Interval]:
+        """As ``share_of`` gives it. With one source or no trials, it is not in doubt."""
         if len(self.evidence.sources) < 2 or not self.tried:
             return (1.0, (1.0, 1.0)) if len(group.rows) else (0.0, (0.0, 0.0))
-        return share_of(group.rows, self.evidence.weights(self.tried))
+        return share_of(group.rows, self.evidence.weights(self.tried), most)
 
     def _find_groups(self) -> None:
         evidence, allowance = self.evidence, self._allowance
@@ -88,7 +89,7 @@ class Inquiry:
         merged: dict[frozenset[int], Group] = {}
         for lead in needs.leads:
             group = Group((lead,), np.flatnonzero(leads == lead))
-            if len(group.rows) < 2 or self.share(group)[0] < CAUSES.least_share:
+            if self.share(group)[0] < CAUSES.least_share:
                 continue
             if sources := self._sources_of(group, needs):
                 known = merged.get(frozenset(sources), Group(sources, group.rows))
@@ -144,18 +145,20 @@ class Inquiry:
         moved = ~done.failed | (shift > 1 + CAUSES.elsewhen * then.failed_at)
         return Outcomes(~done.failed, moved, ~same | (shift > 0))
 
-    def _find_no_return(self, group: Group) -> None:
-        """The longest time before the failure from which most come whatever is drawn."""
+    def _find_no_return(self, group: Group, share: float) -> None:
+        """The longest time before the failure from which most come, whatever is drawn.
+
+        It takes up to this share of the budget that is left.
+        """
         evidence, failures = self.evidence, self.evidence.failures
         if self.settled:
             self.no_return[group.sources] = int(np.median(failures.ends[group.rows]))
             return
         rows = np.array([row for row in group.rows if row in evidence.watched], int)
-        probes = int(
-            min(self._allowance.steps_left / self._allowance.runner.longest / 4, CAUSES.members)
-        )
-        if failures.opaque or not len(rows) or probes < 1:
+        if failures.opaque or not len(rows):
             return
+        room = share * self._allowance.steps_left / self._allowance.runner.longest
+        probes = int(np.clip(room / LAGS.bit_length(), 1, CAUSES.members))
         rows = np.resize(rows, probes)
         ends = failures.ends[rows]
         lags = np.unique(np.geomspace(1, max(np.median(ends), 1), LAGS).round().astype(int))

@@ -115,6 +115,8 @@ def parameter_labels(core: gym.Env, name: str, shape: Sequence[int]) -> list[Lab
         number = int(model.dof_jntid[first]) if prefix == "dof" else first
         owner = getattr(model, kind)(number).name or number
         what = indexed(quantity, rest) if any(rest) else quantity
+        if name == "geom_friction":
+            what = f"{('sliding', 'torsional', 'rolling')[rest[0]]} friction"
         labels.append(Label(f"the {what} of the {kind} {owner}", unit))
     return labels
 

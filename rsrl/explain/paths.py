@@ -18,6 +18,7 @@ BAND = 0.01, 0.99  # the quantiles of normal running
 PATH_STEPS = 200
 NAMED = 3  # values in the sentences
 MOMENTS = 4  # of each ordinary episode, that the last states are set beside
+INFO = "info["
 ALIKE = 0.95  # the correlation from which two values tell the same
 UNUSUAL = 2.5  # in deviations of a rank test
 
@@ -31,12 +32,14 @@ class Band:
         paths: (failures, steps, values), up to the failing step; NaN before an episode began.
             The failures are drawn by their weights.
         labels: the name and the unit of each value.
+        marked: the values to show, in place of those that leave the band.
     """
 
     low: Array
     high: Array
     paths: Array
     labels: tuple[Label, ...] = ()
+    marked: tuple[int, ...] = ()
 
     def leading(self, count: int) -> "Band":
         """With only its first values."""
@@ -50,9 +53,13 @@ class Band:
 
     def telling(self) -> list[int]:
         """The values that are outside at most failures, the earliest to leave first."""
+        if self.marked:
+            return list(self.marked)
         stays = self.stays()
         order = np.argsort(-np.median(stays, axis=0), kind="stable").tolist()
-        outside = [j for j in order if np.mean(stays[:, j] > 0) > 0.5]
+        # A field of `info` that leaves only at the failing step usually just reports the failure.
+        least = [x.name.startswith(INFO) for x in self.labels]
+        outside = [j for j in order if np.mean(stays[:, j] > least[j]) > 0.5]
         return _distinct(outside, np.vstack(list(self.paths)))
 
     def sentences(self, least_lead: int = 0) -> Iterator[str]:
@@ -97,11 +104,11 @@ def find_band(
 
 def last_steps(
     failures: Sequence[Course], usual: Sequence[Course], labels: list[Label], actions: list[Label]
-) -> Iterator[str]:
-    """In words, the most unusual of the states from which they failed, and of the last actions."""
+) -> tuple[list[Contrast], list[Contrast]]:
+    """The most unusual values of the states from which they failed, and of their last actions."""
     failures = [x for x in failures if x.end]
     if len(failures) < 2:
-        return
+        return [], []
     fields, last = _numeric_fields([*failures, *usual]), [(x, x.end - 1) for x in failures]
     # Where every episode fails, their own earlier steps are all that is ordinary.
     others = [
@@ -113,19 +120,19 @@ def last_steps(
         own, normal = (np.array(x, float).reshape(len(x), len(names)) for x in rows)
         ones = np.ones(len(own))
         found = [Contrast.of(x, own[:, j], ones, normal[:, j]) for j, x in enumerate(names)]
-        strengths = np.array([contrast.strength for contrast in found])
+        # Of near equals, one with a unit is named, or else a field of `info`, which is not scaled.
+        plain = np.array([2 * bool(x.unit) + x.name.startswith(INFO) for x in names])
+        strengths = np.array([contrast.strength for contrast in found]) * (1 + plain / 20)
         order = [j for j in np.argsort(-strengths, kind="stable").tolist() if strengths[j]]
         return [found[j] for j in _distinct(order, np.vstack([own, normal]))]
 
     names = [*labels, *map(_info_label, fields)]
     states = strongest(names, [[_values(x, fields)[t] for x, t in y] for y in (last, others)])
     # The strongest is given in any case, since the last state is all there is to go by.
-    if unusual := states[:1] + [x for x in states[1:] if x.strength > UNUSUAL]:
-        yield f"One step before, {'; '.join(x.in_words() for x in unusual)}."
+    states = states[:1] + [x for x in states[1:] if x.strength > UNUSUAL]
     chosen = [[np.ravel(x.steps.actions[t]) for x, t in y] for y in (last, others)]
-    if all(x.dtype.kind in "biuf" and len(x) == len(actions) for y in chosen for x in y):
-        for contrast in strongest(actions, chosen)[:1]:
-            yield f"In the last step, {contrast.in_words()}."
+    numeric = all(x.dtype.kind in "biuf" and len(x) == len(actions) for y in chosen for x in y)
+    return states, strongest(actions, chosen)[:1] if numeric else []
 
 
 def _distinct(columns: list[int], values: Array) -> list[int]:
@@ -164,4 +171,4 @@ def _values(course: Course, fields: list[str]) -> Array:
 
 
 def _info_label(field: str) -> Label:
-    return Label(f'info["{field}"]')
+    return Label(f'{INFO}"{field}"]')

@@ -51,7 +51,8 @@ def cause_sections(
         if cause.factor:
             yield Section("", [RATES], figure=failure_rates([cause.factor]))
         if cause.band and (figure := ways_to_failure(cause.band)):
-            yield Section("", [" ".join([*cause.band.sentences(), BAND])], figure=figure)
+            said = cause.band.sentences() if cause.sources else ()
+            yield Section("", [" ".join([*said, BAND])], figure=figure)
         animation = animations[i] if i < len(animations) else ""
         if isinstance(animation, bytes):
             yield Section("", ["This is how a typical one ends."], figure=animation)
@@ -61,7 +62,7 @@ def cause_sections(
             yield Section("", table=[("", ""), ("Replay a typical one", Code(commands[i]))])
     shown = [cause.factor for cause in causes]
     if factors := [x for x in why.factors if x not in shown][:MOST_FACTORS]:
-        title = f"The failure rate against each {'other ' * any(shown)}factor"
+        title = f"The failure rate against {'the other factors' if any(shown) else 'each factor'}"
         yield Section(title, [f"{FACTORS} {RATES}"], figure=failure_rates(factors))
     if result.drivers and result.rho < 1 and not why.sentences:
         rows = [(x.name, f"{x.distance:.2f}") for x in result.drivers]
@@ -115,12 +116,16 @@ def _bars(ax: Axes, factor: Factor) -> None:
     rows, rates = np.arange(len(factor.levels)), [level.rate for level in factor.levels]
     ax.barh(rows, rates, color=RED, alpha=0.75)
     ax.hlines(rows, *np.transpose([level.interval for level in factor.levels]), color=GREY)
-    words = [textwrap.shorten(level.words, 24, placeholder="…") for level in factor.levels]
-    ax.set_yticks(rows, list(map(as_text, words)))
+    label, source = factor.label, factor.source
+    words = [
+        x.words if factor.by_value else x.words.replace(f" {label.unit}", "", bool(label.unit))
+        for x in factor.levels
+    ]
+    ax.set_yticks(rows, [as_text(textwrap.shorten(x, 26, placeholder="…")) for x in words])
     ax.invert_yaxis()
     ax.grid(False, axis="y")
-    name, source = factor.label.name, factor.source
-    _name(ax, source if source.partition(" (")[0] == name else f"{name}, from {source}", 44)
+    own = source.partition(" (")[0] == label.name and (factor.by_value or not label.unit)
+    _name(ax, source if own else f"{label.title}, from {source}", 44)
 
 
 def _name(ax: Axes, text: str, width: int = 58) -> None:

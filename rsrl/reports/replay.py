@@ -4,6 +4,7 @@ import io
 from collections.abc import Callable, Sequence
 from contextlib import closing
 
+import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from rsrl.core.checks import InputError
@@ -39,7 +40,8 @@ def animation(rows: Sequence[Sequence[Clip]], rate: float = FRAME_RATE) -> bytes
                 text = f"{clip.title}\n{clip.outcome}"
                 ImageDraw.Draw(page).text((j * wide + 2, i * high + 3), text, colour, font)
         pages.append(page)
-    palette = pages[-1].quantize(48, Image.Quantize.MAXCOVERAGE)  # one for all, or it flickers
+    both = Image.fromarray(np.vstack([pages[0], pages[-1]]))
+    palette = both.quantize(48, Image.Quantize.MAXCOVERAGE)  # one for all, or it flickers
     first, *rest = (page.quantize(palette=palette, dither=Image.Dither.NONE) for page in pages)
     durations = [1000 / rate] * len(rest) + [PAUSE]
     file = io.BytesIO()
