@@ -51,6 +51,8 @@ nav:
   - Guide:
       - guide/tutorial.md
       - guide/audit.md
+      - guide/causes.md
+      - guide/stress.md
       - guide/policies.md
       - guide/environments.md
       - guide/training.md
@@ -71,6 +73,7 @@ nav:
       - reference/glucose.md
   - Results:
       - results/audits.md
+      - results/causes.md
       - results/locomotion.md
       - results/textbook.md
       - results/hardening.md

@@ -53,7 +53,7 @@ class Audit:
         endings: how all its episodes ended, the steered ones too.
         effects: the check of the disturbances, whose episodes come out of the ``reserve``.
         stopped: why it ended.
-        reserve: the episodes that the budget holds back for replays and for experiments.
+        reserve: the episodes that the budget holds back for replays.
         inquiry: the experiments on its failures, if it has had enough of them.
     """
 
@@ -77,11 +77,9 @@ class Audit:
                 self.freeze()
                 if runner.strict and runner.simulator.rule.can_fail:
                     held = int(min(CAUSES.reserved * runner.episodes, CAUSES.most_episodes))
-                self.reserve += held
                 with runner.holding_back(CAUSES.share):
-                    self._spend()
+                    self._spend(leaving=held)
             self._look_for_causes(held if runner.strict else CAUSES.most_episodes)
-            self.reserve -= held
             if self.stopped != "precision":
                 self._spend()
         except OutOfTime:
@@ -210,12 +208,15 @@ class Audit:
             runner.steps += allowance.steps
             runner.calls += math.ceil(allowance.steps / runner.length) * runner.strict
 
-    def _spend(self) -> None:
+    def _spend(self, leaving: int = 0) -> None:
         if (plan := self.plan) is None:
             raise OutOfTime  # in the search
         precision = self.options.precision
-        while self.room > 0:
+        while self.room > leaving:
             sampler, count = self._next_round(plan)
+            if sampler is plan.splitting and count > self.room - leaving:
+                return  # a round that is cut down would thin its trees
+            count = min(count, self.room - leaving)
             try:
                 for batch in sampler.sample(self.runner, count):
                     self._add(batch, sampler)

@@ -51,7 +51,7 @@ class _Recorder(WrappedBatch):
     def __init__(self, inner: BatchEnv, observing: bool) -> None:
         super().__init__(inner)
         if isinstance(inner, GymnasiumBatch):  # a few episodes are not worth new instances
-            self.capacity = len(inner.instances)
+            self.capacity = min(len(inner.instances), inner.capacity)
         self.obstacle, self._observing = "each step is written down", observing
         self.recordings: list[Recording] = []
 
@@ -66,7 +66,11 @@ class _Recorder(WrappedBatch):
         chosen = actions.copy()
         step = self.inner.step(ids, actions)
         self._note(ids, step.observations)
-        for k, info in enumerate(self.inner.infos(ids)):
+        try:
+            infos = self.inner.infos(ids)
+        except NotImplementedError:  # an environment's own batch need not have them
+            infos = [{}] * len(ids)
+        for k, info in enumerate(infos):
             own = self._running[ids[k]]
             own.actions.append(chosen[k])
             own.rewards.append(float(step.rewards[k]))

@@ -154,7 +154,8 @@ def _documented(core: gym.Env, what: str) -> list[Label]:
         if int(entry[1] or entry[4]) != len(labels):
             break
         name, rest = (entry[2] or entry[5]).replace("`", "").strip(), entry[3] or ""
-        found = re.search(r"[a-z] \(([a-zA-Z/ ]+)\)\s*\|?\s*$| (rad) ", rest)
+        # MountainCar's "velocity (v)" gives a symbol, and no unit.
+        found = re.search(r"[a-z] \((?!v\))([a-zA-Z/ ]+)\)\s*\|?\s*$| (rad) ", rest)
         unit = found[1] or found[2] if found else ""
         if unit.startswith("rad"):
             labels.append(Label(name.lower(), unit.replace("rad", "degrees"), 180 / math.pi))

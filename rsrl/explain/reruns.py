@@ -107,7 +107,8 @@ class Reruns:
                 window[:, source.columns] = np.nan
                 np.copyto(window, new, where=np.isnan(window))
             if source.is_rest:
-                tapes.seeds[i], tapes.branches[i] = self._new_seed(tapes, seeds[i]), ()
+                tapes.seeds[i] = ADDRESSED * tapes.taped + _episode_seed(seeds[i])
+                tapes.branches[i] = ()
         if self.opaque:  # what a sampler did to the noise is part of the rest
             rest = np.array([source.is_rest for source in sources])
             tapes.windows[rest], tapes.offsets[rest] = np.nan, 0
@@ -123,7 +124,7 @@ class Reruns:
         for i, step in enumerate(steps.tolist()):
             tapes.windows[i, step + 1 :] = np.nan
             earlier = (branch for branch in tapes.branches[i] if branch[0] < step)
-            tapes.branches[i] = (*earlier, (step, self._new_seed(tapes, seeds[i])))
+            tapes.branches[i] = (*earlier, (step, _episode_seed(seeds[i])))
         return tapes
 
     def _changeable(self, rows: Array, scripts: list[Script], steps: int) -> Tapes:
@@ -164,6 +165,7 @@ class Reruns:
     def _longest(self, rows: Array) -> int:
         return int(self.kept.episodes.steps[rows].max())
 
-    @staticmethod
-    def _new_seed(tapes: Tapes, seed: int) -> int:
-        return ADDRESSED * tapes.taped + SEEDS + int(seed) % SEEDS
+
+def _episode_seed(seed: int) -> int:
+    """In the range of an audit's, which a policy's generator takes too."""
+    return SEEDS + int(seed) % SEEDS

@@ -59,7 +59,7 @@ class Scan:
         rare = 2 * len(own) < sum(end for _, end in self._failures)  # it draws in few of the steps
         most = np.median([len(x.steps) for x, _ in self._failures])
         longer = [span for span in SPANS[1:-1] if 2 * span <= most] + [SPANS[-1]] * bool(most > 1)
-        self._spans = [1] if rare or self._events else [1, *longer]
+        self._spans = [1] if rare else [1, *longer]
 
     def chance(self) -> float:
         """That ordinary episodes would look as unusual: anywhere, or in their last draws."""
@@ -91,8 +91,15 @@ class Scan:
             return self._size_in_words(label._replace(name=name), runs, when)
         if 2 * len(own) < len(runs):
             return ""  # no entry is the usual one
-        if self._events:
+        during = "up to the failure" if span == SPANS[-1] else f"over {span} draws that end {when}"
+        if self._events and span == 1:
             return self._event_in_words(label, entry, own, when)
+        if self._events:
+            share = np.median([run.mean for run in own])
+            return (
+                f"{label.name} {_verb(label)} {rough_percent(share)} of the time {during}, "
+                f"against {rough_percent(self._centre[entry])} usually"
+            )
         means, centre = np.array([run.mean for run in own]), self._centre[entry]
         side = means >= centre if 2 * (means >= centre).sum() >= len(own) else means < centre
         amount = typical(label, *np.quantile(means[side], MIDDLE, method="nearest"))
@@ -101,7 +108,6 @@ class Scan:
             return (
                 f"{label.name} reaches {amount} {when}{self._usually(label, self._usual[:, entry])}"
             )
-        during = "up to the failure" if span == SPANS[-1] else f"over {span} draws that end {when}"
         noise = 2 * self._spread[entry] / max(len(self._usual), 1) ** 0.5
         usual = label.amount(centre if abs(centre) > noise else 0)
         return f"{label.name} averages {amount} {during}, where its usual mean is {usual}"
@@ -116,8 +122,7 @@ class Scan:
         rare = self._centre[entry] < 0.5
         if 2 * sum(run.mean == rare for run in runs) <= len(runs):
             return ""
-        verb = "occurs" if label.name.startswith((TRIGGER, "a dropout")) else "is true"
-        text = f"{label.name} {verb if rare else 'is false'} {when}"
+        text = f"{label.name} {_verb(label) if rare else 'is false'} {when}"
         if not len(self._usual):
             return text
         share = np.mean(self._usual[:, entry] == rare)
@@ -158,6 +163,10 @@ class Scan:
 def _until(series: Series, end: int) -> Series:
     kept = (series.steps <= end) & np.isfinite(series.values).all(axis=1)
     return Series(series.labels, series.steps[kept], series.values[kept])
+
+
+def _verb(event: Label) -> str:
+    return "occurs" if event.name.startswith((TRIGGER, "a dropout")) else "is true"
 
 
 def _before(lead: int) -> str:

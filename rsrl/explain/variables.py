@@ -96,8 +96,15 @@ def _variable(code: CodeType, instruction: int, at_reset: bool) -> Variable:
     chain = _chain(_parsed("".join(linecache.getlines(code.co_filename))), end_line, end_column)
     if not chain:  # typed at a prompt, or compiled
         return Variable(f"a draw in {code.co_qualname}", place)
-    name = _name(chain, code.co_name)
-    return Variable(name, place, _formula(chain, at_reset))
+    name, whole = _name(chain, code.co_name), _widest(chain, at_reset)
+    part_of_a_value = isinstance(chain[chain.index(whole) + 1], ast.expr)
+    if isinstance(whole, ast.Compare) and part_of_a_value and not name.startswith(TRIGGER):
+        name = TRIGGER + name
+    if whole is chain[0]:
+        return Variable(name, place)
+    body = copy.deepcopy(whole, {id(chain[0]): ast.Name(_DRAW, ast.Load())})
+    formula = ast.fix_missing_locations(ast.Expression(body))  # type: ignore[arg-type]
+    return Variable(name, place, compile(formula, "<draw>", "eval"))
 
 
 @lru_cache(maxsize=32)
@@ -162,13 +169,15 @@ def _written(target: ast.expr) -> str:
     return ast.unparse(target).removeprefix("self.")
 
 
-def _formula(chain: list[ast.AST], at_reset: bool) -> CodeType | None:
+def _widest(chain: list[ast.AST], at_reset: bool) -> ast.AST:
     """The widest expression around the call that is plain arithmetic.
 
-    In a step, noise is usually added to a state, and that sum would tell of the state. So the
-    expression then stops short of a sum with anything but a number.
+    In a step, noise usually acts on a state, and the result would tell of that state. So the
+    expression then ends at a comparison, and stops short of the variable's old value, and of a sum
+    with anything but a number.
     """
-    call, whole = chain[0], chain[0]
+    whole = chain[0]
+    old = {ast.unparse(x) for node in chain if isinstance(node, ast.Assign) for x in node.targets}
     for node in chain[1:]:
         others = [x for x in ast.iter_child_nodes(node) if x is not whole]
         if not isinstance(node, ast.expr) or isinstance(node, ast.Tuple | ast.List):
@@ -176,13 +185,12 @@ def _formula(chain: list[ast.AST], at_reset: bool) -> CodeType | None:
         if not (isinstance(node, _PLAIN) or _is_pure(node)) or not all(map(_is_plain, others)):
             break
         adds = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
-        if adds and not at_reset and not any(isinstance(x, ast.Constant) for x in others):
+        on_state = adds and not any(isinstance(x, ast.Constant) for x in others)
+        on_state |= any(ast.unparse(x) in old for other in others for x in ast.walk(other))
+        if not at_reset and (on_state or isinstance(whole, ast.Compare)):
             break
         whole = node
-    if whole is call:
-        return None
-    body = copy.deepcopy(whole, {id(call): ast.Name(_DRAW, ast.Load())})
-    return compile(ast.fix_missing_locations(ast.Expression(body)), "<draw>", "eval")  # type: ignore[arg-type]
+    return whole
 
 
 def _is_plain(tree: ast.AST) -> bool:

@@ -40,7 +40,7 @@ def animation(rows: Sequence[Sequence[Clip]], rate: float = FRAME_RATE) -> bytes
                 text = f"{clip.title}\n{clip.outcome}"
                 ImageDraw.Draw(page).text((j * wide + 2, i * high + 3), text, colour, font)
         pages.append(page)
-    both = Image.fromarray(np.vstack([pages[0], pages[-1]]))
+    both = Image.fromarray(np.vstack([np.asarray(pages[0]), np.asarray(pages[-1])]))
     palette = both.quantize(48, Image.Quantize.MAXCOVERAGE)  # one for all, or it flickers
     first, *rest = (page.quantize(palette=palette, dither=Image.Dither.NONE) for page in pages)
     durations = [1000 / rate] * len(rest) + [PAUSE]

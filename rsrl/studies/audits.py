@@ -290,14 +290,13 @@ class Audit:
 
     def save(self, found: Findings | Fault, folder: Path, origin: Info, page: str) -> None:
         """Write its page, and its JSON: the summary, and all that `rsrl replay` needs."""
-        figures: Info
+        typical: list[Info] = []
         if isinstance(found, Fault):
             gate = None if self.limit is None else False
             figures, worst = {"fault": found.record(), "passed": gate, "proved": gate}, []
         else:
             figures, worst = self.summary(found, folder), kept_episodes(found.result)
-            for fields, cause in zip(figures["causes"], found.result.causes, strict=True):
-                fields["episode"] = asdict(cause.episodes[0])
+            typical = [asdict(cause.episodes[0]) for cause in found.result.causes]
         record = {
             **figures,
             **origin,
@@ -306,5 +305,6 @@ class Audit:
             "source": pinned(self.source),
             "task": self.task.to_toml(),
             "worst": worst,
+            "typical": typical,
         }
         write_together({folder / AUDIT: folders.as_json(record), folder / PAGE: page})

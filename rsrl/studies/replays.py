@@ -70,11 +70,7 @@ def open_kept(folder: Path, number: int, trust: sources.Trust, of_cause: bool = 
             raise newer_format(path, record["format"], FORMAT)
         task = sources.task_of_run(folder) if of_run else task_from_toml(record["task"], path)
         source = str(folder if of_run else record["source"])
-        kept = (
-            [x["episode"] for x in record.get("causes", ())]
-            if of_cause
-            else record.get("worst", ())
-        )
+        kept = record.get("typical" if of_cause else "worst", ())
         episodes = {
             i: Episode(**fields | {"episode_return": float(fields["episode_return"])})
             for i, fields in enumerate(kept, start=1)

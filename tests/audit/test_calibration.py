@@ -80,9 +80,10 @@ class Coins(Drift):
 
 
 def test_a_run_of_choices_is_found():
-    """Monte Carlo would meet one in one audit of 13."""
+    """Monte Carlo would meet one in one audit of 13. Its interval covers only four times in five."""
     result, truth = evaluate(still, Coins, 1, 10_000, seed=0), 2 * 0.5**18
-    assert result.failure_interval[0] < truth < result.failure_interval[1] < 30 * truth
+    assert truth / 2 < result.failure_rate < 2 * truth
+    assert result.failure_interval[1] < 30 * truth
 
 
 class Lottery(Bet):
@@ -148,8 +149,9 @@ def test_the_draws_and_the_observations_behind_failures_are_named():
 
 
 def test_declared_parts_are_named_in_words():
-    (sentence,) = evaluate(stake, Parts, 0.5, 3000, seed=0).explanation.sentences
-    assert sentence == "In the failures, tilt is far from its middle, on either side."
+    (cause,) = evaluate(stake, Parts, 0.5, 3000, seed=0).causes
+    assert cause.sources == ("tilt",)
+    assert "In these failures, tilt is far out on either side" in cause.sentence
 
 
 @pytest.mark.parametrize("at", ["reset", "step"])

@@ -232,4 +232,4 @@ def test_noise_beneath_a_wrapper_that_repeats_steps_is_steered_rightly():
     Walk.action_space = gym.spaces.Box(-99, 99, (1,))
     result = evaluate(still, lambda: Repeat(rsrl.envs.ActionNoise(Walk(), 1.0)), 1, 3000, seed=0)
     low, high = result.failure_interval
-    assert abs(result.failure_rate - norm.sf(4)) < high - low < norm.sf(4)
+    assert norm.sf(4) / 2 < low < norm.sf(4) < high < 3 * norm.sf(4)

@@ -52,7 +52,7 @@ def test_the_report_stands_alone_and_text_stays_text(rsrl, tmp_path):
     assert name in out
     assert "<script>" not in page
     assert "&lt;script&gt;" in page
-    assert [link[:10] for link in re.findall('(?:src|href)="(.*?)"', page)] == ["data:image"] * 2
+    assert {link[:10] for link in re.findall('(?:src|href)="(.*?)"', page)} == {"data:image"}
 
 
 def test_a_user_s_module_trains_and_is_imported_again_only_on_request(rsrl, tmp_path):

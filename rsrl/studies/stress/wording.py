@@ -38,23 +38,16 @@ def verdict(found: Tolerances) -> str:
     return " ".join(sentences)
 
 
-def remark(limit: Limit) -> str:
-    """What its two levels alone do not tell."""
-    if limit.tolerates == limit.range.high:
-        return "its whole range"
-    if limit.breaks_at == limit.range.low:
-        return "its lowest level"
-    return "" if limit.settled else "not settled"
-
-
-def limit_rows(found: Tolerances) -> list[tuple[str, ...]]:
+def limit_rows(found: Tolerances) -> list[tuple[str, str, str]]:
     """Weakest first, under a header."""
-    rows = [
-        (x.range.key, level_in_words(x.tolerates), level_in_words(x.breaks_at), remark(x))
-        for x in found.limits
-    ]
-    table: list[tuple[str, ...]] = [("disturbance", "tolerates", "breaks at", ""), *rows]
-    return table if any(row[-1] for row in rows) else [row[:-1] for row in table]
+    return [("disturbance", "tolerates", "breaks at"), *map(_row, found.limits)]
+
+
+def _row(limit: Limit) -> tuple[str, str, str]:
+    tolerates, breaks_at = map(level_in_words, (limit.tolerates, limit.breaks_at))
+    if limit.settled:
+        return limit.range.key, tolerates or "nothing", breaks_at or "not in its range"
+    return limit.range.key, tolerates or "not known", f"{breaks_at or 'not known'} (not settled)"
 
 
 def warnings(found: Tolerances) -> list[str]:
