@@ -84,7 +84,8 @@ class Evidence:
         self.env, self._unsteered = runner.simulator.env, set(table.census.unsteered)
         self.failures = Reruns(failures, runner, table)
         self._ordinary = ordinary and Reruns(ordinary, runner, table)
-        narrow = codec.width(self.env.observation_space) <= MOST_FEATURES
+        space = self.env.observation_space
+        narrow = codec.is_numeric(space) and codec.width(space) <= MOST_FEATURES
         self.labels = observation_labels(self.env) if narrow else []
         self.watched: dict[int, Course] = {}
         self.usual: list[Course] = []

@@ -95,6 +95,17 @@ class Needs:
         shares = self._shares(slice(self.tried))
         return np.where(shares.any(axis=1), np.array(self.leads)[shares.argmax(axis=1)], NO_LEAD)
 
+    def final_leads(self) -> Array:
+        """Where failures are common, a new one may take the place of each that a lead removes.
+
+        So a failure without a lead goes to one whose redrawing usually moved it to another step.
+        """
+        leads = self.lead_of_each()
+        for lead in self.leads:
+            trials, moves = (x[: self.tried, lead] for x in (self.trials, self.moves))
+            leads[(leads == NO_LEAD) & (trials > 1) & (moves > trials / 2)] = lead
+        return leads
+
     def how_often(self, rows: Array) -> Array:
         """For each source, the share of these failures that it removes; and that it moves."""
         tried = (self.trials[rows] > 0).sum(axis=0)

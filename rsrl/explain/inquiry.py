@@ -85,7 +85,7 @@ class Inquiry:
                 room = int(allowance.episodes_left / (len(needs.leads) + 2))
                 if not needs.extend(min(room, CAUSES.first)):
                     break
-        self.tried, leads = needs.tried, needs.lead_of_each()
+        self.tried, leads = needs.tried, needs.final_leads()
         merged: dict[frozenset[int], Group] = {}
         for lead in needs.leads:
             group = Group((lead,), np.flatnonzero(leads == lead))
@@ -107,7 +107,7 @@ class Inquiry:
         return [x for x in order if chances[x] * len(sources) < CAUSES.confirming][:room]
 
     def _is_precise(self, needs: Needs) -> bool:
-        leads, weights = needs.lead_of_each(), self.evidence.weights(needs.tried)
+        leads, weights = needs.final_leads(), self.evidence.weights(needs.tried)
         shares = (share_of(leads == lead, weights) for lead in (*needs.leads, NO_LEAD))
         return all(max(high - x, x - low) <= CAUSES.precision for x, (low, high) in shares)
 

@@ -73,10 +73,10 @@ class Band:
             if lead < least_lead:
                 continue
             when = f"about {steps_in_words(lead)} before" if lead else "at the failing step"
-            text = (
-                f"{label.name} {way} its normal band ({label.span(self.low[j], self.high[j])}) "
-                f"{when}, in {out.sum()} of {len(out)} failures replayed."
-            )
+            leaves = f"{way} its normal band ({label.span(self.low[j], self.high[j])})"
+            if label.words:
+                leaves = f"becomes {label.number(self.paths[out, -1, j][0])}"
+            text = f"{label.name} {leaves} {when}, in {out.sum()} of {len(out)} failures replayed."
             yield sentence(text) if " " in label.name else text  # a key keeps its own letters
 
 

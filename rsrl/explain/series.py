@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from rsrl.core.checks import Array
 from rsrl.core.wording import rough_percent, steps_in_words
+from rsrl.explain.config import CAUSES
 from rsrl.explain.factors import MIDDLE, Contrast, typical
 from rsrl.explain.labels import YES_OR_NO, Label
 from rsrl.explain.quantities import Series
@@ -83,6 +84,8 @@ class Scan:
             return ""
         found = {span: [self._best(*x, span) for x in self._failures] for span in self._spans}
         span = max(found, key=lambda x: np.median([run.score for run in found[x]]))
+        if span > 1 and self.chance() > CAUSES.confirming:
+            return ""  # among so many runs, some would look unusual by luck
         runs = found[span]
         when = _before(int(np.median([run.lead for run in runs])))
         entry = int(np.bincount([run.entry for run in runs]).argmax())

@@ -32,6 +32,7 @@ _PLAIN = (
     ast.Load,
 )
 TRIGGER = "the trigger of "  # before the name of what a condition sets
+UNNAMED = "a draw in "  # before the name of a function
 _DRAW = "_rsrl_draw"
 
 
@@ -84,7 +85,10 @@ def _computed(variable: Variable, frame: FrameType, value: Draw) -> np.ndarray:
             pass
     for each in candidates:
         simple = isinstance(each, np.ndarray | np.generic | int | float | str)
-        if simple and (array := np.array(each)).dtype.kind in "biufU":
+        array = np.array(each if simple else None)
+        # A comparison with a whole table is a way to choose, and no event.
+        chooses = array.dtype == bool and array.size > np.size(value)
+        if array.dtype.kind in "biufU" and not chooses:
             return array.ravel()
     return np.zeros(0)
 
@@ -95,10 +99,14 @@ def _variable(code: CodeType, instruction: int, at_reset: bool) -> Variable:
     place = f"{PurePath(code.co_filename).name}:{line}"
     chain = _chain(_parsed("".join(linecache.getlines(code.co_filename))), end_line, end_column)
     if not chain:  # typed at a prompt, or compiled
-        return Variable(f"a draw in {code.co_qualname}", place)
+        return Variable(UNNAMED + code.co_qualname, place)
     name, whole = _name(chain, code.co_name), _widest(chain, at_reset)
     part_of_a_value = isinstance(chain[chain.index(whole) + 1], ast.expr)
-    if isinstance(whole, ast.Compare) and part_of_a_value and not name.startswith(TRIGGER):
+    if (
+        isinstance(whole, ast.Compare)
+        and part_of_a_value
+        and not name.startswith((TRIGGER, UNNAMED))
+    ):
         name = TRIGGER + name
     if whole is chain[0]:
         return Variable(name, place)
@@ -141,7 +149,7 @@ def _name(chain: list[ast.AST], function: str) -> str:
             return TRIGGER + next(_set_in(node.body), f"a branch in {function}")
         elif isinstance(node, ast.stmt):
             break
-    return key or f"a draw in {function}"
+    return key or UNNAMED + function
 
 
 def _own_part(target: ast.expr, value: ast.AST, chain: list[ast.AST]) -> ast.expr:

@@ -59,6 +59,11 @@ def test_a_fault_is_named_by_what_it_sets_and_is_past_saving_once_it_strikes():
     assert cause.sentence in str(result)
 
 
+def test_where_most_episodes_fail_a_new_failure_is_not_taken_for_the_old_one():
+    (cause,) = counted(partial(planted.LoudAndHarmless, 1.2), 600).causes
+    assert (variables(cause), cause.share > 0.85) == (["slip"], True)
+
+
 def test_workers_find_the_same_causes():
     alone, shared = (counted(partial(TwoCauses, 0.2), 200, workers=n) for n in (1, 2))
     assert alone.causes == shared.causes != ()
