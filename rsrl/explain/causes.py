@@ -97,9 +97,8 @@ class Account:
         named = {name for cause in self.causes for name in cause.sources}
         found = [(x, self._factor(x, None)) for x in evidence.columns]
         factors = sorted(((evidence.chance(x), f) for x, f in found if f), key=lambda x: x[0])
-        unnamed = [
-            x for chance, x in factors if chance < CAUSES.false_alarm and x.source not in named
-        ]
+        unnamed = [x for chance, x in factors if chance < CAUSES.false_alarm and x.is_steep]
+        unnamed = [x for x in unnamed if x.source not in named]
         sentences = [cause.sentence for cause in self.causes]
         sentences += map(rates_in_words, unnamed[:DESCRIBED])
         # A cause without sources has told of the last states already.

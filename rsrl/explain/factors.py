@@ -44,6 +44,11 @@ class Factor:
     by_value: bool
     elsewhere: Level
 
+    @property
+    def is_steep(self) -> bool:
+        """Whether its worst level fails at least twice as often as the others."""
+        return max(level.rate for level in self.levels) >= 2 * self.elsewhere.rate
+
 
 class Contrast(NamedTuple):
     """One value in some failures, with their weights, and in episodes that did not fail."""

@@ -67,7 +67,8 @@ def test_every_disturbance_that_applies_is_tried_and_the_weakest_comes_first(led
     first, *others = found["limits"]
     assert (status, first["key"], first["settled"]) == (0, "action_sigma", True)
     assert first["tolerates"] < 1 / norm.isf(0.1) < first["breaks_at"]
-    names = "observation_sigma observation_bias action_gain action_delay dropout_rate"
+    # A gain or a delay changes nothing in an action that is always 0.
+    names = "observation_sigma observation_bias dropout_rate"
     assert {x["key"] for x in others} == set(names.split())
     assert all((x["tolerates"], x["breaks_at"]) == (x["range"][1], None) for x in others)
     assert json.loads(Path("s/stress.json").read_text("utf-8"))["limits"] == found["limits"]

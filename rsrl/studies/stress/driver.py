@@ -11,6 +11,7 @@ from rsrl.backends import codec
 from rsrl.core.checks import InputError, check_number
 from rsrl.core.executor import LocalExecutor, count_workers, thread_caps
 from rsrl.core.watchdog import Watchdog
+from rsrl.episodes.effects import Effects
 from rsrl.episodes.rollout import MOST_FEATURES
 from rsrl.studies.audits import Audit
 from rsrl.studies.stress import episodes as workers
@@ -57,12 +58,12 @@ class Stress:
                 f"--max-failure-rate must be from {LEAST_LIMIT:g} to under 1, got {limit:g}; for a "
                 "rarer failure, run `rsrl audit` at each level"
             )
-        self._audit, self._limit = audit, limit
+        self._audit, self._limit, self._asked = audit, limit, asked
         self._enough = fewest_to_tolerate(limit)
         self._warnings = dict.fromkeys(audit.policy.warnings)
         self._trials: dict[str, Trial] = {}
         self._searches = [
-            Bisection(each, limit, partial(self._trial, each)) for each in self._pilot(asked)
+            Bisection(each, limit, partial(self._trial, each)) for each in self._pilot()
         ]
 
     def run(self, cores: int | None, show: Callable[[float, str], None]) -> Tolerances:
@@ -91,8 +92,8 @@ class Stress:
             interrupted,
         )
 
-    def _pilot(self, asked: Asked) -> list[Range]:
-        task = self._audit.task
+    def _pilot(self) -> list[Range]:
+        task, asked = self._audit.task, self._asked
         with closing(workers.Bench(self._audit.policy, self._audit.stochastic)) as bench:
             simulator, bound = bench.ready(task)
             simulator.watchdog, self._rule = Watchdog(self._seconds), simulator.rule
@@ -102,7 +103,9 @@ class Stress:
                     "failures; say what one is with --set failure=module:function"
                 )
             done = bound.run(simulator, workers.tapes(task, simulator.dim, range(PILOT)), watch=1)
-            self._warnings |= dict.fromkeys(simulator.warnings)
+            self._warnings |= dict.fromkeys(
+                simulator.warnings + Effects(bound, simulator).warnings()
+            )
             width = codec.width(simulator.env.observation_space)
         states = done.trace.states  # the observations, or an image's pooled ones, and their means
         seen = states[:, : width if width <= MOST_FEATURES else states.shape[1] // 2]
@@ -164,4 +167,9 @@ class Stress:
         trial.endings = trial.endings.merged(outcome.endings)
         trial.doubt = self._rule.uncounted(trial.endings)
         trial.add(first, outcome.failed)
-        self._warnings |= dict.fromkeys(outcome.idle)
+        idle = [text for text in outcome.idle if text not in self._warnings]
+        others = [x for x in self._searches if x.trials.get(x.range.high) is not trial]
+        if idle and others and not self._asked:  # it does not apply here, and nobody asked for it
+            self._searches = others
+        else:
+            self._warnings |= dict.fromkeys(idle)

@@ -17,6 +17,7 @@ from rsrl.studies.task import TRAINING_KEYS, Task, changed, flat, parse_value
 SETTLED, RESOLUTION = 2.0, 1.25
 FINEST = 256  # a range that starts at 0 is resolved down to this part of it, unless it is told
 FASTEST_PUSH = 10.0  # m/s that one step of the strongest push gives the whole robot
+WIDEST_NOISE = 10  # times the spread of the observations, which a good policy keeps small
 LONGEST_DELAY = 50
 MODEL_PARAMETERS = "body_mass", "geom_friction", "dof_damping"
 CLASSIC_PARAMETERS = "masscart", "masspole", "length", "m", "l"
@@ -153,10 +154,10 @@ def _chosen(
 
 
 def _usual(task: Task, env: gym.Env, observations: Array, steps: float) -> Iterator[Range]:
-    """Each reaches up to about the size of what it disturbs."""
+    """Each reaches up to a level that swamps what it disturbs."""
     spreads = observations.std(axis=0)
     spreads = spreads[spreads > 0] if spreads.any() else np.ones(1)
-    high, least = _round(spreads.max()), max(spreads.min(), spreads.max() / 100)
+    high, least = _round(WIDEST_NOISE * spreads.max()), max(spreads.min(), spreads.max() / 100)
     for key in ("observation_sigma", "observation_bias"):
         yield Range(key, 0, high, least / 100)
     space = env.action_space
