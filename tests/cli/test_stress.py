@@ -67,9 +67,8 @@ def test_every_disturbance_that_applies_is_tried_and_the_weakest_comes_first(led
     first, *others = found["limits"]
     assert (status, first["key"], first["settled"]) == (0, "action_sigma", True)
     assert first["tolerates"] < 1 / norm.isf(0.1) < first["breaks_at"]
-    # A gain or a delay changes nothing in an action that is always 0.
-    names = "observation_sigma observation_bias dropout_rate"
-    assert {x["key"] for x in others} == set(names.split())
+    # Its action and its observation are constant, so a gain, a delay or a stuck reading is idle.
+    assert {x["key"] for x in others} == {"observation_sigma", "observation_bias"}
     assert all((x["tolerates"], x["breaks_at"]) == (x["range"][1], None) for x in others)
     assert json.loads(Path("s/stress.json").read_text("utf-8"))["limits"] == found["limits"]
     for view in views(tmp_path, Path("s/report.html").read_text("utf-8")):
