@@ -174,6 +174,11 @@ class CVaRSPSA:
         return self._state.progress.trained_rho(self._state.settings)
 
     @property
+    def noise_scale(self) -> float:
+        """How many times the environment's noise its training has reached; 1 if it raised none."""
+        return float(self._state.progress.noise(self._state.settings))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What went wrong in training, if anything did."""
         return training_warnings(self._state.settings, self._state.progress)
@@ -309,9 +314,14 @@ def design_of(agent: CVaRSPSA) -> tuple[Settings, Policy]:
     return agent._state.settings, agent._state.policy
 
 
-def noise_scale(agent: CVaRSPSA) -> float:
-    """How many times the true noise its training now runs at."""
-    return agent._state.progress.noise(agent._state.settings)
+def fall_back(agent: CVaRSPSA, earlier: CVaRSPSA | None) -> None:
+    """Have a residual act as an earlier checkpoint of it did; or with None, as its base does."""
+    state = agent._state
+    if earlier is None:
+        parameters = residual.domain(state.policy, True)[0]
+    else:
+        parameters, state.policy.moments = earlier.parameters, earlier._state.policy.moments
+    state.descent.spsa.x, state.descent.spsa.average = parameters, parameters.copy()
 
 
 def warnings_after_test(agent: CVaRSPSA, least_rate: float) -> list[str]:

@@ -135,7 +135,7 @@ def train(
 ) -> None:
     """Train an agent, test it, and write a run folder with a report."""
     from rsrl.cli.printing import only_results_on_stdout, permissions, show_result
-    from rsrl.cli.progress import train_and_report
+    from rsrl.cli.progress import finish
     from rsrl.studies.run import Run
     from rsrl.studies.sources import Trust
     from rsrl.studies.task import load_task
@@ -157,10 +157,10 @@ def train(
             steps = run.agent.num_timesteps
             where = f"Resuming at {steps:,} steps" if steps else "Nothing to resume: starting"
             print(f"{where} in {run.folder}", file=sys.stderr)
-        result = train_and_report(
+        result, outcome = finish(
             run, permissions(Trust(allow_import, allow_pickle), chosen, chosen.base)
         )
-    show_result(run, result, as_json, report=run.folder / "report.html")
+    show_result(run, result, as_json, run.folder / "report.html", outcome)
 
 
 @app.command()

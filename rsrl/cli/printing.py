@@ -15,7 +15,7 @@ from rich.table import Table
 
 from rsrl.agents import Evaluation
 from rsrl.core.watchdog import Breakdown
-from rsrl.studies import verdict
+from rsrl.studies import hardening, verdict
 from rsrl.studies.audits import Audit, Findings
 from rsrl.studies.gate import gate
 from rsrl.studies.run import Run
@@ -73,8 +73,14 @@ def show_tasks(tasks: Sequence[Task], as_json: bool) -> None:
     show_table([("task", "rho", "steps", ""), *rows])
 
 
-def show_result(run: Run, result: Evaluation, as_json: bool, report: Path | None = None) -> None:
-    summary = run.summary(result)
+def show_result(
+    run: Run,
+    result: Evaluation,
+    as_json: bool,
+    report: Path | None = None,
+    outcome: hardening.Outcome | None = None,
+) -> None:
+    summary = run.summary(result) | hardening.outcome_keys(run, outcome)
     if as_json:
         print(json.dumps(summary, allow_nan=False))
         return
@@ -84,6 +90,9 @@ def show_result(run: Run, result: Evaluation, as_json: bool, report: Path | None
     console = _console()
     console.print(f"A failure is counted when {result.failure_rule}.")
     console.print(training(run), verdict.effort(result), *notices(run.task))
+    if outcome:
+        show_table(hardening.before_and_after(outcome))
+        console.print(hardening.outcome_in_words(outcome), style="bold")
     _warn(summary["warnings"])
     if limit := summary["max_failure_rate"]:
         console.print(gate(result, limit), style="green" if summary["passed"] else "red")

@@ -7,18 +7,24 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from rsrl.agents import Evaluation, Iteration
-from rsrl.agents.agent import noise_scale
 from rsrl.core.checks import InputError
 from rsrl.core.wording import number, percent
 from rsrl.studies.glucose import review
+from rsrl.studies.hardening import Outcome, keep_no_worse, outcome_keys
 from rsrl.studies.replays import keep_in_run
 from rsrl.studies.run import Run, baseline
 
 
 def train_and_report(run: Run, flags: Sequence[str] = ()) -> Evaluation:
+    """As ``finish``, for a script that wants only the closing test."""
+    return finish(run, flags)[0]
+
+
+def finish(run: Run, flags: Sequence[str]) -> tuple[Evaluation, Outcome | None]:
     """Finish a run's training under a progress bar, test it, and write its report.
 
-    ``flags`` are the permissions that a replay of its episodes needs.
+    ``flags`` are the permissions that a replay of its episodes needs. The outcome is that of the
+    test against a base.
     """
     from rsrl.reports.run import write_report
 
@@ -26,13 +32,15 @@ def train_and_report(run: Run, flags: Sequence[str] = ()) -> Evaluation:
     with run.locked():
         try:
             _train(run, console)
+            with console.status("Testing against the base"):
+                outcome = keep_no_worse(run)
             with console.status("Testing on new episodes"):
                 result = run.evaluate()
             run.save(result)
-            keep_in_run(run.folder, result)
+            keep_in_run(run.folder, result, outcome_keys(run, outcome))
             with console.status("Testing the baseline"):
                 before = baseline(run)
-            write_report(run, result, review(run.task, run.agent, result), before, flags)
+            write_report(run, result, review(run.task, run.agent, result), before, flags, outcome)
         except BaseException as error:
             if run.iterations or not isinstance(error, InputError):
                 error.add_note(
@@ -40,7 +48,7 @@ def train_and_report(run: Run, flags: Sequence[str] = ()) -> Evaluation:
                     f"command with --out {shlex.quote(str(run.folder))} --resume"
                 )
             raise
-    return result
+    return result, outcome
 
 
 def _train(run: Run, console: Console) -> None:
@@ -54,7 +62,7 @@ def _train(run: Run, console: Console) -> None:
         def advance(row: Iteration) -> None:
             nonlocal tenths
             figures = f"return {number(row.mean)}, failures {percent(row.failure_rate)}"
-            if (scale := round(noise_scale(run.agent), 1)) > 1:
+            if (scale := round(run.agent.noise_scale, 1)) > 1:
                 figures += f", at {scale:g} times the noise"
             progress.update(bar, completed=run.share_done, description=figures)
             if not live and (done := int(10 * run.share_done)) > tenths:  # a log file

@@ -17,9 +17,10 @@ from rsrl.reports.glucose import glucose_sections
 from rsrl.reports.page import Section, render
 from rsrl.studies.gate import gate
 from rsrl.studies.glucose import Review
+from rsrl.studies.hardening import Outcome, before_and_after, outcome_in_words
 from rsrl.studies.run import Run, base_of
 from rsrl.studies.task import flat
-from rsrl.studies.verdict import origin
+from rsrl.studies.verdict import origin, pairing_warnings
 from rsrl.studies.wording import glossary, notices, parameter_rows, task_rows, training
 
 POINTS = 1000  # at most, on a learning curve
@@ -34,6 +35,7 @@ def write_report(
     review: Review | None,
     baseline: Baseline | None = None,
     flags: Sequence[str] = (),
+    outcome: Outcome | None = None,
 ) -> Path:
     """Write the page and return its path.
 
@@ -43,7 +45,9 @@ def write_report(
     path, patient = run.folder / "report.html", run.task.env_args.get("patient")
     names = ", ".join(patient) if isinstance(patient, list | tuple) else patient
     title = f"{run.task.name}: {names}" if names else run.task.name
-    write_atomically(path, render(title, list(_sections(run, result, review, baseline, flags))))
+    write_atomically(
+        path, render(title, list(_sections(run, result, review, baseline, flags, outcome)))
+    )
     return path
 
 
@@ -53,6 +57,7 @@ def _sections(
     review: Review | None,
     baseline: Baseline | None,
     flags: Sequence[str],
+    outcome: Outcome | None,
 ) -> Iterator[Section]:
     task = run.task
     about = [task.description] * bool(task.description)
@@ -60,6 +65,11 @@ def _sections(
         about.insert(0, gate(result, limit))
     yield parts.opening(result, run.summary(result)["warnings"], task_rows(task, result), about)
     yield Section("", glossary(task), notices(task))
+    if outcome:
+        doubts = list(map(sentence, pairing_warnings(outcome.comparison)))
+        yield Section(
+            "Against the base", [outcome_in_words(outcome)], doubts, before_and_after(outcome)
+        )
     yield from cause_sections(result)
     if baseline:
         yield _against(run, result, *baseline)

@@ -24,7 +24,7 @@ from rsrl.studies.glucose import risk_indices
 from rsrl.studies.replays import AUDIT, FORMAT, kept_episodes
 from rsrl.studies.sources import Trust
 from rsrl.studies.task import TRAINING_KEYS, Task, failure_rule, load_task, pinned
-from rsrl.studies.verdict import pairing_warnings
+from rsrl.studies.verdict import comparison_summary
 
 PAGE = "report.html"
 PATIENCE = 300.0  # seconds, for an audit that was given no budget: "in minutes on a laptop"
@@ -152,12 +152,6 @@ class Audit:
         must_search = changes.get("eval_importance_sampling") is True
         return cls(source, task, policy, other, limit, require_proof, must_search, stochastic)
 
-    @property
-    def trained_rho(self) -> float | None:
-        """The tail that the policy was trained on, if rsrl trained it."""
-        policy = self.policy.policy
-        return policy.trained_rho if isinstance(policy, CVaRSPSA) else None
-
     @contextmanager
     def claimed(self, out: Path | None, record: str = AUDIT) -> Iterator[Path]:
         """A folder for its page and this record: by default a new one under ``runs``.
@@ -253,6 +247,7 @@ class Audit:
     def summary(self, found: Findings, folder: Path) -> Info:
         """The figures as JSON data: those of ``rsrl evaluate``, and the audit's own."""
         result, paired = found.result, found.comparison
+        agent = self.policy.policy if isinstance(self.policy.policy, CVaRSPSA) else None
         names = (
             "rho mean mean_interval value_at_risk cvar cvar_interval failure_rate failure_interval "
             "failure_bound failure_rule endings sampling sampler stopped steps notes warnings "
@@ -264,7 +259,8 @@ class Audit:
             **{name: getattr(result, name) for name in names.split()},
             **risk_indices(self.task, result),
             "parameters": getattr(self.policy.policy, "named_parameters", None),
-            "trained_rho": self.trained_rho,
+            "trained_rho": agent and agent.trained_rho,
+            "noise_scale": agent and agent.noise_scale,
             "episodes": result.calls,
             "seconds": round(found.seconds, 3),
             "why": result.explanation.sentences,
@@ -279,12 +275,7 @@ class Audit:
         if not isinstance(own["parameters"], dict):  # a torch module has a method of that name
             own["parameters"] = {}
         if paired and self.against:
-            own["against"] = {
-                "policy": self.against.description,
-                **{x: vars(getattr(paired, x)) for x in ("mean", "cvar", "failure_rate")},
-                "episodes": paired.calls,
-                "warnings": pairing_warnings(paired),
-            }
+            own["against"] = comparison_summary(paired, self.against.description)
         whole = own | {name: value for name, value in result.metrics.items() if name not in own}
         return Info(json.loads(json.dumps(whole), parse_constant=lambda _: None))  # inf is no JSON
 

@@ -21,6 +21,8 @@ from rsrl.studies.task import Task, load_task
 FORMAT = 1
 LOCK, TASK, RECORD = ".lock", "task.toml", "run.json"
 _PACKAGES = ("rsrl", "gymnasium", "mujoco", "numba", "numpy", "scipy")
+REJECTED = "rejected.npz"  # an agent that came out worse than its base
+PARTS = 5  # of its training, after each of which a hardening run keeps a checkpoint
 
 
 def default_folder(task: Task) -> Path:
@@ -103,10 +105,20 @@ def write_record(folder: Path, seconds: float, result: Info | None) -> None:
 
 
 def as_json(record: Info) -> str:
-    """Indented, except for the thousands of numbers that the ``worst`` episodes may hold."""
-    text = json.dumps({key: value for key, value in record.items() if key != "worst"}, indent=2)
-    worst = f',\n  "worst": {json.dumps(record["worst"])}' if "worst" in record else ""
-    return text.removesuffix("\n}") + worst + "\n}\n"
+    """Indented, except for the thousands of numbers that episodes may hold."""
+    episodes = {key: record[key] for key in ("worst", "typical") if key in record}
+    text = json.dumps({key: x for key, x in record.items() if key not in episodes}, indent=2)
+    lines = "".join(f',\n  "{key}": {json.dumps(x)}' for key, x in episodes.items())
+    return text.removesuffix("\n}") + lines + "\n}\n"
+
+
+def earlier_agent(folder: Path, part: int) -> Path:
+    """Where a run that hardens a base keeps its agent as it was after so many ``PARTS``."""
+    return folder / "earlier" / f"{part}.npz"
+
+
+def earlier_agents(folder: Path) -> list[Path]:
+    return [path for part in range(1, PARTS) if (path := earlier_agent(folder, part)).exists()]
 
 
 def read_record(folder: Path) -> float:

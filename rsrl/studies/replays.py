@@ -48,9 +48,10 @@ def kept_episodes(result: Evaluation) -> list[Info]:
     return [asdict(episode) for episode in worst_episodes(result)]
 
 
-def keep_in_run(folder: Path, result: Evaluation) -> None:
-    """Add the closing test's worst episodes to a run's record, under the run's lock."""
+def keep_in_run(folder: Path, result: Evaluation, more: Info) -> None:
+    """Add the closing test's worst episodes and ``more`` figures to a locked run's record."""
     record = load_limited(folder / folders.RECORD, json.loads) | {"worst": kept_episodes(result)}
+    record["result"] |= more
     write_atomically(folder / folders.RECORD, folders.as_json(record))
 
 

@@ -231,6 +231,10 @@ class Run:
         warnings += evaluation.warnings
         warnings += self._base.warnings if self._base else ()
         warnings += ["training has not finished; continue it with --resume"] * (not self.finished)
+        if (self.folder / folders.REJECTED).exists():
+            warnings.append(
+                "training ended worse than its base, so this is an earlier checkpoint or the base"
+            )
         met = passed(evaluation, limit := self.task.settings.max_failure_rate)
         if limit and not met:
             warnings.append(
@@ -243,6 +247,7 @@ class Run:
             **risk_indices(self.task, evaluation),
             "parameters": self.agent.named_parameters,
             "trained_rho": self.agent.trained_rho,
+            "noise_scale": self.agent.noise_scale,
             "max_failure_rate": limit,
             "passed": met,
             "proved": proved(evaluation, limit),
@@ -268,15 +273,20 @@ class Run:
 
     def _learn(self, callback: Callable[[Iteration], object] | None) -> None:
         last = saved = time.perf_counter()
+        part = int(folders.PARTS * self.share_done)
         interrupts = Interrupts(worth_waiting=lambda: saved < last)
 
         def record(row: Iteration) -> bool:
-            nonlocal last, saved
+            nonlocal last, saved, part
             now = time.perf_counter()
             self.iterations, self.seconds, last = row.iteration, self.seconds + now - last, now
             self._history.append(row)
             if self.task.iterations:  # the schedules count steps: make these the same share
                 replan(self.agent, row.steps * self.task.iterations // row.iteration)
+            if self._base and part < (now_at := int(folders.PARTS * self.share_done)):
+                part = now_at
+                if not self.finished:
+                    self.agent.save(folders.earlier_agent(self.folder, part))
             if callback:
                 callback(row)
             if interrupts.pending or self.finished or now - saved >= SAVE_EVERY:
@@ -323,12 +333,10 @@ def env_of(run: Run) -> Callable[[], gym.Env]:
 
 def baseline(run: Run) -> tuple[str, Evaluation] | None:
     """What the agent is to beat, in words, and how that does in the run's own test."""
-    if not run.iterations:
+    if not run.iterations or run._base:  # a base has had its paired test
         return None
     name, task = "the untrained policy", run.task
-    if run._base:
-        name = "the base policy"
-    elif task.env in (FAST, REAL):
+    if task.env in (FAST, REAL):
         name = "the usual basal-bolus controller, untuned"
         task = replace(task, settings=replace(task.settings, policy="basal-bolus"))
     return name, replace(run, agent=_new_agent(task, 1, run._base)).evaluate()

@@ -1,5 +1,6 @@
 """An evaluation in words, the same in the terminal and on a page."""
 
+import json
 import math
 import shlex
 import sys
@@ -143,6 +144,18 @@ def difference_rows(paired: Comparison) -> list[tuple[str, ...]]:
             )
         )
     return rows
+
+
+def comparison_summary(paired: Comparison, other: str) -> Info:
+    """As JSON data. ``other`` describes the first policy."""
+    figures = {x: vars(getattr(paired, x)) for x in ("mean", "cvar", "failure_rate")}
+    whole = {
+        "policy": other,
+        **figures,
+        "episodes": paired.calls,
+        "warnings": pairing_warnings(paired),
+    }
+    return Info(json.loads(json.dumps(whole), parse_constant=lambda _: None))  # inf is no JSON
 
 
 def pairing_warnings(paired: Comparison) -> list[str]:

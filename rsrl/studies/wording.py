@@ -3,7 +3,7 @@
 import json
 
 from rsrl.agents import CVaRSPSA, Evaluation
-from rsrl.agents.agent import design_of, noise_scale
+from rsrl.agents.agent import design_of
 from rsrl.core.wording import number, percent
 from rsrl.studies.glucose import FAST, NOTICE, REAL, TARGETS, has_risk_index, risk_indices
 from rsrl.studies.run import Run
@@ -73,7 +73,7 @@ def training(run: Run) -> str:
     agent, how = run.agent, ""
     if not agent.num_timesteps:
         return "Not trained."
-    if (scale := round(noise_scale(agent), 1)) > 1:
+    if (scale := round(agent.noise_scale, 1)) > 1:
         how = f", at {scale:g} times the noise in the end"
     elif agent.trained_rho < 1:
         how = f", with {sampling_in_words(agent.sampling)} sampling"

@@ -6,7 +6,6 @@ from scipy import stats
 from toys import Ledge
 
 from rsrl import CVaRSPSA, InputError
-from rsrl.agents.agent import noise_scale
 from rsrl.agents.ladder import MIDDLE, Ladder, scale_for
 from rsrl.risk.sampling.proposal import Proposal
 
@@ -65,7 +64,7 @@ def trained(rho, doom=0.0, steps=200_000, **options):
 
 def test_the_ladder_takes_failures_under_the_tail():
     agent = trained(1e-4)
-    assert noise_scale(agent) == scale_for(1e-4)
+    assert agent.noise_scale == scale_for(1e-4)
     assert agent.trained_rho == pytest.approx(1e-4, rel=0.5)
     assert true_rate(agent) < 1e-4
     assert agent.warnings == ()
@@ -79,7 +78,7 @@ def test_a_tail_that_failures_keep_out_of_reach_is_reported():
 
 def test_the_noise_stays_within_max_noise_and_the_advice_names_it():
     agent = trained(1e-6, steps=150_000, max_noise=1.5)
-    assert noise_scale(agent) == 1.5
+    assert agent.noise_scale == 1.5
     assert agent.trained_rho > 0.005
     assert "raise max_noise from 1.5" in agent.warnings[0]
 
@@ -96,7 +95,7 @@ class Unmarked(Ledge):
 def test_a_fence_puts_collapses_of_the_return_on_the_ladder(fence):
     options = {"rho": 1e-4, "seed": 0, "fence": fence, "failure": "never"}
     agent = CVaRSPSA(lambda: Unmarked(52, 3), **SMALL, **options).learn(200_000)
-    assert noise_scale(agent) == (scale_for(1e-4) if fence else 1)
+    assert agent.noise_scale == (scale_for(1e-4) if fence else 1)
     assert not fence or true_rate(agent) < 1e-4
 
 
@@ -112,7 +111,7 @@ def test_training_on_the_ladder_resumes_bit_for_bit(aim, tmp_path):
         return Ledge(52, 3)
 
     def save_once(row):
-        if noise_scale(whole) > 1.1 and not (tmp_path / "half").exists():
+        if whole.noise_scale > 1.1 and not (tmp_path / "half").exists():
             whole.save(tmp_path / "half")
 
     whole = CVaRSPSA(make, seed=1, warmup=0.1, **SMALL, **aim)

@@ -9,7 +9,6 @@ from toys import Bet, Ledge
 
 from rsrl import CVaRSPSA, InputError
 from rsrl.agents import gaits, starts
-from rsrl.agents.agent import noise_scale
 from rsrl.agents.ladder import scale_for
 
 TINY = {"directions": 2, "scenarios": 1, "episode_steps": 20, "workers": 1, "seed": 0, "rho": 0.1}
@@ -48,7 +47,7 @@ def test_starts_warm_up_at_the_noise_that_the_ladder_would_reach(options, scale)
 
     agent = CVaRSPSA(Noted, seed=0, **{"rho": 1e-3, "starts": 2} | options)
     agent.learn(100_000, lambda row: row.iteration < 20)
-    assert noise_scale(agent) == scale
+    assert agent.noise_scale == scale
     assert np.std([*draws]) == pytest.approx(scale, rel=4 / np.sqrt(2 * len(draws)))
 
 
