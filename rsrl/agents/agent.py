@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsrl.agents import checkpoint
-from rsrl.agents.diagnostics import overfull_tail, training_warnings
+from rsrl.agents import checkpoint, training, warm_up
+from rsrl.agents.diagnostics import overfull_tail, trained_rho, training_warnings
 from rsrl.agents.progress import Iteration, Progress
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.agents.tensorboard_log import scalar_log
-from rsrl.agents.training import iterate, prepare
+from rsrl.agents.preparation import prepare
 from rsrl.backends import codec, vectors
 from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, make_rng
@@ -166,22 +166,23 @@ class CVaRSPSA:
 
     @property
     def trained_rho(self) -> float:
-        """The tail mass that the last iterations really trained on; 1 is the mean.
+        """The tail mass that the last batches resolved, at ``noise_scale``; 1 is the mean.
 
         It is above ``rho`` where failures are too common, or the sampler does not reach so far.
+        It says how deep training looked. Only an audit says what the policy achieves.
         Under ``max_failure_rate`` it is training's own estimate of the rate, or else that limit.
         """
-        return self._state.progress.trained_rho(self._state.settings)
+        return trained_rho(self._state.schedule)
 
     @property
     def noise_scale(self) -> float:
         """How many times the environment's noise its training has reached; 1 if it raised none."""
-        return float(self._state.progress.noise(self._state.settings))
+        return self._state.progress.noise_scale
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What went wrong in training, if anything did."""
-        return training_warnings(self._state.settings, self._state.progress)
+        return training_warnings(self._state.schedule)
 
     def learn(
         self,
@@ -213,7 +214,8 @@ class CVaRSPSA:
                 self._state = prepare(self._state, self._acting, self._simulator)
                 progress.plan(more)
                 while progress.steps < end:
-                    log(iteration := iterate(self._state, self._acting, simulator))
+                    phase = warm_up if self._state.schedule.warming_up else training
+                    log(iteration := phase.iterate(self._state, self._acting, simulator))
                     if callback or progress.steps >= end:  # the user's turn
                         self._seen = vectors.snapshot(self._given[0], simulator.env)
                     if callback:
@@ -321,13 +323,12 @@ def fall_back(agent: CVaRSPSA, earlier: CVaRSPSA | None) -> None:
         parameters = residual.domain(state.policy, True)[0]
     else:
         parameters, state.policy.moments = earlier.parameters, earlier._state.policy.moments
-    state.descent.spsa.x, state.descent.spsa.average = parameters, parameters.copy()
+    state.descent.spsa.restart(parameters)
 
 
 def warnings_after_test(agent: CVaRSPSA, least_rate: float) -> list[str]:
     """Its warnings, given the lower end of a test's interval for the failure rate."""
-    state = agent._state
-    return [*agent.warnings, *overfull_tail(state.settings, state.progress, least_rate)]
+    return [*agent.warnings, *overfull_tail(agent._state.schedule, least_rate)]
 
 
 def planned_steps(agent: CVaRSPSA) -> int:

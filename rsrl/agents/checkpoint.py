@@ -12,8 +12,9 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rsrl.agents.ladder import Ladder
+from rsrl.agents.multiplier import RANGE, Multiplier
 from rsrl.agents.progress import Gait, Progress
+from rsrl.agents.schedule import PLAIN_TAIL, Schedule
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.core.checks import Array, Info, InputError, LimitError
 from rsrl.core.files import newer_format, write_atomically
@@ -30,7 +31,7 @@ from rsrl.policies.residual import Fingerprint, domain
 from rsrl.risk.sampling.proposal import Proposal
 from rsrl.risk.sampling.sampler import TailSampler
 
-FORMAT = 2  # 1 has no `layout` and no `observation_floor`, and trains on in its own way
+FORMAT = 3  # 1 has no `layout` and no `observation_floor`; for 2, see `_migrated`
 FILE_NAME = "agent.npz"  # in a run's folder
 _DAMAGE = (ValueError, LookupError, TypeError, EOFError, OSError, RuntimeError, AttributeError)
 
@@ -45,6 +46,10 @@ class State(NamedTuple):
     action_rng: np.random.Generator  # for predict, so that it never disturbs training
     layout: Layout  # of the normals that training steers
     fingerprint: Fingerprint | None = None  # of the base, if the policy is a residual
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.settings, self.progress)
 
 
 def write(path: str | os.PathLike[str], state: State) -> None:
@@ -137,10 +142,10 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
 
     rng, action_rng = np.random.default_rng(0), np.random.default_rng(0)
     rng.bit_generator.state, action_rng.bit_generator.state = header["generators"]
-    ladder = Ladder(**header["progress"].pop("ladder", {}))
-    gait = Gait(**header["progress"].pop("gait", {}))
+    saved = header["progress"] if header["format"] > 2 else _migrated(header["progress"], settings)
+    multiplier, gait = Multiplier(**saved.pop("multiplier", {})), Gait(**saved.pop("gait", {}))
     _check_starts(gait, policy, size)
-    progress = Progress(**{"adapts": False} | header["progress"], ladder=ladder, gait=gait)
+    progress = Progress(**saved, multiplier=multiplier, gait=gait)
     fingerprint = _fingerprint(header["base"], policy) if "base" in header else None
     layout = (
         Layout(**header["layout"])
@@ -153,6 +158,22 @@ def _restore(header: Info, arrays: dict[str, Array]) -> State:
     return State(settings, policy, descent, progress, action_rng, layout, fingerprint)
 
 
+def _migrated(saved: Info, settings: Settings) -> Info:
+    """The progress of formats 1 and 2, which kept the noise and the multiplier in a ``ladder``."""
+    kept = {k: x for k, x in saved.items() if k not in ("ladder", "adapts", "searched", "rerouted")}
+    if not (ladder := saved.get("ladder")):
+        return kept
+    kept |= {"steerable": ladder["steerable"], "noise_scale": ladder["scale"]}
+    kept["failing"] = ladder["share"]
+    if ladder["scale"] > 1:  # it noted the tail that it was asked for, and worked on this one
+        kept["reached"] = PLAIN_TAIL
+    if settings.max_failure_rate and ladder["checks"]:
+        log = ladder["pressure"] - RANGE
+        own = log, min(log, RANGE), ladder["gap"], ladder["checks"], ladder["weight"]
+        kept["multiplier"] = asdict(Multiplier(*own))
+    return kept
+
+
 def _finite(values: Array, shape: tuple[int, ...]) -> Array:
     if np.shape(values) != shape or not np.isfinite(values).all():
         raise ValueError(f"expected finite numbers of shape {shape}")
@@ -160,7 +181,7 @@ def _finite(values: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _check_starts(gait: Gait, policy: Policy, size: int) -> None:
-    """A warm-up's starts, as ``starts.snapshot`` made them."""
+    """A warm-up's starts, as ``warm_up.snapshot`` made them."""
     shapes: Info = {"x": (size,), "age": (), "walks": ()}
     if policy.moments:
         shapes |= {"count": (), "moments": (3, len(policy.moments.mean))}

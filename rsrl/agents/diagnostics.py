@@ -3,6 +3,7 @@
 import numpy as np
 
 from rsrl.agents.progress import Progress
+from rsrl.agents.schedule import MOST_FAILING, Schedule, depth
 from rsrl.agents.settings import Settings
 from rsrl.core.checks import check_rho
 from rsrl.episodes.outcomes import Episodes
@@ -22,22 +23,34 @@ def repeated(one: Episodes, other: Episodes) -> bool:
     return all(np.allclose(a, b, rtol=1e-6, atol=0, equal_nan=True) for a, b in pairs)
 
 
-def training_warnings(settings: Settings, progress: Progress) -> tuple[str, ...]:
+def trained_rho(schedule: Schedule) -> float:
+    """The tail mass of the last batches, or under a limit the rate that the checks found."""
+    settings, progress = schedule.settings, schedule.progress
+    if not progress.steps:
+        return 1.0
+    if settings.max_failure_rate:
+        return max(schedule.aim, progress.multiplier.rate)
+    return progress.reached or schedule.objective().rho  # format 1 did not note it
+
+
+def training_warnings(schedule: Schedule) -> tuple[str, ...]:
+    settings, progress = schedule.settings, schedule.progress
     found = list(check_rho(settings.rho))
+    if not progress.steps:
+        return tuple(found)
     if progress.diverged:
         found.append(
             f"the simulation diverged in {progress.diverged:,} training episodes; "
             "each counted as a failure"
         )
-    common = not (progress.short or settings.max_failure_rate) and 2 * progress.fatal_rate >= 1
-    if progress.steps and common and settings.rho < 1:
+    if schedule.least_tail == 1 and settings.rho < 1 and not settings.max_failure_rate:
         found.append(
             f"{progress.fatal_rate:.0%} of the last training episodes failed, so the agent "
             "was still training on the mean; train longer, or say what a failure is"
         )
-    elif progress.steps:
-        found += _short_of_aim(settings, progress)
-    if not progress.gait.walks and progress.fatal_rate < 0.5 and not progress.warming_up(settings):
+    elif progress.steps >= progress.first_plan:
+        found += _short_of_aim(schedule)
+    if not progress.gait.walks and progress.fatal_rate < 0.5 and not schedule.warming_up:
         found.append(
             "the robot did not walk by the end of the warm-up, and may only stand; train longer, "
             "or from another seed"
@@ -47,39 +60,40 @@ def training_warnings(settings: Settings, progress: Progress) -> tuple[str, ...]
     return (*found, *_stuck(settings, progress))
 
 
-def overfull_tail(settings: Settings, progress: Progress, least_rate: float) -> list[str]:
-    """Warn if a test shows failures that the ladder's few checks, aimed elsewhere, have missed."""
-    reached = progress.trained_rho(settings)
-    if settings.max_failure_rate or progress.ladder.scale == 1 or 2 * least_rate <= FAR * reached:
+def overfull_tail(schedule: Schedule, least_rate: float) -> list[str]:
+    """Warn if a test shows that raised noise has not taken the failures out of the tail."""
+    settings = schedule.settings
+    if settings.max_failure_rate or schedule.progress.noise_scale == 1 or least_rate <= settings.rho:
         return []
     return [
-        f"the test finds a failure rate over {least_rate:.2g}, so failures fill the tail of "
-        f"{reached:.2g} that training took itself to have reached; train longer in this "
-        "environment, or from another seed"
+        f"the test finds a failure rate over {least_rate:.2g}, so failures still fill the tail of "
+        f"rho={settings.rho:g}; train longer, or from another seed"
     ]
 
 
-def _short_of_aim(settings: Settings, progress: Progress) -> list[str]:
-    reached, limit = progress.trained_rho(settings), settings.max_failure_rate
-    if progress.steps < progress.first_plan or reached <= (limit or FAR * settings.rho):
-        return []
-    richer = ", or with policy='mlp'" * (settings.policy == "linear")
-    if limit:
+def _short_of_aim(schedule: Schedule) -> list[str]:
+    settings, progress, reached = schedule.settings, schedule.progress, trained_rho(schedule)
+    richer, scale = ", or with policy='mlp'" * (settings.policy == "linear"), progress.noise_scale
+    if limit := settings.max_failure_rate:
         return [
             f"training could only bring its estimate of the failure rate down to {reached:.2g}, "
             f"which is over max_failure_rate={limit:g}; train longer{richer}"
-        ]
-    ladder = progress.ladder
-    rate = ladder.rate if ladder.scale > 1 else progress.fatal_rate * (not progress.short)
-    if ladder.scale == settings.max_noise > 1 and 2 * rate < ladder.tail:
+        ] * (reached > limit)
+    if depth(reached, scale) <= FAR * settings.rho:
+        return []
+    if scale == settings.max_noise > 1:
         why = f"the noise could go no higher; raise max_noise from {settings.max_noise:g}"
-    elif ladder.scale > 1 or 4 * rate > reached:
-        why = f"failures were not shown to be rarer than half of that; train longer{richer}"
+    elif scale > 1 or progress.fatal_rate > MOST_FAILING or FAR * schedule.least_tail > reached:
+        why = f"failures were too common to look further; train longer{richer}"
     elif not settings.importance_sampling:
         why = "plain batches reach no further; turn importance_sampling on, or raise scenarios"
     else:
         why = "the sampler found nothing rarer; raise scenarios, or train longer"
-    return [f"training reached a tail of {reached:.2g}, and not rho={settings.rho:g}, since {why}"]
+    raised = f" at {scale:.2g} times the noise" * (scale > 1)
+    return [
+        f"training reached a tail of {reached:.2g}{raised}, and not rho={settings.rho:g}, "
+        f"since {why}"
+    ]
 
 
 def _stuck(settings: Settings, progress: Progress) -> tuple[str, ...]:

@@ -6,30 +6,41 @@ changes it. No gradient leads back from there, so what suited the mean would sta
 
 import numpy as np
 
+from rsrl.agents.checkpoint import State
 from rsrl.core.checks import Array
 from rsrl.episodes.outcomes import Episodes
+from rsrl.policies import residual
 from rsrl.policies.networks import Linear
 
 PULL = 0.3  # the share of the way back that an iteration goes
 RETREAT = 0.9  # what is left of the outputs after an iteration that nothing else could move
+PATIENCE = 3  # iterations in a row whose sides are alike, before the policy retreats
 STAND_INS = 8  # observations drawn for an episode that was not traced
 MOST_FITTED = 512  # observations; more would only cost time
 RCOND = 1e-3  # of the fit: a direction that the observations hardly span is left alone
 
 
-def traced(episodes: Episodes, width: int) -> tuple[Array, Array]:
-    """The traced observations that the policy acted on, and the episode of each."""
-    roots, steps, states = episodes.trace
-    if states.shape[1] < 2 * width:  # an image is traced in brief
-        return np.zeros((0, width)), roots[:0]
-    acted = (steps < episodes.steps[roots]) & ~episodes.diverged[roots]
-    return states[acted, :width].astype(float), roots[acted]
+def projected(state: State, episodes: Episodes, x: Array) -> Array:
+    """The optimiser's projection: ``x``, moved off any plateau that this batch has shown."""
+    settings, policy, descent, progress, *_ = state
+    if not isinstance(policy, Linear) or episodes.diverged.all():
+        return x
+    stuck = progress.idle if state.schedule.turning else 0
+    if not state.fingerprint:  # a residual's action is mostly its base's
+        seen = _visited(episodes, policy.moments.mean, descent.spsa.iteration)
+        x = _pulled_back(policy, x, seen, descent.spsa.perturbation(settings), stuck > 0)
+    if stuck >= PATIENCE and progress.varied:  # a plateau that its own outputs do not show
+        first = residual.domain(policy, bool(state.fingerprint))[0]
+        x = first + RETREAT * (x - first)
+    return x
 
 
-def visited(episodes: Episodes, centre: Array, seed: int) -> Array:
+def _visited(episodes: Episodes, centre: Array, seed: int) -> Array:
     """Observations that the policy acted on, or else normals with each episode's moments."""
-    if len(seen := traced(episodes, len(centre))[0]):
-        return seen
+    roots, steps, states = episodes.trace
+    acted = (steps < episodes.steps[roots]) & ~episodes.diverged[roots]
+    if acted.any() and states.shape[1] >= 2 * len(centre):  # an image is traced in brief
+        return states[acted, : len(centre)].astype(float)
     sound = episodes[~episodes.diverged]
     means = sound.totals / sound.steps[:, None]
     spreads = np.sqrt(np.maximum(sound.squares / sound.steps[:, None] - means**2, 0))
@@ -37,7 +48,7 @@ def visited(episodes: Episodes, centre: Array, seed: int) -> Array:
     return (centre + means + spreads * z).reshape(-1, len(centre))
 
 
-def pulled_back(
+def _pulled_back(
     policy: Linear, x: Array, observations: Array, perturbation: float, everywhere: bool
 ) -> Array:
     """``x``, with outputs that are out of a perturbation's reach moved towards it.
@@ -64,8 +75,3 @@ def pulled_back(
     moved = x.copy()
     moved[place] -= PULL * np.linalg.lstsq(inputs[some], excess[some], RCOND)[0].T.ravel()
     return moved
-
-
-def retreated(x: Array, first: Array) -> Array:
-    """``x`` nearer to where it began, for a plateau that the policy's own outputs do not show."""
-    return first + RETREAT * (x - first)

@@ -1,7 +1,6 @@
 """The agent's settings."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 from rsrl.core.checks import InputError, check_choice, check_number
 from rsrl.core.limits import MAX_SIZE, MAX_STEPS
@@ -30,8 +29,8 @@ class Settings(DescentSettings):
         perturbation: the first perturbation, in the same unit.
         scenarios: the episodes on each side of a perturbation.
         mean_weight: the mean's share in the objective.
-        final_mean_weight: what the annealing takes that share to. By default it stays, but the
-            default share goes to 0 where episodes are short.
+        final_mean_weight: what the annealing takes that share to. By default a ``mean_weight``
+            that was given stays, and the default one goes to 0.
         policy: ``"linear"``; ``"gaussian"`` adds a learnt log variance, and ``"mlp"`` a hidden
             layer of 16 tanh units; ``"pid"``, ``"capped-pid"`` and ``"basal-bolus"`` dose insulin.
         discount: of the return that is trained on. Evaluation never discounts.
@@ -48,9 +47,6 @@ class Settings(DescentSettings):
         fence: training takes it as a failure when a return lies so many median absolute deviations
             under its batch's median. Try 7 where a disaster ends no episode, such as a flip.
     """
-
-    # Each batch sets its own scale, or one fall would drown what a hundred quiet batches teach.
-    RESCALING: ClassVar[float] = 1.0
 
     lr: float = 0.02
     perturbation: float = 0.05

@@ -3,6 +3,7 @@
 After "Extreme Risk Measures: Estimation and Optimization via Stochastic Approximation".
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -58,6 +59,7 @@ class Descent:
         averaging: bool,
         shares: Array | None = None,
         apart: bool = False,
+        project: Callable[[Array], Array] | None = None,
     ) -> Array:
         """Step against the trial's losses at tail mass ``rho``, and return the gradient used.
 
@@ -83,7 +85,7 @@ class Descent:
                 scores = (1 - settings.mean_weight) * tail + settings.mean_weight * scores
         sides = scores.reshape(-1, 2, settings.directions, settings.scenarios).mean(axis=(0, 3))
         points = trial.parameters[:: settings.scenarios].reshape(2, settings.directions, -1)
-        return self.spsa.tell(points, sides, settings, self.rng, averaging)
+        return self.spsa.tell(points, sides, settings, self.rng, averaging, project)
 
     def _own_tails(self, z: Array, weights: Array, losses: Array, rho: float, size: int) -> Array:
         """Each run's term of its side's CVaR, ``VaR + w (L - VaR)+ / rho``."""

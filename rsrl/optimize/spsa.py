@@ -1,5 +1,6 @@
 """Simultaneous-perturbation stochastic approximation, in a box."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -36,6 +37,10 @@ class SPSA:
     def start(cls, x: Array, low: Array, high: Array) -> Self:
         return cls(x.copy(), low, high, Adam.start(len(x)), x.copy())
 
+    def restart(self, x: Array) -> None:
+        """Go on from ``x``, and forget the way so far."""
+        self.x, self.average, self.averaged, self.adam = x, x.copy(), 0, Adam.start(len(x))
+
     def perturbation(self, settings: DescentSettings) -> float:
         """``c``, at this iteration."""
         decay = power_law(self.iteration, settings.decay_delay, settings.perturbation_decay)
@@ -58,8 +63,12 @@ class SPSA:
         settings: DescentSettings,
         rng: np.random.Generator,
         averaging: bool,
+        project: Callable[[Array], Array] | None = None,
     ) -> Array:
-        """Step against ``scores`` of shape (2, directions), and return the gradient used."""
+        """Step against ``scores`` of shape (2, directions), and return the gradient used.
+
+        ``project`` takes the new iterate back towards where it is meant to stay, as the box does.
+        """
         differences = scores[0] - scores[1]
         differences = np.sign(differences) * np.abs(differences) ** settings.difference_power
         size = float(np.abs(differences).mean())
@@ -73,6 +82,8 @@ class SPSA:
         if settings.iterate_noise:
             step += settings.iterate_noise * rng.standard_normal(len(step))
         self.x = np.clip(self.x + decay * step, self.low, self.high)
+        if project:
+            self.x = project(self.x)
         self.iteration += 1
 
         self.averaged = self.averaged + 1 if averaging else 0

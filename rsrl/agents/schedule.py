@@ -1,0 +1,127 @@
+"""The objective and the step sizes of each iteration, as training goes on."""
+
+import math
+import os
+from dataclasses import dataclass, fields
+from functools import partial
+
+from scipy.special import ndtr, ndtri
+
+from rsrl.agents.multiplier import RANGE, TARGET
+from rsrl.agents.objective import Objective
+from rsrl.agents.progress import Progress
+from rsrl.agents.settings import Settings
+from rsrl.core.checks import Info
+from rsrl.optimize.settings import DescentSettings
+from rsrl.optimize.steps import power_law
+
+PLAIN_TAIL = 0.06  # about the smallest tail that a batch resolves without importance sampling
+MOST_FAILING = 0.25  # of the training episodes; above it, the noise comes down
+CLIMB = 0.3  # of the noise scale's logarithm in an iteration, for each unit that share is off by
+LASTING = 0.5  # the correlation of a failure's step with its return from which lasting pays
+SETTLING = 0.1  # the share of the first plan, after the annealing, in which the policy catches up
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A view of the settings at the present progress."""
+
+    settings: Settings
+    progress: Progress
+
+    @property
+    def warms_up(self) -> bool:
+        """A limit waits only for a policy to learn to last. Any other would just grow reckless."""
+        settings = self.settings
+        return not settings.max_failure_rate or self.progress.lasting >= LASTING or settings.starts > 1
+
+    @property
+    def since_warm_up(self) -> float:
+        """As a share of the first plan. It is negative during the warm-up."""
+        progress = self.progress
+        return (progress.steps - progress.gait.delay) / progress.first_plan - self.settings.warmup
+
+    @property
+    def warming_up(self) -> bool:
+        return self.warms_up and self.since_warm_up < 0
+
+    @property
+    def annealed(self) -> float:
+        """The share of the annealing that is done."""
+        if self.warming_up:
+            return 0.0
+        anneal = self.settings.anneal
+        return min(self.since_warm_up / anneal, 1.0) if anneal and self.warms_up else 1.0
+
+    @property
+    def aim(self) -> float:
+        """The tail mass or the limit on failures, which falls geometrically from 1."""
+        return self.settings.aim**self.annealed
+
+    @property
+    def turning(self) -> bool:
+        """Whether the aim is moving from the mean to the tail, or has only just got there."""
+        return self.aim < 1 and self.since_warm_up < self.settings.anneal + SETTLING
+
+    @property
+    def averaging(self) -> bool:
+        share = self.settings.averaging
+        return share > 0 and self.progress.steps >= (1 - share) * self.progress.planned
+
+    @property
+    def least_tail(self) -> float:
+        """Twice the share of episodes that end in failure, as far as lasting longer pays.
+
+        A tail of those episodes alone would reward failing later, instead of less often.
+        """
+        return min(2 * self.progress.fatal_rate * max(self.progress.lasting, 0.0), 1.0)
+
+    def objective(self) -> Objective:
+        """What the next iteration maximises, after the warm-up."""
+        settings, progress = self.settings, self.progress
+        if settings.max_failure_rate:
+            price = progress.multiplier.value(progress.failing, self.aim)
+            return Objective(multiplier=price, noise_scale=progress.noise_scale)
+        first, final = settings.mean_weight, settings.final_mean_weight
+        if final is None:
+            final = 0.0 if first == Settings.mean_weight else first
+        mean_weight = first + self.annealed * (final - first)
+        return Objective(max(self.aim, self.least_tail), mean_weight, 0.0, progress.noise_scale)
+
+    def descent(self, objective: Objective, iteration: int, began: int) -> Info:
+        """The optimiser's settings, with a step size that decays from the iteration ``began``."""
+        settings = self.settings
+        decay = partial(power_law, delay=settings.decay_delay, power=settings.lr_decay)
+        values = {key.name: getattr(settings, key.name) for key in fields(DescentSettings)}
+        lr = settings.lr * decay(iteration - began) / decay(iteration)
+        return values | {"lr": lr, "mean_weight": objective.mean_weight}
+
+    def next_noise_scale(self) -> float:
+        """Raise the noise by as much as the batches fall short of the aim, if episodes fail.
+
+        It rises slowly, and comes down while too many fail. Under a limit, it also comes down with
+        the multiplier, since a limit that does not bind should cost nothing.
+        """
+        settings, progress, aim = self.settings, self.progress, self.aim
+        if not (progress.steerable and (progress.noise_scale > 1 or 2 * progress.fatal_rate > aim)):
+            return 1.0
+        if settings.max_failure_rate:
+            needed = scale_for(TARGET * aim, self.least_tail)
+            needed = min(needed, math.exp(1 + progress.multiplier.log / RANGE))
+        else:
+            needed = scale_for(aim, progress.reached)
+        climbed = progress.noise_scale * math.exp(CLIMB * (MOST_FAILING - progress.fatal_rate))
+        return max(min(climbed, needed, settings.max_noise), 1.0)
+
+
+def scale_for(rho: float, reached: float = PLAIN_TAIL) -> float:
+    """The noise scale that brings a half-space of mass ``rho`` into the tail that is reached."""
+    reached = min(reached, PLAIN_TAIL)
+    return float(ndtri(rho) / ndtri(reached)) if rho < reached else 1.0
+
+
+def depth(reached: float, noise_scale: float) -> float:
+    """The inverse of `scale_for`: the mass at the true noise that the two stand in for."""
+    if noise_scale == 1:
+        return reached
+    return float(ndtr(noise_scale * ndtri(min(reached, PLAIN_TAIL))))
