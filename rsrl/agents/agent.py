@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -208,6 +209,7 @@ class CVaRSPSA:
         if self._residual:
             self._residual.check()
         simulator, progress = self._current(self._simulator), self._state.progress
+        acting = replace(self._residual, compiled=True) if self._residual else self._state.policy
         end = progress.steps + more
         with scalar_log(tensorboard_log) as log:
             try:
@@ -215,7 +217,7 @@ class CVaRSPSA:
                 progress.plan(more)
                 while progress.steps < end:
                     phase = warm_up if self._state.schedule.warming_up else training
-                    log(iteration := phase.iterate(self._state, self._acting, simulator))
+                    log(iteration := phase.iterate(self._state, acting, simulator))
                     if callback or progress.steps >= end:  # the user's turn
                         self._seen = vectors.snapshot(self._given[0], simulator.env)
                     if callback:

@@ -56,21 +56,18 @@ class Progress:
         self.planned = max(self.planned, self.steps + more)
         self.first_plan = self.first_plan or self.planned
 
-    def meet(self, episodes: Episodes, weights: Array, iteration: int, bonus: float) -> None:
-        """Take a batch into the running figures. ``bonus`` is any known pay for surviving."""
+    def meet(self, episodes: Episodes, weights: Array, runs: int, iteration: int) -> None:
+        """Take a batch into the running figures."""
         share = max(SMOOTHING, 1 / (iteration + 1))
         failing, fatal = np.average([episodes.failed, episodes.fatal], 1, weights).tolist()
         self.failing += share * (failing - self.failing)
         self.fatal_rate += share * (fatal - self.fatal_rate)
         self.length += share * (float(episodes.steps.mean()) - self.length)
         self.diverged += int(episodes.diverged.sum())
-        steps, returns = episodes.steps[episodes.fatal], episodes.returns[episodes.fatal]
-        if bonus:
-            self.lasting = 1.0
-        elif len(steps) and np.ptp(steps) and (span := np.ptp(returns)):
-            paid = returns[steps < steps.max()].mean() > 0  # else the early ends are accidents
-            lasting = float(np.corrcoef(steps, returns / span)[0, 1] * paid)
-            self.lasting += share * (lasting - self.lasting)
+        lifetimes = np.where(episodes.fatal, episodes.steps, episodes.steps.max() + 1)
+        longer, richer = (_side_ahead(episodes, x, runs) for x in (lifetimes, episodes.returns))
+        if longer.any():
+            self.lasting += share * (float(np.mean((longer * richer)[longer != 0])) - self.lasting)
 
     def compare(self, losses: Array) -> None:
         """Note whether the two sides of a trial, which are the halves of each row, differed."""
@@ -83,6 +80,12 @@ class Progress:
     def resolve(self, mass: float) -> None:
         """Take in a batch's tail mass. That falls by orders of magnitude, so smooth its log."""
         self.reached = mass * ((self.reached or mass) / mass) ** (1 - SMOOTHING)
+
+
+def _side_ahead(episodes: Episodes, values: Array, runs: int) -> Array:
+    """For each pair, the sign of the difference between its sides. A split run counts whole."""
+    totals = np.bincount(episodes.roots, episodes.shares * np.nan_to_num(values), runs)
+    return np.sign(np.subtract(*np.split(totals, 2)))
 
 
 @dataclass(frozen=True)

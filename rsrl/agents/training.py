@@ -55,7 +55,7 @@ def tell(
     descent, progress, (episodes, weights, steps) = state.descent, state.progress, batch
     averaging, runs = state.schedule.averaging, len(trial.weights)
     losses, shares = side_by_side(episodes.roots, runs, objective.losses(episodes), episodes.shares)
-    progress.meet(episodes, weights, descent.spsa.iteration, simulator.batch.survival_bonus)
+    progress.meet(episodes, weights, runs, descent.spsa.iteration)
     progress.steps += steps
     progress.compare(losses.reshape(-1, runs))
     project = partial(plateaus.projected, state, episodes)

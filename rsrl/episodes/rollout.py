@@ -12,6 +12,7 @@ from rsrl.episodes.outcomes import Episodes, Running, Trace
 from rsrl.episodes.splitting import Tree
 from rsrl.episodes.stepping import FADING, Moved, Rules, non_finite, step
 from rsrl.policies.base import SAME_SEED, Actor, ParameterActor
+from rsrl.policies.residual import Residual
 
 ENDLESS = 100_000  # steps after which an episode with no time limit is taken never to end
 MOST_FEATURES = 512  # a wider observation is an image, and is averaged down to fewer
@@ -34,7 +35,7 @@ def rollout(
         run = run._replace(shares=tree.shares)
     broken = non_finite(observations)
     moved = Moved(observations, broken, broken, broken, np.zeros(len(ids), int))
-    policy = actor.policy if type(actor) is ParameterActor else None
+    policy = actor.policy if isinstance(actor, ParameterActor) else None
     advance = step if unfused(batch, policy) else _stretch()
     strides = [stride for stride in (rules.watch, tree and tree.stride) if stride]
     stops = [*switches, rules.horizon or ENDLESS]
@@ -92,6 +93,8 @@ def unfused(batch: BatchEnv, policy: object) -> str | None:
         return batch.obstacle
     from rsrl.episodes.fused.formulas import KINDS  # loads Numba, as such a batch has
 
+    if isinstance(policy, Residual) and policy.compiled:
+        policy = policy.network
     return None if type(policy) in KINDS else "only rsrl's own policies are compiled"
 
 

@@ -3,6 +3,7 @@
 After "Extreme Risk Measures: Estimation and Optimization via Stochastic Approximation".
 """
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -75,9 +76,10 @@ class Descent:
         shares = np.ones(losses.shape) if shares is None else shares.reshape(losses.shape)
         weights = trial.weights[:pairs] * shares * (len(losses) // 2)
         scores = weights * (losses - np.average(losses, weights=shares))
-        if rho < 1 and apart and len(losses) == 2 and settings.scenarios >= OWN_TAIL:
-            tail = self._own_tails(z, weights, losses, rho, settings.scenarios)
-            if np.subtract(*tail.reshape(2, settings.directions, -1).mean(axis=2)).any():
+        if rho < 1 and apart and len(losses) == 2 and not os.environ.get("POOL"):
+            inside = self.sampler.update(z, weights[:1], losses.mean(axis=0, keepdims=True), rho) > 0
+            tail = inside * scores / self.sampler.mass
+            if np.subtract(*tail).any():
                 scores = (1 - settings.mean_weight) * tail + settings.mean_weight * scores
         elif rho < 1:
             tail = self.sampler.update(z, weights, losses, rho)

@@ -71,7 +71,7 @@ class ParameterActor:
     """Acts by ``act(parameters, observations, noise)``, with ``size`` normals a step, or None.
 
     Attributes:
-        policy: the one whose formula ``act`` is, if it is nothing more.
+        policy: the one that it acts by, if compiled code may act in its place.
     """
 
     masked = False
@@ -82,7 +82,7 @@ class ParameterActor:
         parameters: Array,
         seeds: Array,
         size: int,
-        policy: "Policy | None" = None,
+        policy: "BatchPolicy | None" = None,
     ) -> None:
         self._act, self._parameters, self._seeds, self._size = act, parameters, seeds, size
         self.policy, self._steps = policy, 0

@@ -108,6 +108,19 @@ class ExternalPolicy:
             return actors.all_at_once(self._rowwise, self._stages, *spaces)
         return self.single and actors.one_by_one(self.single, self.action_space)
 
+    @property
+    def plain(self) -> tuple[stages.Normalize | None, list[perceptron.Dense], bool | None] | None:
+        """Its normalisation, layers and squashing, if it is no more than those on flat boxes."""
+        network, first = self._rowwise, self._stages[0] if self._stages else None
+        spaces = self._observations, self.action_space
+        if not all(isinstance(space, Box) and len(space.shape) == 1 for space in spaces):
+            return None
+        if not (isinstance(network, perceptron.Perceptron) and self.shortcut and self.batched):
+            return None
+        if len(self._stages) > 1 or not isinstance(first, stages.Normalize | None):
+            return None
+        return (first, layers, network.squashed) if (layers := network.dense_layers()) else None
+
     @cached_property
     def single(self) -> actors.Single | None:
         """A quiet policy as a function of one row, if it has no memory and takes no batches."""

@@ -6,7 +6,7 @@ A call of ``predict`` spends far longer on checks and tensors than on a small ne
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space, flatdim
@@ -18,6 +18,15 @@ if TYPE_CHECKING:
     from stable_baselines3.common.policies import BasePolicy
 
 Layer = Callable[[Array], Array]
+
+
+class Dense(NamedTuple):
+    """``x @ weights + bias``, clipped to ``bounds``, and then perhaps through tanh."""
+
+    weights: Array
+    bias: Array
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    tanh: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,23 @@ class Perceptron:
         if isinstance(self.actions, Discrete):
             return x[:, 0].argmax(axis=1)
         return x[:, 0] if self.squashed is None else within(self.actions, x[:, 0], self.squashed)
+
+    def dense_layers(self) -> list[Dense] | None:
+        """The same network, if each layer is affine with at most one activation after it."""
+        found: list[Dense] = []
+        for layer in self.layers:
+            function, values = getattr(layer, "func", layer), getattr(layer, "args", ())
+            if function is _affine:
+                found.append(Dense(values[0], np.broadcast_to(values[1], values[0].shape[1])))
+            elif not found or found[-1].tanh or found[-1].bounds != (-np.inf, np.inf):
+                return None
+            elif function is np.tanh:
+                found[-1] = found[-1]._replace(tanh=True)
+            elif function in (_clip, np.maximum):
+                found[-1] = found[-1]._replace(bounds=(*values, np.inf)[:2])
+            else:
+                return None
+        return found or None
 
 
 def within(space: Box, outputs: Array, squashed: bool) -> Array:

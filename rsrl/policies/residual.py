@@ -31,11 +31,15 @@ class Residual:
 
     The base is deterministic. The gain, one for each action, is about the middle of the action's
     range: a small network cannot cancel a base's overreaction, but a gain can.
+
+    Attributes:
+        compiled: whether a plain base may run in compiled code, which rounds otherwise.
     """
 
     network: Linear
     base: ExternalPolicy
     fingerprint: Fingerprint
+    compiled: bool = False
 
     @property
     def stochastic(self) -> bool:
@@ -112,6 +116,7 @@ class _ResidualActor(ParameterActor):
         super().__init__(
             policy.corrected, parameters, seeds, policy.network.noise_size(deterministic)
         )
+        self.policy = policy if policy.compiled and policy.base.plain else None
         self._base = policy.base.start(parameters, seeds, True)
         self.masked = self._base.masked
 

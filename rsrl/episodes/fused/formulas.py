@@ -11,6 +11,7 @@ from rsrl.envs.jit import inline
 from rsrl.policies import insulin
 from rsrl.policies.base import Policy
 from rsrl.policies.networks import FIRST_DEVIATION, HIDDEN, Gaussian, Linear, Neural
+from rsrl.policies.residual import GAIN_UNIT
 
 LINEAR, GAUSSIAN, NEURAL, BASAL_BOLUS, PID, CAPPED_PID = range(6)
 KINDS: dict[type, int] = {  # a subclass may act differently
@@ -59,6 +60,25 @@ def act(
         _network(formula, parameters, seen, noise, features, action)
     for i in range(len(formula.low)):
         action[i] = rounded(min(max(action[i], formula.low[i]), formula.high[i]), formula.single)
+
+
+@inline
+def correct(
+    formula: Formula,
+    parameters: Array,
+    seen: Array,
+    noise: Array,
+    features: Array,
+    base: Array,
+    action: Array,
+) -> None:
+    """Write what ``Residual.corrected`` gives, for the action with which ``base`` begins."""
+    split = len(parameters) - len(formula.low)
+    _network(formula, parameters[:split], seen, noise, features, action)
+    for i in range(len(formula.low)):
+        wanted = action[i] + (1 + GAIN_UNIT * parameters[split + i]) * (base[i] - formula.centre[i])
+        low, high = min(formula.low[i], base[i]), max(formula.high[i], base[i])
+        action[i] = rounded(min(max(wanted, low), high), formula.single)
 
 
 @inline

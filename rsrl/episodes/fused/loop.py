@@ -12,7 +12,8 @@ from rsrl.backends.channels import Channels, receive, send
 from rsrl.backends.plants import step_plant
 from rsrl.core.checks import Array
 from rsrl.envs.jit import cached, inline
-from rsrl.episodes.fused.formulas import Formula, act
+from rsrl.episodes.fused.formulas import Formula, act, correct
+from rsrl.episodes.fused import bases
 from rsrl.episodes.stepping import FADING, HUGE
 from rsrl.policies.networks import HIDDEN
 
@@ -28,6 +29,7 @@ _USES = (
     "episodes/stepping.py",
     "policies/insulin.py",
     "policies/networks.py",
+    "policies/residual.py",
 )
 
 
@@ -52,10 +54,10 @@ class Ledger(NamedTuple):
 
 
 @cache
-def compiled(state: type) -> Callable:
+def compiled(state: type, on_base: bool) -> Callable:
     """``play`` for one kind of plant. Each has its own cache, as processes would race for one."""
     own = FunctionType(play.__code__, play.__globals__)
-    own.__qualname__ = f"play_{state.__name__}"
+    own.__qualname__ = f"play_{state.__name__}" + "_on_base" * on_base
     return cached(own, _USES, nogil=True)
 
 
@@ -63,6 +65,7 @@ def play(
     state: tuple,
     channels: Channels,
     formula: Formula,
+    base: bases.Base | None,
     ledger: Ledger,
     centre: Array,
     discounts: Array,
@@ -73,8 +76,10 @@ def play(
     features, actions = np.empty(width + HIDDEN), np.empty((count, channels.inputs))
     flags = np.zeros((4, count), np.bool_)
     out = Step(np.empty((count, width)), np.empty(count), flags[0], flags[1], flags[2], flags[3])
+    widest = bases.TOGETHER if base is None else bases.TOGETHER + base.sizes.max()
+    scratch = features, np.empty((2, widest), np.float32), np.empty(widest, np.intp)
     for t in range(len(discounts)):
-        _before(channels, formula, ledger, centre, t, rows[:count], features, actions)
+        _before(channels, formula, base, ledger, centre, t, rows[:count], scratch, actions)
         step_plant(state, ids[:count], actions[:count], out)
         count = _after(channels, ledger, t, discounts[t], rows[:count], ids, out)
         if not count:
@@ -85,14 +90,16 @@ def play(
 def _before(
     channels: Channels,
     formula: Formula,
+    base: bases.Base | None,
     ledger: Ledger,
     centre: Array,
     t: int,
     rows: Array,
-    features: Array,
+    scratch: tuple[Array, Array, Array],
     actions: Array,
 ) -> None:
     """Note what each episode sees, and find the action that reaches its plant."""
+    features, room, used = scratch
     for k in range(len(rows)):
         row = rows[k]
         episode, seen = ledger.ids[row], ledger.observations[row]
@@ -104,7 +111,12 @@ def _before(
             mean = ledger.states[row, len(seen) :]
             for i in range(len(seen)):
                 mean[i] = FADING * mean[i] + (1 - FADING) * clean[i]
-        act(formula, ledger.parameters[row], seen, ledger.noise[row, t], features, actions[k])
+        parameters, noise = ledger.parameters[row], ledger.noise[row, t]
+        if base is None:
+            act(formula, parameters, seen, noise, features, actions[k])
+        else:
+            bases.act(base, formula.low, formula.high, seen, room, used)
+            correct(formula, parameters, seen, noise, features, room[0], actions[k])
         send(channels, episode, ledger.white[row, t], actions[k])
 
 

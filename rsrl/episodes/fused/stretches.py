@@ -12,7 +12,9 @@ from rsrl.episodes.fused.formulas import Formula
 from rsrl.episodes.fused.loop import Ledger, compiled
 from rsrl.episodes.outcomes import Running
 from rsrl.episodes.stepping import Moved, Rules
-from rsrl.policies.base import ParameterActor
+from rsrl.policies.base import ParameterActor, Policy
+from rsrl.policies.residual import Residual
+from rsrl.episodes.fused.bases import Base
 
 MOST_DRAWS = 2**19  # of a stretch, which are made before it: 4 MB
 PART = 128  # episodes that a thread takes at a time: they fit in its cache
@@ -30,8 +32,7 @@ def stretch(
     most: int,
 ) -> Moved:
     """As ``stepping.step`` does up to ``most`` times. Each episode stops where it ends."""
-    assert actor.policy
-    n, formula, plant = len(ids), Formula.of(actor.policy), batch.plant()
+    (formula, base), n, plant = _parts(actor.policy), len(ids), batch.plant()
     count = min(most, BLOCK - t % BLOCK, MOST_DRAWS // (n * batch.draws or 1) + 1)
     if isinstance(batch, DisturbedBatch):
         channels, white = batch.channels, batch.white(ids, count, plant.threads)
@@ -43,13 +44,21 @@ def stretch(
     ledger = Ledger._make((*given, *moved, *run[run._fields.index("returns") :]))
     centre = np.array(() if rules.centre is None else rules.centre, float)
     discounts = np.array([rules.discount**k for k in range(t, t + count)], float)
-    play = compiled(type(plant.state))
+    play = compiled(type(plant.state), base is not None)
 
     def work(rows: slice) -> None:
-        play(plant.state, channels, formula, Ledger(*(x[rows] for x in ledger)), centre, discounts)
+        own = Ledger(*(x[rows] for x in ledger))
+        play(plant.state, channels, formula, base, own, centre, discounts)
 
     plant.threads.each(work, _edges(ids, plant, count))
     return moved
+
+
+def _parts(policy: object) -> tuple[Formula, Base | None]:
+    if isinstance(policy, Residual) and (plain := policy.base.plain):
+        return Formula.of(policy.network), Base.of(*plain)
+    assert isinstance(policy, Policy)
+    return Formula.of(policy), None
 
 
 def _edges(ids: Array, plant: Plant, steps: int) -> list[int]:
