@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from rsrl.agents import checkpoint, training, warm_up
 from rsrl.agents.diagnostics import overfull_tail, trained_rho, training_warnings
-from rsrl.agents.progress import Iteration, Progress
-from rsrl.agents.settings import POLICIES, Settings
-from rsrl.agents.tensorboard_log import scalar_log
 from rsrl.agents.preparation import prepare
+from rsrl.agents.progress import Iteration, Progress
+from rsrl.agents.settings import ON_A_BASE, POLICIES, Settings
+from rsrl.agents.tensorboard_log import scalar_log
 from rsrl.backends import codec, vectors
 from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Array, InputError, Seed, check_count, check_rho, make_rng
@@ -50,7 +50,7 @@ class CVaRSPSA:
             gets ``reward`` and ``truncated`` too if it names them. Default: what the environment
             reports, or is known to mean, or else termination.
         base_policy: any policy that ``evaluate`` takes. It stays frozen, and the agent learns a
-            gain on its action and a correction to it, from none. ``warmup`` then defaults to 0.
+            gain on its action and a correction to it, from none. Some defaults then differ.
         settings: any others of `Settings`, such as ``lr`` or ``policy``.
 
     Raises:
@@ -71,7 +71,7 @@ class CVaRSPSA:
         **settings: object,
     ) -> None:
         if base_policy is not None:
-            settings.setdefault("warmup", 0.0)
+            settings = {**ON_A_BASE, **settings}
         if "mean_weight" in settings:  # a share that was asked for stays
             settings.setdefault("final_mean_weight", settings["mean_weight"])
         chosen = Settings.of(rho=rho, optimizer=optimizer, **settings)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rsrl.agents.progress import Progress
-from rsrl.agents.schedule import MOST_FAILING, Schedule, depth
+from rsrl.agents.schedule import MOST_FAILING, PLAIN_TAIL, Schedule, at_true_noise
 from rsrl.agents.settings import Settings
 from rsrl.core.checks import check_rho
 from rsrl.episodes.outcomes import Episodes
@@ -63,7 +63,11 @@ def training_warnings(schedule: Schedule) -> tuple[str, ...]:
 def overfull_tail(schedule: Schedule, least_rate: float) -> list[str]:
     """Warn if a test shows that raised noise has not taken the failures out of the tail."""
     settings = schedule.settings
-    if settings.max_failure_rate or schedule.progress.noise_scale == 1 or least_rate <= settings.rho:
+    if (
+        settings.max_failure_rate
+        or schedule.progress.noise_scale == 1
+        or least_rate <= settings.rho
+    ):
         return []
     return [
         f"the test finds a failure rate over {least_rate:.2g}, so failures still fill the tail of "
@@ -79,7 +83,9 @@ def _short_of_aim(schedule: Schedule) -> list[str]:
             f"training could only bring its estimate of the failure rate down to {reached:.2g}, "
             f"which is over max_failure_rate={limit:g}; train longer{richer}"
         ] * (reached > limit)
-    if depth(reached, scale) <= FAR * settings.rho:
+    # Under raised noise the perturbed policies' failures widen the tail, so count them only once.
+    resolved = max(min(reached, PLAIN_TAIL), schedule.least_tail / 2) if scale > 1 else reached
+    if at_true_noise(resolved, scale) <= FAR * settings.rho:
         return []
     if scale == settings.max_noise > 1:
         why = f"the noise could go no higher; raise max_noise from {settings.max_noise:g}"

@@ -81,4 +81,5 @@ def _layout(state: State, bound: BoundPolicy, simulator: Simulator) -> Layout:
     if lengths and max(lengths) < PROBED_STEPS:  # where lengths differ, a better policy may last
         limits += [max(lengths) * (1 if len(set(lengths)) == 1 else 2)] * (not limits)
     layout = layout.covering(min(limits, default=0), draws)
+    state.progress.covered = bool(layout.steps or not draws)
     return replace(layout, taped=layout.size > layout.declared)

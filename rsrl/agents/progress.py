@@ -41,13 +41,14 @@ class Progress:
     fatal_rate: float = 0.0  # and the share that a failure ends
     diverged: int = 0
     length: float = 0.0  # the steps of an episode
-    lasting: float = 0.0  # the correlation of a fatal episode's steps with its return
+    lasting: float = 0.0  # from -1 to 1: how often the side of a pair that lasts longer earns more
     parted: int = 0  # the steps by which the sides of a pair last differed in their return
     idle: int = 0  # iterations since then
     varied: bool = False  # whether returns have differed among scenarios in those
     unrepeatable: bool = False  # an episode went otherwise when it was run again
     reached: float = 0.0  # the tail mass that the batches resolve, at the noise that they run at
-    steerable: bool = False  # whether the environment's noise can be raised
+    steerable: bool = False  # whether the environment's noise can be raised,
+    covered: bool = False  # and whether the sampler can weight all of it
     noise_scale: float = 1.0
     multiplier: Multiplier = field(default_factory=Multiplier)
     gait: Gait = field(default_factory=Gait)

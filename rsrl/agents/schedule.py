@@ -1,7 +1,6 @@
 """The objective and the step sizes of each iteration, as training goes on."""
 
 import math
-import os
 from dataclasses import dataclass, fields
 from functools import partial
 
@@ -18,7 +17,7 @@ from rsrl.optimize.steps import power_law
 PLAIN_TAIL = 0.06  # about the smallest tail that a batch resolves without importance sampling
 MOST_FAILING = 0.25  # of the training episodes; above it, the noise comes down
 CLIMB = 0.3  # of the noise scale's logarithm in an iteration, for each unit that share is off by
-LASTING = 0.5  # the correlation of a failure's step with its return from which lasting pays
+LASTING = 0.5  # `Progress.lasting`, from which a failure is taken to cost return
 SETTLING = 0.1  # the share of the first plan, after the annealing, in which the policy catches up
 
 
@@ -33,7 +32,9 @@ class Schedule:
     def warms_up(self) -> bool:
         """A limit waits only for a policy to learn to last. Any other would just grow reckless."""
         settings = self.settings
-        return not settings.max_failure_rate or self.progress.lasting >= LASTING or settings.starts > 1
+        return (
+            not settings.max_failure_rate or self.progress.lasting >= LASTING or settings.starts > 1
+        )
 
     @property
     def since_warm_up(self) -> float:
@@ -72,7 +73,8 @@ class Schedule:
     def least_tail(self) -> float:
         """Twice the share of episodes that end in failure, as far as lasting longer pays.
 
-        A tail of those episodes alone would reward failing later, instead of less often.
+        A tail of those episodes alone would reward failing in a better way, and not less often.
+        Failures that cost nothing, or that no perturbation changes, set no floor.
         """
         return min(2 * self.progress.fatal_rate * max(self.progress.lasting, 0.0), 1.0)
 
@@ -99,7 +101,8 @@ class Schedule:
     def next_noise_scale(self) -> float:
         """Raise the noise by as much as the batches fall short of the aim, if episodes fail.
 
-        It rises slowly, and comes down while too many fail. Under a limit, it also comes down with
+        Noise that the sampler cannot weight is reached only as far as a plain batch reaches it.
+        The scale rises slowly, and comes down while too many fail. Under a limit, it also comes down with
         the multiplier, since a limit that does not bind should cost nothing.
         """
         settings, progress, aim = self.settings, self.progress, self.aim
@@ -109,7 +112,7 @@ class Schedule:
             needed = scale_for(TARGET * aim, self.least_tail)
             needed = min(needed, math.exp(1 + progress.multiplier.log / RANGE))
         else:
-            needed = scale_for(aim, progress.reached)
+            needed = scale_for(aim, progress.reached if progress.covered else PLAIN_TAIL)
         climbed = progress.noise_scale * math.exp(CLIMB * (MOST_FAILING - progress.fatal_rate))
         return max(min(climbed, needed, settings.max_noise), 1.0)
 
@@ -120,8 +123,6 @@ def scale_for(rho: float, reached: float = PLAIN_TAIL) -> float:
     return float(ndtri(rho) / ndtri(reached)) if rho < reached else 1.0
 
 
-def depth(reached: float, noise_scale: float) -> float:
-    """The inverse of `scale_for`: the mass at the true noise that the two stand in for."""
-    if noise_scale == 1:
-        return reached
-    return float(ndtr(noise_scale * ndtri(min(reached, PLAIN_TAIL))))
+def at_true_noise(mass: float, noise_scale: float) -> float:
+    """The inverse of `scale_for`: the mass of a half-space that has ``mass`` at this scale."""
+    return float(ndtr(noise_scale * ndtri(mass))) if mass < 0.5 else mass

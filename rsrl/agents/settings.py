@@ -10,6 +10,8 @@ from rsrl.policies.insulin import PID, BasalBolus, CappedPID
 from rsrl.policies.networks import Gaussian, Linear, Neural
 
 LOUDEST = 8.0  # times the noise
+# The defaults on a base policy, which needs no time on the mean, and whose episodes are dear.
+ON_A_BASE = {"warmup": 0.0, "directions": 16, "scenarios": 1}
 POLICIES: dict[str, type[Policy]] = {
     "linear": Linear,
     "gaussian": Gaussian,
@@ -27,7 +29,8 @@ class Settings(DescentSettings):
     Attributes:
         lr: the first step size, in the parameters' unit.
         perturbation: the first perturbation, in the same unit.
-        scenarios: the episodes on each side of a perturbation.
+        directions: the perturbations of an iteration; 16 with a ``base_policy``.
+        scenarios: the episodes on each side of a perturbation; 1 with a ``base_policy``.
         mean_weight: the mean's share in the objective.
         final_mean_weight: what the annealing takes that share to. By default a ``mean_weight``
             that was given stays, and the default one goes to 0.

@@ -1,7 +1,5 @@
 """One iteration of CVaR-SPSA: schedule, ask, sample, score, tell, adapt."""
 
-import os
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,8 +30,8 @@ def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteratio
     descent, progress, schedule = state.descent, state.progress, state.schedule
     objective, before = schedule.objective(), descent.spsa.x
     # The tail's optimum may be far from the mean's, so the step size decays afresh.
-    began = progress.gait.began if os.environ.get("NORESTART") else progress.warmed
-    settings = DescentSettings(**schedule.descent(objective, descent.spsa.iteration, began))
+    values = schedule.descent(objective, descent.spsa.iteration, progress.warmed)
+    settings = DescentSettings(**values)
     trial = descent.ask(settings)
     batch = run_trial(state, acting, simulator, trial, objective)
     tell(state, simulator, trial, batch, objective, settings)
@@ -59,7 +57,9 @@ def tell(
     progress.steps += steps
     progress.compare(losses.reshape(-1, runs))
     project = partial(plateaus.projected, state, episodes)
-    descent.tell(trial, losses, settings, objective.rho, averaging, shares, True, project)
+    descent.tell(
+        trial, losses, settings, objective.rho, averaging, shares, paired=True, project=project
+    )
     progress.resolve(descent.sampler.mass if objective.rho < 1 else 1.0)
     _merge_moments(state, simulator, episodes)
 
@@ -94,7 +94,9 @@ def _steer_multiplier(
 def _check(state: State, acting: BatchPolicy, simulator: Simulator) -> int:
     """Run the unperturbed agent at the true noise, and lead the sampler to where it fails."""
     settings, _, descent, progress, *_ = state
-    z, weights = descent.sampler.proposal.draw(settings.directions * settings.scenarios, descent.rng)
+    z, weights = descent.sampler.proposal.draw(
+        settings.directions * settings.scenarios, descent.rng
+    )
     tapes = state.layout.tapes(z, descent.rng.integers(SEEDS, size=len(z)))
     rules = Rules(settings.episode_steps, settings.discount)
     done = simulator.run(acting, descent.spsa.average, tapes, rules)

@@ -124,6 +124,9 @@ def train(
             help="Harden this policy, named as for `rsrl audit`: learn a correction to it.",
         ),
     ] = None,
+    seconds: Annotated[
+        float | None, Option(help="Train for this long, in place of the task's steps.")
+    ] = None,
     allow_pickle: AllowPickle = False,
     allow_import: AllowImport = False,
     resume: Annotated[
@@ -140,7 +143,9 @@ def train(
     from rsrl.studies.sources import Trust
     from rsrl.studies.task import load_task
 
-    chosen = load_task(task, _changes(changes or [], rho=rho, seed=seed, base=base))
+    chosen = load_task(
+        task, _changes(changes or [], rho=rho, seed=seed, base=base, seconds=seconds)
+    )
     if (allow_pickle or allow_import) and not chosen.base:
         flag = "--allow-pickle" if allow_pickle else "--allow-import"
         raise rsrl.InputError(f"{flag} applies only to a --base policy; leave it out")

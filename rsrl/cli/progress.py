@@ -14,6 +14,8 @@ from rsrl.studies.hardening import Outcome, keep_no_worse, outcome_keys
 from rsrl.studies.replays import keep_in_run
 from rsrl.studies.run import Run, baseline
 
+TIMED = 3.0  # seconds of training, from which its length is forecast
+
 
 def train_and_report(run: Run, flags: Sequence[str] = ()) -> Evaluation:
     """As ``finish``, for a script that wants only the closing test."""
@@ -51,16 +53,39 @@ def finish(run: Run, flags: Sequence[str]) -> tuple[Evaluation, Outcome | None]:
     return result, outcome
 
 
+class _Forecast:
+    """Says once how long training will take, from a few seconds after its first iteration.
+
+    That one is left out, since it may have had to compile the simulator.
+    """
+
+    def __init__(self) -> None:
+        self._start: tuple[float, float] | None = None
+        self._said = False
+
+    def __call__(self, run: Run) -> str | None:
+        seconds, share = self._start = self._start or (run.seconds, run.share_done)
+        if self._said or run.finished or run.seconds - seconds < TIMED:
+            return None
+        self._said = True
+        left = (run.seconds - seconds) * (1 - run.share_done) / (run.share_done - share)
+        span = f"{left:.0f} more seconds" if left < 120 else f"{left / 60:.0f} more minutes"
+        return f"At this speed, training takes about {span}. The tests come after it."
+
+
 def _train(run: Run, console: Console) -> None:
     text = TextColumn("{task.description}", markup=False)
     columns = BarColumn(20), TaskProgressColumn(), TimeRemainingColumn(), text
     live, tenths = console.is_terminal, int(10 * run.share_done)
+    forecast = _Forecast()
     with Progress(*columns, console=console, transient=True, disable=not live) as progress:
         bar = progress.add_task("Training", total=1)
         progress.update(bar, completed=run.share_done)
 
         def advance(row: Iteration) -> None:
             nonlocal tenths
+            if words := forecast(run):
+                console.print(words)
             figures = f"return {number(row.mean)}, failures {percent(row.failure_rate)}"
             if (scale := round(run.agent.noise_scale, 1)) > 1:
                 figures += f", at {scale:g} times the noise"

@@ -3,7 +3,6 @@
 After "Extreme Risk Measures: Estimation and Optimization via Stochastic Approximation".
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -13,10 +12,7 @@ import numpy as np
 from rsrl.core.checks import Array
 from rsrl.optimize.settings import DescentSettings
 from rsrl.optimize.spsa import SPSA
-from rsrl.risk.sample import tail_threshold
 from rsrl.risk.sampling.sampler import TailSampler
-
-OWN_TAIL = 16  # scenarios from which a side's own value at risk can be told
 
 
 class Trial(NamedTuple):
@@ -59,7 +55,7 @@ class Descent:
         rho: float,
         averaging: bool,
         shares: Array | None = None,
-        apart: bool = False,
+        paired: bool = False,
         project: Callable[[Array], Array] | None = None,
     ) -> Array:
         """Step against the trial's losses at tail mass ``rho``, and return the gradient used.
@@ -67,39 +63,24 @@ class Descent:
         A run scores ``(1 - k) w (L - threshold)+ / rho + k w L``, with ``k`` the mean weight.
         Runs that were split have a column of losses each, and ``shares`` of the same shape.
 
-        The threshold is the whole batch's, which is wrong where a perturbation moves the losses
-        by more than their tail is wide. With ``apart``, each side scores its own CVaR instead.
-        Where the tails all tie, only the mean shows the way.
+        That is biased where a perturbation moves the losses by more than their tail is wide. With
+        ``paired``, a pair's mean loss says whether it is in the tail, and its runs then score
+        ``w L / rho``: the gradient of a CVaR is the mean gradient over its tail (Hong and Liu,
+        2009). Where the tail is empty or its sides tie, only the mean shows the way.
         """
         pairs = len(trial.weights) // 2
         z, losses = trial.scenarios[:pairs], losses.reshape(-1, pairs)
         shares = np.ones(losses.shape) if shares is None else shares.reshape(losses.shape)
         weights = trial.weights[:pairs] * shares * (len(losses) // 2)
         scores = weights * (losses - np.average(losses, weights=shares))
-        if rho < 1 and apart and len(losses) == 2 and not os.environ.get("POOL"):
-            inside = self.sampler.update(z, weights[:1], losses.mean(axis=0, keepdims=True), rho) > 0
-            tail = inside * scores / self.sampler.mass
-            if np.subtract(*tail).any():
-                scores = (1 - settings.mean_weight) * tail + settings.mean_weight * scores
-        elif rho < 1:
-            tail = self.sampler.update(z, weights, losses, rho)
+        if rho < 1:
+            if paired and len(losses) == 2:
+                inside = self.sampler.update(z, weights[:1], losses.mean(axis=0)[None], rho) > 0
+                tail = (inside & (losses[0] != losses[1])) * scores / self.sampler.mass
+            else:
+                tail = self.sampler.update(z, weights, losses, rho)
             if tail.any():
                 scores = (1 - settings.mean_weight) * tail + settings.mean_weight * scores
         sides = scores.reshape(-1, 2, settings.directions, settings.scenarios).mean(axis=(0, 3))
         points = trial.parameters[:: settings.scenarios].reshape(2, settings.directions, -1)
         return self.spsa.tell(points, sides, settings, self.rng, averaging, project)
-
-    def _own_tails(self, z: Array, weights: Array, losses: Array, rho: float, size: int) -> Array:
-        """Each run's term of its side's CVaR, ``VaR + w (L - VaR)+ / rho``."""
-        # The proposal is to follow bad luck, and not bad perturbations. A weighted median would
-        # rest on one or two heavy runs, and its noise would hold the proposal back.
-        usual = _quantiles(losses, np.ones(losses.shape), 0.5, size)
-        self.sampler.update(z, weights, losses - usual, rho)
-        level = _quantiles(losses, weights, rho, size)
-        return level + weights * np.maximum(losses - level, 0) / rho
-
-
-def _quantiles(losses: Array, weights: Array, rho: float, size: int) -> Array:
-    """For each run, the value at risk of the ``size`` runs of its side."""
-    sides = zip(losses.reshape(-1, size), weights.reshape(-1, size), strict=True)
-    return np.repeat([tail_threshold(*side, rho) for side in sides], size).reshape(losses.shape)

@@ -144,6 +144,8 @@ class Run:
         done, budget = self.agent.num_timesteps, self.task.steps
         if self.task.iterations is not None:
             done, budget = self.iterations, self.task.iterations
+        elif self.task.seconds:
+            return min(self.seconds / self.task.seconds, 1.0)
         return done / budget if done < budget else 1.0
 
     @property
@@ -283,6 +285,8 @@ class Run:
             self._history.append(row)
             if self.task.iterations:  # the schedules count steps: make these the same share
                 replan(self.agent, row.steps * self.task.iterations // row.iteration)
+            elif self.task.seconds:
+                replan(self.agent, int(row.steps / self.share_done))
             if self._base and part < (now_at := int(folders.PARTS * self.share_done)):
                 part = now_at
                 if not self.finished:
@@ -297,7 +301,8 @@ class Run:
 
         with interrupts:
             while not self.finished:
-                end = planned_steps(self.agent) if self.task.iterations else self.task.steps
+                in_steps = not (self.task.iterations or self.task.seconds)
+                end = self.task.steps if in_steps else planned_steps(self.agent)
                 self.agent.learn(max(end - self.agent.num_timesteps, 1), record)
 
     def _begin(self) -> None:

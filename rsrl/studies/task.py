@@ -13,10 +13,18 @@ import gymnasium as gym
 import tomli_w
 from numpy.typing import ArrayLike
 
-from rsrl.agents.settings import Settings
+from rsrl.agents.settings import ON_A_BASE, Settings
 from rsrl.backends.choice import make_env
 from rsrl.core import limits
-from rsrl.core.checks import Info, InputError, LimitError, check_choice, check_count, check_rho
+from rsrl.core.checks import (
+    Info,
+    InputError,
+    LimitError,
+    check_choice,
+    check_count,
+    check_number,
+    check_rho,
+)
 from rsrl.envs import (
     ActionDelay,
     ActionNoise,
@@ -32,7 +40,7 @@ from rsrl.envs.wrappers.noise import Scale
 
 BUILT_IN = Path(__file__).with_name("tasks")
 _SETTINGS = [setting.name for setting in fields(Settings)]
-_BUDGETS = {"steps", "iterations"}
+_BUDGETS = {"steps", "iterations", "seconds"}
 TRAINING_KEYS = {*_SETTINGS, *_BUDGETS, "seed", "base"}
 TABLES = ("env_args", "parameter_sigma")  # keys whose entries are changed as TABLE.NAME
 _LIMITS = dict.fromkeys([*_BUDGETS, "max_episode_steps"], limits.MAX_STEPS)
@@ -64,9 +72,11 @@ class Task:
         max_episode_steps: the length of an episode; by default the environment's.
         failure: ``"default"``, ``"never"``, ``"terminated"``, ``"truncated"``, ``"reported"``, or
             ``module:function`` for a rule of your own.
-        base: a policy to harden, named as for ``rsrl audit``. ``warmup`` is then 0 unless given.
+        base: a policy to harden, named as for ``rsrl audit``. Some defaults then differ.
         steps: the budget of training; 0 tests the untrained policy.
         iterations: a budget in place of ``steps``; the schedules are then shares of it.
+        seconds: a budget of time in place of those. The run then depends on the machine's speed,
+            so its seed does not repeat it.
         seed: of training.
         eval_rho: the tail mass of the closing test; by default ``rho``. A built-in task's own gives
             way to a ``rho`` that you set.
@@ -106,6 +116,7 @@ class Task:
     dropout_steps: int | None = None
     dropout_mode: str | None = None
     base: str | None = None
+    seconds: float | None = None
 
     def __post_init__(self) -> None:
         for key in ("env", "name", "description"):
@@ -121,6 +132,10 @@ class Task:
             check_choice("failure", self.failure, ("default", *NAMED, "module:function"))
         if not isinstance(weighted := self.eval_importance_sampling, bool):
             raise InputError(f"eval_importance_sampling must be true or false, got {weighted!r}")
+        if self.seconds is not None:
+            object.__setattr__(
+                self, "seconds", check_number("seconds", self.seconds, 0, above=True)
+            )
         if self.eval_rho is not None:
             check_rho(self.eval_rho)
         for prefix, needed in (("push_", "sigma"), ("dropout_", "rate")):
@@ -156,7 +171,7 @@ class Task:
         """Every key that has a value, defaults included."""
         values = asdict(self)
         values |= values.pop("settings")
-        if self.iterations is not None:
+        if self.iterations is not None or self.seconds:
             del values["steps"]
         values["parameter_sigma"] = values["parameter_sigma"] or None
         return {key: value for key, value in values.items() if value is not None}
@@ -255,8 +270,10 @@ def _build(values: Info, changes: Info, source: Path) -> Task:
     for key in values.keys() - {"env_args"}:
         check_choice("key", key, keys)
     limits.check_depth("a change", changes)
-    if values.keys() >= _BUDGETS or changes.keys() >= _BUDGETS:
-        raise InputError("steps and iterations are both budgets of training; give only one")
+    for given in (values, changes):
+        if len(budgets := [key for key in given if key in _BUDGETS]) > 1:
+            first, second, *_ = sorted(budgets, reverse=True)
+            raise InputError(f"{first} and {second} are both budgets of training; give only one")
     if _BUDGETS & changes.keys():
         values = {key: value for key, value in values.items() if key not in _BUDGETS}
     for key, value in changes.items():
@@ -277,6 +294,7 @@ def _build(values: Info, changes: Info, source: Path) -> Task:
         values["base"] = pinned(base, Path() if "base" in changes else source.parent)
         # A base needs no time on the mean; a task's own warm-up is for a start from nothing.
         own = changes if "base" in changes else values
+        values = ON_A_BASE | values
         values |= {"warmup": own.get("warmup", 0.0), "starts": own.get("starts", 1)}
     if changes.get("warmup") == 0:  # a task's own starts are those of its warm-up
         values["starts"] = changes.get("starts", 1)

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from rsrl.agents.ladder import MIDDLE, Ladder, scale_for
 from scipy import stats
 from toys import Ledge
 
 from rsrl import CVaRSPSA, InputError
-from rsrl.agents.ladder import MIDDLE, Ladder, scale_for
 from rsrl.risk.sampling.proposal import Proposal
 
 SMALL = {"directions": 16, "scenarios": 1, "lr": 0.03}

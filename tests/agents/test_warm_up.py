@@ -5,11 +5,11 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+from rsrl.agents.ladder import scale_for
 from toys import Bet, Ledge
 
 from rsrl import CVaRSPSA, InputError
 from rsrl.agents import gaits, starts
-from rsrl.agents.ladder import scale_for
 
 TINY = {"directions": 2, "scenarios": 1, "episode_steps": 20, "workers": 1, "seed": 0, "rho": 0.1}
 

@@ -12,8 +12,8 @@ from rsrl.backends.channels import Channels, receive, send
 from rsrl.backends.plants import step_plant
 from rsrl.core.checks import Array
 from rsrl.envs.jit import cached, inline
-from rsrl.episodes.fused.formulas import Formula, act, correct
 from rsrl.episodes.fused import bases
+from rsrl.episodes.fused.formulas import Formula, act, correct
 from rsrl.episodes.stepping import FADING, HUGE
 from rsrl.policies.networks import HIDDEN
 

@@ -8,13 +8,13 @@ from rsrl.backends.disturbed_batch import DisturbedBatch
 from rsrl.backends.plants import Plant
 from rsrl.core.checks import Array
 from rsrl.draws.streams import BLOCK
+from rsrl.episodes.fused.bases import Base
 from rsrl.episodes.fused.formulas import Formula
 from rsrl.episodes.fused.loop import Ledger, compiled
 from rsrl.episodes.outcomes import Running
 from rsrl.episodes.stepping import Moved, Rules
 from rsrl.policies.base import ParameterActor, Policy
 from rsrl.policies.residual import Residual
-from rsrl.episodes.fused.bases import Base
 
 MOST_DRAWS = 2**19  # of a stretch, which are made before it: 4 MB
 PART = 128  # episodes that a thread takes at a time: they fit in its cache
