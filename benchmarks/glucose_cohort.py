@@ -17,12 +17,13 @@ import rsrl
 from rsrl.envs.glucose.patients import PATIENTS
 from rsrl.studies.glucose import TARGETS
 
-FOLDER, SEED, TUNING_SEED, STEPS_A_DAY = Path("runs/glucose-cohort"), 300, 100, 288
+FOLDER, SEED, TUNING_SEED, STEPS_A_DAY = Path("runs/glucose-cohort"), 400, 100, 288
 TUNING_PATIENTS, TUNING_DAYS = ("adolescent#002", "adult#001", "child#001"), 15_000
 TRIED = {  # the first of each is the one that the study uses
     "basal-bolus": [{"policy": "basal-bolus", "steps": 0}],
     "mean": [{"rho": 1, "lr": lr} for lr in (0.1, 0.25, 0.5)],
     "mean at raised noise": [{"rho": 1, "variability": x} for x in (2, 1.5, 3)],
+    "tail, not importance-sampled": [{"importance_sampling": False}],
     "tail": [{"mean_weight": x} for x in (0.7, 0.5, 0.9)],
 }
 TIMES = {"time_in_range": "in range", "time_below_70": "below 70", "time_below_54": "below 54"}
@@ -48,7 +49,8 @@ def missed_targets(row):
 
 
 def misses(rows):
-    better = [name for name, row in rows.items() if row["cvar"] < rows["tail"]["cvar"]]
+    rivals = {name: row for name, row in rows.items() if not name.startswith("tail")}
+    better = [name for name, row in rivals.items() if row["cvar"] < rows["tail"]["cvar"]]
     return missed_targets(rows["tail"]) + [f"CVaR of {name}" for name in better]
 
 

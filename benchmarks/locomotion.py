@@ -1,4 +1,4 @@
-"""The study behind docs/results/locomotion.md: a task's defaults against two baselines.
+"""The study behind docs/results/locomotion.md: a task's defaults against baselines and an ablation.
 
 All arms of a seed go on from the end of the same warm-up, so they share a gait, a policy's form and
 a budget. It is resumable; after a change to a task, delete runs/locomotion.
@@ -19,23 +19,24 @@ from rsrl.studies.run import Run
 from rsrl.studies.task import load_task
 
 FOLDER, TUNING_SEED = Path("runs/locomotion"), 0
-USUAL_SEEDS, SEEDS = range(300, 305), {"walker": range(310, 315)}
+USUAL_SEEDS, SEEDS = range(400, 403), {"hopper": range(400, 405)}
 NOISES = {  # for mean training: the best of those tried on the tuning seed, and then the others
     "hopper": (3, 2),
     "walker": (2, 1.5, 2.5),
     "half-cheetah": (1.5, 2, 3),
     "double-pendulum": (2, 1.5, 3),
-    "pendulum": (1.5, 2),
 }
 VARIANTS = {  # changes to a task's tail training, each on so many of the seeds
-    "hopper": [({"rho": 0.1}, 2), ({"rho": 0.01}, 2)],
-    "walker": [({"mean_weight": 1}, 5)],
+    "hopper": [({"importance_sampling": False}, 2), ({"rho": 1}, 1)],
+    "double-pendulum": [({"importance_sampling": False}, 3), ({"rho": 1}, 3)],
+    "half-cheetah": [({"rho": 1}, 3)],
 }
-FEWER = 3000  # test episodes at most, for the arms that are not trained for a rare tail
+FEWER = 3000  # episodes at most in the audit of a baseline or a variant
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
 STOCK_EPISODES = 60  # of each agent
-COUNTED = 20_000  # plain episodes at the true noise, of a Hopper whose audit finds falls rare
+BASELINE_SEEDS = 3
+COUNTED = {"hopper": 10_000, "double-pendulum": 40_000}  # plain episodes at the true noise
 RANKED = {"walker": 5000, "half-cheetah": 8000}  # plain episodes, the same for all, to rank CVaRs
 
 
@@ -63,7 +64,7 @@ def train_default(task, seed):
 
     def keep(_):
         state = run.agent._state
-        if not (warm.exists() or state.progress.warming_up(state.settings)):
+        if not (warm.exists() or state.schedule.warming_up):
             run.agent.save(warm)
 
     run.train(keep)
@@ -75,6 +76,8 @@ def train_other(task, seed, noise, changes):
     env = noisy(chosen, noise).make_env
     agent = rsrl.CVaRSPSA.load(folder_of(task, seed) / "warm.npz", env, workers=1)
     agent._state = agent._state._replace(settings=chosen.settings)
+    if not chosen.settings.importance_sampling:  # the noise is still raised, so only this differs
+        agent._state.descent.sampler.components = 0
     return agent.learn(chosen.steps - agent.num_timesteps)
 
 
@@ -100,8 +103,7 @@ def arm(task, seed, noise=1, **changes):
     else:
         agent = train_other(task, seed, noise, changes)
         agent.save(folder_of(task, seed) / f"{name_of(changes)}, noise {noise}.npz")
-        episodes = chosen.eval_episodes if noise > 1 else min(chosen.eval_episodes, FEWER)
-        test = tested_rho(chosen), episodes, chosen.eval_seed
+        test = tested_rho(chosen), min(chosen.eval_episodes, FEWER), chosen.eval_seed
         result = rsrl.evaluate(agent, chosen.make_env, *test, workers=1)
     return figures(task, seed, agent, result, in_stock=changes.get("rho", 1) == 1)
 
@@ -112,13 +114,14 @@ def figures(task, seed, agent, result, in_stock=True):
     row = {name: getattr(result, name) for name in ("mean", "cvar", "failure_rate")}
     row |= {name: getattr(result, name) for name in ("cvar_interval", "failure_interval")}
     row |= {"seed": seed, "trained_rho": agent.trained_rho, "warned": bool(result.warnings)}
+    row |= {"noise_scale": agent.noise_scale, "training_warned": bool(agent.warnings)}
 
     def plain(scale, episodes):
         env, options = noisy(chosen, scale).make_env, {"importance_sampling": False, "workers": 1}
         return rsrl.evaluate(agent, env, tested_rho(chosen), episodes, seed, **options)
 
-    if task == "hopper" and result.failure_rate < 1e-3:
-        row["counted"] = [int(plain(1, COUNTED).sample.failed.sum()), COUNTED]
+    if task in COUNTED:
+        row["counted"] = [int(plain(1, COUNTED[task]).sample.failed.sum()), COUNTED[task]]
     if task in RANKED:  # audits miss setbacks from white noise late in an episode
         test = plain(1, RANKED[task])
         row["plain"] = {name: getattr(test, name) for name in ("mean", "cvar", "cvar_interval")}
@@ -137,14 +140,15 @@ def figures(task, seed, agent, result, in_stock=True):
 
 
 def name_of(changes):
-    return ", ".join(f"{key} {value:g}" for key, value in changes.items())
+    return ", ".join(f"{key}={value}" for key, value in changes.items())
 
 
 def arms(task, tuning):
     """By name, the options of each, and on how many seeds it runs."""
     noises = NOISES[task] if tuning else NOISES[task][:1]
-    found = {} if tuning else {"mean": ({"rho": 1}, None)}
-    found |= {f"mean at {x:g} times the noise": ({"rho": 1, "noise": x}, None) for x in noises}
+    found = {
+        f"mean at {x:g} times the noise": ({"rho": 1, "noise": x}, BASELINE_SEEDS) for x in noises
+    }
     return found | {name_of(x): (x, count) for x, count in VARIANTS.get(task, ()) if not tuning}
 
 

@@ -10,9 +10,10 @@ from rsrl.reports.figures import BLUE, GREEN, GREY, RED, panels
 from rsrl.sampling.intervals import binomial_interval
 
 GAITS = "hopper", "walker", "half-cheetah"
+COLOURS = {"rho=1": RED, "importance_sampling=False": GREY}
 COLUMNS = (
     "Task, Trained on, Seed, Mean return, CVaR plainly, Falls by audit, Counted plainly, "
-    "At 1.5 times the noise, trained_rho"
+    "At 1.5 times the noise, trained_rho, noise_scale, Training warned"
 )
 
 
@@ -65,15 +66,16 @@ def cells(row):
     falls = "{:.2g} ({:.2g} to {:.2g})".format(row["failure_rate"], *row["failure_interval"])
     stressed = f"{row['stressed']:.2%}" if "stressed" in row else ""
     rates = falls + "†" * row["warned"], " of ".join(map(str, row.get("counted", ()))), stressed
-    return [row["seed"], number(row["mean"]), cvar, *rates, f"{row['trained_rho']:.2g}"]
+    reached = f"{row['trained_rho']:.2g}", f"{row['noise_scale']:.2f}", row["training_warned"]
+    return [row["seed"], number(row["mean"]), cvar, *rates, *reached]
 
 
 def figure(results):
     """Each seed's mean against its falls, or against its CVaR where a plain test gave that."""
     whole, axes = panels(1, len(results), 5)
     for ax, (task, arms) in zip(axes, results.items(), strict=True):
-        colours = [RED, GREEN, *[GREY, "#56b4e9"][: len(arms) - 3], BLUE]
-        for (name, rows), colour in zip(arms.items(), colours, strict=True):
+        for name, rows in arms.items():
+            colour = COLOURS.get(name, GREEN if name.startswith("mean at") else BLUE)
             for i, row in enumerate(map(best_known, rows)):
                 (low, high), x = row["failure_interval"], row["failure_rate"]
                 if ranked := "plain" in row:

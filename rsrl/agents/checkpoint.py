@@ -114,6 +114,17 @@ def read(path: str | os.PathLike[str]) -> State:
     raise newer_format(file, header["format"], FORMAT)
 
 
+def format_of(file: Path) -> int:
+    """The format in which an agent was saved. A damaged file is left for `read` to explain."""
+    try:
+        content = read_limited(file, MAX_FILE)
+        check_archive(str(file), content)
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            return int(json.loads(archive["header"].item())["format"])
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error):
+        return FORMAT
+
+
 def _restore(header: Info, arrays: dict[str, Array]) -> State:
     def array(name: str, *shape: int) -> Array:
         return _finite(arrays[name], shape)

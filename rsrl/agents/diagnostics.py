@@ -3,7 +3,7 @@
 import numpy as np
 
 from rsrl.agents.progress import Progress
-from rsrl.agents.schedule import MOST_FAILING, PLAIN_TAIL, Schedule, at_true_noise
+from rsrl.agents.schedule import MOST_FAILING, Schedule, at_noise
 from rsrl.agents.settings import Settings
 from rsrl.core.checks import check_rho
 from rsrl.episodes.outcomes import Episodes
@@ -83,9 +83,8 @@ def _short_of_aim(schedule: Schedule) -> list[str]:
             f"training could only bring its estimate of the failure rate down to {reached:.2g}, "
             f"which is over max_failure_rate={limit:g}; train longer{richer}"
         ] * (reached > limit)
-    # Under raised noise the perturbed policies' failures widen the tail, so count them only once.
-    resolved = max(min(reached, PLAIN_TAIL), schedule.least_tail / 2) if scale > 1 else reached
-    if at_true_noise(resolved, scale) <= FAR * settings.rho:
+    # Under raised noise the perturbed policies' failures set the tail, at twice their share.
+    if at_noise(reached / 2 if scale > 1 else reached, 1 / scale) <= FAR * settings.rho:
         return []
     if scale == settings.max_noise > 1:
         why = f"the noise could go no higher; raise max_noise from {settings.max_noise:g}"

@@ -78,7 +78,7 @@ class Multiplier:
         self.log = max(self.integral + PROPORTIONAL * error, -RANGE)
 
     def _latest_rate(self) -> float:
-        """From as few checks as are enough, plus half a failure, since seeing none proves little."""
+        """From as few checks as are enough, plus half a failure: seeing none proves little."""
         total = np.zeros(4)
         for span in reversed(self.checks):
             _, episodes, squares, mass = total = total + span

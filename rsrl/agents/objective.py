@@ -23,6 +23,11 @@ class Objective:
     multiplier: float = 0.0
     noise_scale: float = 1.0
 
+    @property
+    def unshifted(self) -> float:
+        """The share of scenarios that the mean needs, as weights only add noise to it."""
+        return 0.5 if self.multiplier else self.mean_weight
+
     def losses(self, episodes: Episodes) -> Array:
         """Each episode's loss. The descent mixes their mean with the mean of their tail."""
         return self.multiplier * episodes.failed - at_worst(episodes.discounted, episodes.diverged)

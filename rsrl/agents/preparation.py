@@ -29,6 +29,7 @@ def prepare(state: State, acting: BatchPolicy, simulator: Simulator) -> State:
     bound = BoundPolicy(acting, descent.spsa.x, Rules(horizon, deterministic=False))
     steers = settings.aim < 1 and (settings.importance_sampling or settings.splitting)
     if not state.progress.steps:
+        state.progress.lasting = float(simulator.batch.survival_bonus > 0)
         _guess_moments(state, bound, simulator)
         _check_disturbances(state, bound, simulator)
         if settings.starts > 1:

@@ -57,8 +57,10 @@ class Progress:
         self.planned = max(self.planned, self.steps + more)
         self.first_plan = self.first_plan or self.planned
 
-    def meet(self, episodes: Episodes, weights: Array, runs: int, iteration: int) -> None:
-        """Take a batch into the running figures."""
+    def meet(
+        self, episodes: Episodes, weights: Array, runs: int, iteration: int, bonus: float
+    ) -> None:
+        """Take a batch into the running figures. ``bonus`` is any known pay for surviving."""
         share = max(SMOOTHING, 1 / (iteration + 1))
         failing, fatal = np.average([episodes.failed, episodes.fatal], 1, weights).tolist()
         self.failing += share * (failing - self.failing)
@@ -67,7 +69,9 @@ class Progress:
         self.diverged += int(episodes.diverged.sum())
         lifetimes = np.where(episodes.fatal, episodes.steps, episodes.steps.max() + 1)
         longer, richer = (_side_ahead(episodes, x, runs) for x in (lifetimes, episodes.returns))
-        if longer.any():
+        if bonus:
+            self.lasting = 1.0
+        elif longer.any():
             self.lasting += share * (float(np.mean((longer * richer)[longer != 0])) - self.lasting)
 
     def compare(self, losses: Array) -> None:

@@ -1,7 +1,7 @@
 """The objective and the step sizes of each iteration, as training goes on."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import partial
 
 from scipy.special import ndtr, ndtri
@@ -10,8 +10,6 @@ from rsrl.agents.multiplier import RANGE, TARGET
 from rsrl.agents.objective import Objective
 from rsrl.agents.progress import Progress
 from rsrl.agents.settings import Settings
-from rsrl.core.checks import Info
-from rsrl.optimize.settings import DescentSettings
 from rsrl.optimize.steps import power_law
 
 PLAIN_TAIL = 0.06  # about the smallest tail that a batch resolves without importance sampling
@@ -88,41 +86,39 @@ class Schedule:
         if final is None:
             final = 0.0 if first == Settings.mean_weight else first
         mean_weight = first + self.annealed * (final - first)
-        return Objective(max(self.aim, self.least_tail), mean_weight, 0.0, progress.noise_scale)
+        rho = max(at_noise(self.aim, progress.noise_scale), self.least_tail)
+        return Objective(rho, mean_weight, 0.0, progress.noise_scale)
 
-    def descent(self, objective: Objective, iteration: int, began: int) -> Info:
+    def descent(self, objective: Objective, iteration: int, began: int) -> Settings:
         """The optimiser's settings, with a step size that decays from the iteration ``began``."""
         settings = self.settings
         decay = partial(power_law, delay=settings.decay_delay, power=settings.lr_decay)
-        values = {key.name: getattr(settings, key.name) for key in fields(DescentSettings)}
         lr = settings.lr * decay(iteration - began) / decay(iteration)
-        return values | {"lr": lr, "mean_weight": objective.mean_weight}
+        return replace(settings, lr=lr, mean_weight=objective.mean_weight)
 
     def next_noise_scale(self) -> float:
-        """Raise the noise by as much as the batches fall short of the aim, if episodes fail.
+        """Raise the noise once failures that could be avoided are more common than the aim.
 
-        Noise that the sampler cannot weight is reached only as far as a plain batch reaches it.
-        The scale rises slowly, and comes down while too many fail. Under a limit, it also comes down with
-        the multiplier, since a limit that does not bind should cost nothing.
+        The scale rises slowly, until the aim is a tail that a plain batch resolves, and comes down
+        while too many fail.
         """
         settings, progress, aim = self.settings, self.progress, self.aim
-        if not (progress.steerable and (progress.noise_scale > 1 or 2 * progress.fatal_rate > aim)):
+        costly, highest = progress.lasting, min(scale_for(aim), settings.max_noise)
+        if settings.max_failure_rate:  # which should cost nothing where it does not bind
+            pressing = 1.0 if progress.covered else math.exp(1 + progress.multiplier.log / RANGE)
+            costly, highest = 1.0, min(scale_for(TARGET * aim), settings.max_noise, pressing)
+        failing = progress.noise_scale > 1 or 2 * progress.fatal_rate * costly > aim
+        if not (failing and progress.steerable):
             return 1.0
-        if settings.max_failure_rate:
-            needed = scale_for(TARGET * aim, self.least_tail)
-            needed = min(needed, math.exp(1 + progress.multiplier.log / RANGE))
-        else:
-            needed = scale_for(aim, progress.reached if progress.covered else PLAIN_TAIL)
         climbed = progress.noise_scale * math.exp(CLIMB * (MOST_FAILING - progress.fatal_rate))
-        return max(min(climbed, needed, settings.max_noise), 1.0)
+        return max(min(climbed, highest), 1.0)
 
 
-def scale_for(rho: float, reached: float = PLAIN_TAIL) -> float:
-    """The noise scale that brings a half-space of mass ``rho`` into the tail that is reached."""
-    reached = min(reached, PLAIN_TAIL)
-    return float(ndtri(rho) / ndtri(reached)) if rho < reached else 1.0
+def scale_for(rho: float) -> float:
+    """The noise scale at which a half-space of mass ``rho`` has ``PLAIN_TAIL``."""
+    return float(ndtri(rho) / ndtri(PLAIN_TAIL)) if rho < PLAIN_TAIL else 1.0
 
 
-def at_true_noise(mass: float, noise_scale: float) -> float:
-    """The inverse of `scale_for`: the mass of a half-space that has ``mass`` at this scale."""
-    return float(ndtr(noise_scale * ndtri(mass))) if mass < 0.5 else mass
+def at_noise(mass: float, scale: float) -> float:
+    """What the mass of a half-space becomes when the noise is multiplied by ``scale``."""
+    return float(ndtr(ndtri(mass) / scale)) if scale != 1 and mass < 0.5 else mass

@@ -10,6 +10,7 @@ from rsrl.agents.checkpoint import State
 from rsrl.agents.objective import Objective, with_outliers_failed
 from rsrl.agents.progress import Iteration
 from rsrl.agents.schedule import PLAIN_TAIL
+from rsrl.agents.settings import Settings
 from rsrl.core.checks import Array
 from rsrl.envs.scenario import layers
 from rsrl.envs.wrappers.noise import ObservationNoise
@@ -18,7 +19,6 @@ from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.splitting import side_by_side
 from rsrl.episodes.stepping import Rules
 from rsrl.optimize.descent import Trial
-from rsrl.optimize.settings import DescentSettings
 from rsrl.policies.base import BatchPolicy
 from rsrl.risk.sample import weighted_tail
 
@@ -30,9 +30,8 @@ def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteratio
     descent, progress, schedule = state.descent, state.progress, state.schedule
     objective, before = schedule.objective(), descent.spsa.x
     # The tail's optimum may be far from the mean's, so the step size decays afresh.
-    values = schedule.descent(objective, descent.spsa.iteration, progress.warmed)
-    settings = DescentSettings(**values)
-    trial = descent.ask(settings)
+    settings = schedule.descent(objective, descent.spsa.iteration, progress.warmed)
+    trial = descent.ask(settings, objective.unshifted)
     batch = run_trial(state, acting, simulator, trial, objective)
     tell(state, simulator, trial, batch, objective, settings)
     if state.settings.max_failure_rate:
@@ -47,13 +46,13 @@ def tell(
     trial: Trial,
     batch: Batch,
     objective: Objective,
-    settings: DescentSettings,
+    settings: Settings,
 ) -> None:
     """Score a batch, let the optimiser and its sampler step, and update the running figures."""
     descent, progress, (episodes, weights, steps) = state.descent, state.progress, batch
     averaging, runs = state.schedule.averaging, len(trial.weights)
     losses, shares = side_by_side(episodes.roots, runs, objective.losses(episodes), episodes.shares)
-    progress.meet(episodes, weights, runs, descent.spsa.iteration)
+    progress.meet(episodes, weights, runs, descent.spsa.iteration, simulator.batch.survival_bonus)
     progress.steps += steps
     progress.compare(losses.reshape(-1, runs))
     project = partial(plateaus.projected, state, episodes)

@@ -5,22 +5,23 @@ out. One long lunge is another, which takes large steps to leave, or a new start
 optima too, so the warm-up can be shared among several starts.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from rsrl.agents.batches import run_trial
 from rsrl.agents.checkpoint import State
+from rsrl.agents.multiplier import RANGE
 from rsrl.agents.objective import Objective
 from rsrl.agents.progress import SMOOTHING, Iteration
 from rsrl.agents.schedule import scale_for
+from rsrl.agents.settings import Settings
 from rsrl.agents.training import report, tell
 from rsrl.core.checks import Array, Info
 from rsrl.episodes.outcomes import Episodes, at_worst
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.stepping import Rules
-from rsrl.optimize.settings import DescentSettings
 from rsrl.policies.base import BatchPolicy
 from rsrl.policies.moments import Moments
 
@@ -31,8 +32,7 @@ ROOM = 0.5  # of the steps after the annealing, that the warm-up may take over
 TEST_BATCHES = 4  # a start is tested on as many episodes as so many iterations run
 
 
-@dataclass(frozen=True)
-class _Settings(DescentSettings):
+class _Settings(Settings):
     # Each batch sets its own scale, since returns grow by orders of magnitude in a warm-up.
     RESCALING: ClassVar[float] = 1.0
 
@@ -41,13 +41,14 @@ def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteratio
     """An iteration of the warm-up. ``acting`` is the state's policy, on any base."""
     descent, progress, before = state.descent, state.progress, state.descent.spsa.x
     objective = Objective(noise_scale=_noise_scale(state))
-    values = state.schedule.descent(objective, descent.spsa.iteration, progress.gait.began)
-    trial = descent.ask(settings := _Settings(**values))
+    settings = state.schedule.descent(objective, descent.spsa.iteration, progress.gait.began)
+    trial = descent.ask(settings := _Settings(**vars(settings)))
     batch = run_trial(state, acting, simulator, trial, objective)
     bonus = 0.0 if state.fingerprint else simulator.batch.survival_bonus
     unpaid = _without(bonus, batch.episodes, state.settings.discount)
     tell(state, simulator, trial, batch._replace(episodes=unpaid), objective, settings)
     progress.warmed, progress.noise_scale = descent.spsa.iteration, objective.noise_scale
+    progress.multiplier.integral = -RANGE  # failing costs return here, so a limit starts softly
     if bonus and not batch.episodes.diverged.all():
         _prolong(state, batch.episodes, bonus)
     if state.settings.starts > 1:

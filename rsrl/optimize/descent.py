@@ -4,7 +4,7 @@ After "Extreme Risk Measures: Estimation and Optimization via Stochastic Approxi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -41,9 +41,12 @@ class Descent:
         components = settings.components if settings.importance_sampling else 0
         return cls(spsa, TailSampler.start(dim, components), rng)
 
-    def ask(self, settings: DescentSettings) -> Trial:
-        points = self.spsa.ask(settings, self.rng)
-        z, weights = self.sampler.proposal.draw(settings.directions * settings.scenarios, self.rng)
+    def ask(self, settings: DescentSettings, unshifted: float = 0.0) -> Trial:
+        """The next runs. About the share ``unshifted`` of them follow the true distribution."""
+        points, proposal = self.spsa.ask(settings, self.rng), self.sampler.proposal
+        least = proposal.defensive  # of each kind
+        proposal = replace(proposal, defensive=min(max(unshifted, least), 1 - least))
+        z, weights = proposal.draw(settings.directions * settings.scenarios, self.rng)
         parameters = np.repeat(points.reshape(-1, points.shape[2]), settings.scenarios, axis=0)
         return Trial(parameters, np.tile(z, (2, 1)), np.tile(weights, 2))
 

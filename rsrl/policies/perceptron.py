@@ -50,7 +50,7 @@ class Perceptron:
         """The same network, if each layer is affine with at most one activation after it."""
         found: list[Dense] = []
         for layer in self.layers:
-            function, values = getattr(layer, "func", layer), getattr(layer, "args", ())
+            function, values = getattr(layer, "func", layer), list(getattr(layer, "args", []))
             if function is _affine:
                 found.append(Dense(values[0], np.broadcast_to(values[1], values[0].shape[1])))
             elif not found or found[-1].tanh or found[-1].bounds != (-np.inf, np.inf):
@@ -58,7 +58,8 @@ class Perceptron:
             elif function is np.tanh:
                 found[-1] = found[-1]._replace(tanh=True)
             elif function in (_clip, np.maximum):
-                found[-1] = found[-1]._replace(bounds=(*values, np.inf)[:2])
+                low, high, *_ = *values, np.inf
+                found[-1] = found[-1]._replace(bounds=(low, high))
             else:
                 return None
         return found or None

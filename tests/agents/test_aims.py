@@ -1,13 +1,11 @@
 """Training reaches the tail or the failure rate that it was asked for, or says that it did not."""
 
-import numpy as np
 import pytest
-from rsrl.agents.ladder import MIDDLE, Ladder, scale_for
 from scipy import stats
 from toys import Ledge
 
 from rsrl import CVaRSPSA, InputError
-from rsrl.risk.sampling.proposal import Proposal
+from rsrl.agents.schedule import scale_for
 
 SMALL = {"directions": 16, "scenarios": 1, "lr": 0.03}
 
@@ -39,22 +37,6 @@ def test_a_limit_that_cannot_be_kept_is_reported():
     agent = CVaRSPSA(lambda: Ledge(doom=0.02), seed=0, max_failure_rate=1e-3).learn(20_000)
     assert agent.trained_rho == pytest.approx(0.02, rel=0.4)
     assert "over max_failure_rate=0.001" in agent.warnings[0]
-
-
-def test_a_policy_that_learnt_to_last_is_pressed_gently(monkeypatch):
-    """Pressed as hard as a fresh policy, Hopper stopped hopping, and earned a third as much."""
-    penalties, multipliers = Ladder.penalties, []
-
-    def noted(ladder, failed, limit, gently):
-        odds = max(ladder.share * (1 - ladder.share), limit / 3)
-        multipliers.append(penalties(ladder, np.ones(1), limit, gently)[0] * odds / ladder.gap)
-        return penalties(ladder, failed, limit, gently)
-
-    monkeypatch.setattr(Ladder, "penalties", noted)
-    options = {"seed": 0, "max_failure_rate": 1e-4, "lr": 1e-9, "anneal": 0, "warmup": 0.1}
-    CVaRSPSA("CartPole-v1", **SMALL | options).learn(200_000)  # it never stops failing
-    assert multipliers[0] < multipliers[-1] / 1.5
-    assert max(multipliers) == pytest.approx(0.1)
 
 
 def trained(rho, doom=0.0, steps=200_000, **options):
@@ -92,7 +74,7 @@ class Unmarked(Ledge):
 
 
 @pytest.mark.parametrize("fence", [None, 7])
-def test_a_fence_puts_collapses_of_the_return_on_the_ladder(fence):
+def test_a_fence_takes_a_collapse_of_the_return_as_a_failure(fence):
     options = {"rho": 1e-4, "seed": 0, "fence": fence, "failure": "never"}
     agent = CVaRSPSA(lambda: Unmarked(52, 3), **SMALL, **options).learn(200_000)
     assert agent.noise_scale == (scale_for(1e-4) if fence else 1)
@@ -106,7 +88,7 @@ def test_collapses_that_cannot_be_avoided_keep_the_tail_out_of_reach():
 
 
 @pytest.mark.parametrize("aim", [{"rho": 1e-3}, {"max_failure_rate": 1e-3}, {"fence": 2}])
-def test_training_on_the_ladder_resumes_bit_for_bit(aim, tmp_path):
+def test_training_under_raised_noise_resumes_bit_for_bit(aim, tmp_path):
     def make():
         return Ledge(52, 3)
 
@@ -127,15 +109,6 @@ def test_training_on_the_ladder_resumes_bit_for_bit(aim, tmp_path):
 def test_an_untrained_agent_and_one_of_the_mean_have_no_tail():
     agent = CVaRSPSA(Ledge, rho=1, seed=0)
     assert agent.trained_rho == agent.learn(500).trained_rho == 1
-
-
-def test_focused_scenarios_lie_in_the_tail_and_the_others_are_plain():
-    proposal, n = Proposal(np.array([[0, -0.4, 0]]), np.ones(1)), 20_000
-    z, weights = Ladder(scale=2, depth=MIDDLE).draw(proposal, n, 0.5, np.random.default_rng(0))
-    focused, plain, error = 2 * z[weights == 0], z[weights > 0], 4 * 2 / np.sqrt(n / 2)
-    assert focused.mean(axis=0) == pytest.approx([0, -2 * MIDDLE, 0], abs=error)
-    assert focused.std(axis=0) == pytest.approx([2, 1, 2], abs=error)
-    assert stats.kstest(plain.ravel(), "norm").pvalue > 1e-3
 
 
 @pytest.mark.parametrize(

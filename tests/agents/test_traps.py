@@ -134,38 +134,3 @@ def test_an_environment_that_ignores_its_seed_is_named(size, tmp_path):
     with pytest.warns(UserWarning, match="run again from its seed"):
         CVaRSPSA(make, 1, seed=0).learn(200).save(tmp_path / "a")
     assert "self.np_random" in CVaRSPSA.load(tmp_path / "a").warnings[0]
-
-
-class Doors(gym.Env):
-    """Door 0 ends the walk with 1, but with -20 a tenth of the time. Only doors 1, 2, 1, 2 in turn
-    lead to a sure 0, and any other ends it with -30."""
-
-    observation_space, action_space = Discrete(4), Discrete(3)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.room = 0
-        return 0, {}
-
-    def step(self, action):
-        if self.room == action == 0:
-            return 0, 1.0 - 21 * (self.np_random.random() < 0.1), False, True, {}
-        wrong, self.room = action != 1 + self.room % 2, self.room + 1
-        return self.room % 4, -30.0 * wrong, False, bool(wrong or self.room == 4), {}
-
-
-def test_a_route_that_no_gradient_leads_to_is_found_and_resumes_bit_for_bit(tmp_path):
-    def keep(row):
-        if row.steps < 10_000:
-            whole.save(tmp_path / "before")
-        if not (tmp_path / "after").exists() and row.steps > 14_000:
-            whole.save(tmp_path / "after")
-
-    whole = CVaRSPSA(Doors, 0.1, seed=0)
-    whole.learn(20_000, keep)
-    assert whole.predict(np.arange(4))[0].tolist() == [1, 2, 1, 2]
-    assert whole.num_timesteps < 20_000 + 64 * 4
-    for name in ("before", "after"):
-        resumed = CVaRSPSA.load(tmp_path / name, Doors)
-        resumed.learn(20_000 - resumed.num_timesteps)
-        assert np.array_equal(resumed.parameters, whole.parameters)

@@ -5,11 +5,11 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from rsrl.agents.ladder import scale_for
 from toys import Bet, Ledge
 
 from rsrl import CVaRSPSA, InputError
-from rsrl.agents import gaits, starts
+from rsrl.agents import warm_up
+from rsrl.agents.schedule import scale_for
 
 TINY = {"directions": 2, "scenarios": 1, "episode_steps": 20, "workers": 1, "seed": 0, "rho": 0.1}
 
@@ -26,7 +26,7 @@ def test_training_goes_on_from_the_start_that_tests_best(best, monkeypatch):
         if len(ends) > len(after):
             after.append(agent.parameters.tolist())
 
-    monkeypatch.setattr(starts, "_test", score)
+    monkeypatch.setattr(warm_up, "_test", score)
     agent = CVaRSPSA(Bet, rho=0.1, seed=0, starts=3)
     agent.learn(6000, note)
     assert len({tuple(x) for x in ends}) == 3
@@ -37,7 +37,7 @@ def test_training_goes_on_from_the_start_that_tests_best(best, monkeypatch):
     ("options", "scale"),
     [({}, scale_for(1e-3)), ({"max_noise": 1.5}, 1.5), ({"rho": 1}, 1), ({"starts": 1}, 1)],
 )
-def test_starts_warm_up_at_the_noise_that_the_ladder_would_reach(options, scale):
+def test_starts_warm_up_at_the_noise_that_training_would_reach(options, scale):
     draws = set()
 
     class Noted(Ledge):
@@ -84,10 +84,10 @@ def test_starts_need_a_warm_up():
 @pytest.mark.skipif("Hopper-v5" not in gym.registry, reason="needs Gymnasium 1.0")
 def test_a_robot_that_will_not_walk_warms_up_longer_begins_again_and_says_so(monkeypatch):
     """Twenty steps and a step size near 0 leave no way to walk."""
-    monkeypatch.setattr(gaits, "PATIENCE", 10)
+    monkeypatch.setattr(warm_up, "PATIENCE", 10)
     agent, rows, zeros = CVaRSPSA("Hopper-v5", lr=1e-9, perturbation=1e-3, **TINY), [], []
     agent.learn(8000, lambda row: (rows.append(row), zeros.append(not agent.parameters.any())))
     warmed = max(row.steps for row in rows if row.rho == 1)
-    assert warmed == pytest.approx((0.3 + gaits.ROOM * 0.5) * 8000, abs=250)
+    assert warmed == pytest.approx((0.3 + warm_up.ROOM * 0.5) * 8000, abs=250)
     assert np.any(zeros[10:])
     assert any("did not walk" in text for text in agent.warnings)
