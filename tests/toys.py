@@ -176,8 +176,8 @@ class Ledge(gym.Env):
     SEEN, SPREAD = np.zeros(1, np.float32), 0.2
     observation_space, action_space = Box(-1, 1, (1,)), Box(-1, 1, (1,))
 
-    def __init__(self, length=1, fine=0.0, doom=0.0):
-        self.length, self.fine, self.doom = length, fine, -ndtri(doom)
+    def __init__(self, length=1, fine=0.0, doom=0.0, spread=SPREAD):
+        self.length, self.fine, self.doom, self.spread = length, fine, -ndtri(doom), spread
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -187,6 +187,6 @@ class Ledge(gym.Env):
     def step(self, action):
         self.t += 1
         speed, last = float(action[0]), self.t == self.length
-        failed = last and (speed > 0.6 + self.SPREAD * self.z[2] or self.z[0] > self.doom)
+        failed = last and (speed > 0.6 + self.spread * self.z[2] or self.z[0] > self.doom)
         reward = (1 + speed) / self.length - self.fine * failed
         return self.SEEN, reward, bool(failed), last and not failed, {"failure": bool(failed)}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import RecordEpisodeStatistics
 from scipy import stats
-from toys import Bet, Echo, Fragile, Goal, noisy
+from toys import Bet, Echo, Fragile, Goal, Ledge, noisy
 
 from rsrl import CVaRSPSA, InputError, evaluate
 from rsrl.policies.moments import Moments
@@ -93,15 +93,15 @@ def test_rho_warms_up_anneals_and_does_not_start_again():
     assert [row.rho for row in rows] == pytest.approx(expected)
 
 
-def test_failures_stay_inside_the_tail_unless_episodes_are_short(monkeypatch):
+def test_only_failures_that_can_be_avoided_widen_the_tail():
     rows = []
     CVaRSPSA(Bet(ruin=stats.norm.ppf(0.1)), 1e-4, seed=0).learn(640, rows.append)
     assert rows.pop().rho == 1e-4
     rows.clear()
-    monkeypatch.setattr("rsrl.agents.progress.SHORT", 0)
-    CVaRSPSA(lambda: Bet(ruin=stats.norm.ppf(0.1)), 1e-4, seed=0).learn(6400, rows.append)
-    assert np.mean([row.rho for row in rows[60:]]) == pytest.approx(0.2, abs=0.04)
-    assert "training on the mean" in CVaRSPSA(Bet(ruin=9), seed=0).learn(100).warnings[0]
+    options = {"seed": 0, "lr": 1e-9, "max_noise": 1, "importance_sampling": False}
+    CVaRSPSA(lambda: Ledge(fine=3, spread=0.47), 1e-4, **options).learn(12_800, rows.append)
+    assert np.mean([row.rho for row in rows[120:]]) == pytest.approx(0.2, abs=0.04)  # of 10%
+    assert "training on the mean" in CVaRSPSA("CartPole-v1", seed=0).learn(10_000).warnings[0]
 
 
 def test_a_callback_can_stop_training():

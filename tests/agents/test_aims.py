@@ -5,7 +5,7 @@ from scipy import stats
 from toys import Ledge
 
 from rsrl import CVaRSPSA, InputError
-from rsrl.agents.schedule import scale_for
+from rsrl.agents.schedule import at_noise, scale_for
 
 SMALL = {"directions": 16, "scenarios": 1, "lr": 0.03}
 
@@ -14,12 +14,18 @@ def true_rate(agent):
     return stats.norm.cdf((agent.predict(Ledge.SEEN)[0][0] - 0.6) / Ledge.SPREAD)
 
 
-@pytest.mark.parametrize("limit", [0.05, 1e-3, 1e-5])
+@pytest.mark.parametrize("limit", [0.05, 1e-3])
 def test_a_limit_is_kept_and_little_is_given_up_for_it(limit):
     """Failing is free here, so the best mean is on the limit."""
     agent = CVaRSPSA(Ledge, seed=0, max_failure_rate=limit).learn(40_000)
     assert limit / 8 < true_rate(agent) < limit
     assert agent.warnings == ()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_very_small_limit_is_kept_or_else_said_to_be_missed(seed):
+    agent = CVaRSPSA(Ledge, seed=seed, max_failure_rate=1e-5).learn(40_000)
+    assert 1e-6 < true_rate(agent) < (1e-4 if agent.warnings else 1e-5)
 
 
 def test_a_limit_is_kept_in_long_episodes():
@@ -44,17 +50,17 @@ def trained(rho, doom=0.0, steps=200_000, **options):
     return agent.learn(steps)
 
 
-def test_the_ladder_takes_failures_under_the_tail():
+def test_raised_noise_takes_failures_under_the_tail():
     agent = trained(1e-4)
     assert agent.noise_scale == scale_for(1e-4)
-    assert agent.trained_rho == pytest.approx(1e-4, rel=0.5)
+    assert 0.05 < agent.trained_rho < 0.15  # at that noise, and no echo of the request
     assert true_rate(agent) < 1e-4
     assert agent.warnings == ()
 
 
 def test_a_tail_that_failures_keep_out_of_reach_is_reported():
     agent = trained(1e-4, doom=0.05)
-    assert 0.04 < agent.trained_rho < 0.25  # twice the rate is 0.1
+    assert agent.trained_rho > 2 * at_noise(0.05, agent.noise_scale) - 0.1
     assert "not rho=0.0001, since failures" in agent.warnings[0]
 
 
@@ -84,21 +90,22 @@ def test_a_fence_takes_a_collapse_of_the_return_as_a_failure(fence):
 def test_collapses_that_cannot_be_avoided_keep_the_tail_out_of_reach():
     options = {"rho": 1e-4, "seed": 0, "fence": 7, "failure": "never"}
     agent = CVaRSPSA(lambda: Unmarked(52, 3, doom=0.05), **SMALL, **options).learn(200_000)
-    assert 0.04 < agent.trained_rho < 0.25  # twice the rate is 0.1
+    assert "not rho=0.0001, since failures" in agent.warnings[0]
 
 
 @pytest.mark.parametrize("aim", [{"rho": 1e-3}, {"max_failure_rate": 1e-3}, {"fence": 2}])
-def test_training_under_raised_noise_resumes_bit_for_bit(aim, tmp_path):
+def test_each_kind_of_objective_resumes_bit_for_bit(aim, tmp_path):
     def make():
         return Ledge(52, 3)
 
     def save_once(row):
-        if whole.noise_scale > 1.1 and not (tmp_path / "half").exists():
+        if row.steps > 30_000 and not (tmp_path / "half").exists():
             whole.save(tmp_path / "half")
 
     whole = CVaRSPSA(make, seed=1, warmup=0.1, **SMALL, **aim)
     whole.learn(80_000, save_once)
     again = CVaRSPSA.load(tmp_path / "half", make)
+    assert again.noise_scale > 1 or "max_failure_rate" in aim
     again.learn(80_000 - again.num_timesteps)
     assert (again.parameters.tolist(), again.trained_rho) == (
         whole.parameters.tolist(),

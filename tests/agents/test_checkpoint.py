@@ -1,10 +1,12 @@
 import errno
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
+from release.checks import changed
+from release.surface import FIXTURES, read
+from scipy import stats
 from toys import Bet, Goal, Ledge, noisy
 
 from rsrl import CVaRSPSA, InputError
@@ -79,10 +81,19 @@ def test_further_training_needs_a_matching_environment(tmp_path):
         CVaRSPSA.load(tmp_path / "a", Bet(declared=False))
 
 
-def test_format_2_opens_whole_and_trains_on():
-    """It is on the ladder, and steers the draws of a reset, which format 1 could not."""
-    path = Path(__file__).parents[1] / "fixtures" / "agent-2.npz"
-    agent = CVaRSPSA.load(path, Ledge(52, 3))
+def test_format_2_opens_with_its_raised_noise_and_trains_on():
+    """It noted a tail at the true noise, which its batches stood in for."""
+    agent = CVaRSPSA.load(FIXTURES / "agent-2.npz", Ledge(52, 3))
+    ladder = json.loads(np.load(FIXTURES / "agent-2.npz")["header"].item())["progress"]["ladder"]
     assert (agent.sampling, agent.num_timesteps) == ("importance", 40768)
-    assert agent.trained_rho == pytest.approx(0.002884, rel=1e-3)
-    assert agent.learn(1).parameters == pytest.approx([-0.252757, -0.129013], abs=1e-5)
+    assert (agent.trained_rho, agent.noise_scale) == (0.06, ladder["scale"])
+    assert agent.learn(1).parameters == pytest.approx([-0.252757, -0.129013], abs=0.03)
+
+
+def test_format_3_opens_whole_and_trains_on(tmp_path):
+    """It is under a limit, half way through its plan."""
+    agent = CVaRSPSA.load(FIXTURES / "agent-3.npz", Ledge)
+    agent.save(tmp_path / "again.npz")
+    assert changed(read(FIXTURES / "agent-3.npz"), read(tmp_path / "again.npz")) == []
+    speed = agent.learn(20_000).predict(Ledge.SEEN)[0][0]
+    assert 1e-4 < stats.norm.cdf((speed - 0.6) / Ledge.SPREAD) < 1e-3

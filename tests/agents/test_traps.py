@@ -87,7 +87,7 @@ def test_the_tail_leaves_a_choice_that_the_mean_put_far_ahead():
     assert CVaRSPSA(gamble, 0.05, seed=0).learn(16_000).predict(NOTHING)[0] == 1
 
 
-def test_short_episodes_reach_the_tails_own_optimum_unless_a_mean_weight_is_given():
+def test_training_reaches_the_tails_own_optimum_unless_a_mean_weight_is_given():
     def make():
         return Once(Box(0, 1, (1,)), lambda a, rng: a[0] * rng.normal(1, 0.3) - a[0] ** 2)
 
@@ -95,6 +95,30 @@ def test_short_episodes_reach_the_tails_own_optimum_unless_a_mean_weight_is_give
     for settings, share in (({}, 1), ({"mean_weight": 0.5}, 0.5)):
         agent = CVaRSPSA(make, 0.05, seed=0, **settings).learn(20_000)
         assert agent.predict(NOTHING)[0][0] == pytest.approx((1 - share * spread) / 2, abs=0.04)
+
+
+class Idling(Once):
+    """Pays at its first step, and then waits."""
+
+    def __init__(self, length):
+        super().__init__(Box(-1, 1, (1,)), lambda a, rng: a[0] * rng.normal(1, 0.3) - a[0] ** 2)
+        self.length = length
+
+    def reset(self, *, seed=None, options=None):
+        self.t = 0
+        return super().reset(seed=seed)
+
+    def step(self, action):
+        self.t += 1
+        paid = self.pay(action, self.np_random) if self.t == 1 else 0
+        return NOTHING, float(paid), False, self.t == self.length, {}
+
+
+@pytest.mark.parametrize("length", [2, 51])
+def test_idle_steps_do_not_move_the_optimum(length):
+    agent = CVaRSPSA(lambda: Idling(length), 0.01, seed=0).learn(12_000 * length)
+    best = (1 - 0.3 * stats.norm.pdf(stats.norm.isf(0.01)) / 0.01) / 2
+    assert agent.predict(NOTHING)[0][0] == pytest.approx(best, abs=0.03)
 
 
 @pytest.mark.parametrize("stop", [25, 40])

@@ -1,13 +1,16 @@
 """`rsrl train --base` never hands back a policy that is shown to be worse than its base."""
 
 import json
+from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import rsrl as library
+from rsrl.cli.progress import train_and_report
 
 # It fails if the load is over the action, and each unit of action has a price. Where that is
 # positive, the mean is best served by a policy that always fails.
@@ -72,3 +75,17 @@ def test_a_worse_one_gives_way_to_the_base_or_to_a_better_checkpoint(rsrl):
     figures = json.loads(rsrl(*TRAIN.split(), "env_args.price=1", "--resume", "--json")[1])
     assert (figures["improved"], action_of("r")) == (True, action_of("r/earlier/3.npz"))
     assert "training ended worse than its base" in " ".join(figures["warnings"])
+
+
+def test_a_budget_of_time_runs_the_whole_schedule_and_is_forecast(tmp_path, monkeypatch, capsys):
+    ticks = count()
+    monkeypatch.setattr("rsrl.studies.run.time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    changes = {"seconds": 40, "max_episode_steps": 5, "eval_episodes": 20, "rho": 0.2}
+    run = library.Run.start(library.load_task("Pendulum-v1", changes), tmp_path / "run", 1)
+    train_and_report(run)
+    assert (run.seconds, run.iterations) == (40, 40)
+    assert [row.rho for row in run.history][::13] == pytest.approx([1, 0.89, 0.2, 0.2], abs=0.15)
+    assert "training takes about 36 more seconds" in capsys.readouterr().err
+    assert library.Run.open(tmp_path / "run").finished
+    with pytest.raises(library.InputError, match="steps and seconds are both budgets"):
+        library.load_task("Pendulum-v1", {"seconds": 1, "steps": 5})

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from release import surface
+from release.checks import current
 
 import rsrl
 from rsrl.studies.task import load_task
@@ -164,7 +165,7 @@ def test_a_command_keeps_its_flags(name, then):
 
 @each("keys")
 def test_an_output_keeps_its_keys(name, then, outputs):
-    assert set(then) <= set(surface.keys(outputs[name]))
+    assert set(current(then)) <= set(surface.keys(outputs[name]))
 
 
 def test_the_version_is_printed():
