@@ -2,7 +2,7 @@
 
 It is resumable; after a change to the task, delete runs/glucose-cohort.
 
-    python benchmarks/glucose_cohort.py [--tune] [PATIENT]...
+    python benchmarks/glucose_cohort.py [--tune | --ablate] [PATIENT]...
 """
 
 import argparse
@@ -23,7 +23,6 @@ TRIED = {  # the first of each is the one that the study uses
     "basal-bolus": [{"policy": "basal-bolus", "steps": 0}],
     "mean": [{"rho": 1, "lr": lr} for lr in (0.1, 0.25, 0.5)],
     "mean at raised noise": [{"rho": 1, "variability": x} for x in (2, 1.5, 3)],
-    "tail, not importance-sampled": [{"importance_sampling": False}],
     "tail": [{"mean_weight": x} for x in (0.7, 0.5, 0.9)],
 }
 TIMES = {"time_in_range": "in range", "time_below_70": "below 70", "time_below_54": "below 54"}
@@ -49,8 +48,7 @@ def missed_targets(row):
 
 
 def misses(rows):
-    rivals = {name: row for name, row in rows.items() if not name.startswith("tail")}
-    better = [name for name, row in rivals.items() if row["cvar"] < rows["tail"]["cvar"]]
+    better = [name for name, row in rows.items() if row["cvar"] < rows["tail"]["cvar"]]
     return missed_targets(rows["tail"]) + [f"CVaR of {name}" for name in better]
 
 
@@ -89,6 +87,14 @@ def tune(workers, patients):
         print(patient, changes, *cells(job.result()), sep=" | ")
 
 
+def ablate(workers, patients):
+    """The tail's training with importance sampling and without it, on the same steps."""
+    both = TRIED["tail"][0], {"importance_sampling": False}
+    jobs = {p: [submit(workers, p, SEED, changes) for changes in both] for p in patients}
+    for patient, pair in jobs.items():
+        print(patient, *(cells(job.result())[0] for job in pair), sep=" | ")
+
+
 def study(workers, patients):
     jobs = {p: {x: submit(workers, p, SEED, TRIED[x][0]) for x in TRIED} for p in patients}
     report({p: {name: job.result() for name, job in own.items()} for p, own in jobs.items()})
@@ -98,9 +104,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patients", nargs="*")
     parser.add_argument("--tune", action="store_true", help="try each setting, on another seed")
+    parser.add_argument("--ablate", action="store_true", help="turn importance sampling off")
     options = parser.parse_args()
     with pool() as workers:
         if options.tune:
             tune(workers, options.patients or TUNING_PATIENTS)
+        elif options.ablate:
+            ablate(workers, options.patients or list(PATIENTS)[::5])
         else:
             study(workers, options.patients or list(PATIENTS))

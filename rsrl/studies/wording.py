@@ -61,9 +61,11 @@ def glossary(task: Task) -> list[str]:
 def trained_on(agent: CVaRSPSA) -> str:
     """What its training reached, and what was asked where that differs."""
     settings, reached = design_of(agent)[0], float(f"{agent.trained_rho:.2g}")
+    scale = round(agent.noise_scale, 1)
+    raised = f" at {scale:g} times the noise" * (scale > 1)
     if limit := settings.max_failure_rate:
-        return f"the mean, under a limit of {percent(limit)} on failures"
-    words = "the mean" if reached == 1 else f"the worst {percent(reached)}"
+        return f"the mean{raised}, under a limit of {percent(limit)} on failures"
+    words = ("the mean" if reached == 1 else f"the worst {percent(reached)}") + raised
     differs = reached != float(f"{settings.rho:.2g}")
     return words + f" (the aim was the worst {percent(settings.rho)})" * differs
 
@@ -73,9 +75,7 @@ def training(run: Run) -> str:
     agent, how = run.agent, ""
     if not agent.num_timesteps:
         return "Not trained."
-    if (scale := round(agent.noise_scale, 1)) > 1:
-        how = f", at {scale:g} times the noise in the end"
-    elif agent.trained_rho < 1:
+    if agent.trained_rho < 1:
         how = f", with {sampling_in_words(agent.sampling)} sampling"
     effort = f"{agent.num_timesteps:,} steps in {run.seconds:.0f} s"
     return f"Trained on {trained_on(agent)}{how}: {effort}."
