@@ -77,8 +77,9 @@ def test_a_newcomer_s_commands_and_code_run(page, tmp_path, monkeypatch):
 )
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (script := tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
     try:
-        exec("\n".join(blocks(page, "python")), {})
+        exec(compile(script.read_text(), script, "exec"), {})  # causes are named from the source
     except ModuleNotFoundError as error:
         if error.name not in ("torch", "stable_baselines3", "sb3_contrib", "optuna"):
             raise

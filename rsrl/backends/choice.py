@@ -142,7 +142,7 @@ def time_limit(env: gym.Env) -> int | None:
         step = getattr(layer.step, "__func__", None)
         if step is TimeLimit.step:
             limits.append(vars(layer)["_max_episode_steps"])
-        elif not getattr(step, "__module__", "").startswith(_HEEDING):
+        elif not str(getattr(step, "__module__", None)).startswith(_HEEDING):
             break
     return min(limits, default=None)
 
