@@ -8,6 +8,7 @@ import numpy as np
 from rsrl.agents import warm_up
 from rsrl.agents.checkpoint import State
 from rsrl.backends.choice import time_limit
+from rsrl.backends.gymnasium_batch import GymnasiumBatch
 from rsrl.core.checks import InputError
 from rsrl.draws.tape import Tapes
 from rsrl.episodes.binding import BoundPolicy
@@ -82,5 +83,9 @@ def _layout(state: State, bound: BoundPolicy, simulator: Simulator) -> Layout:
     if lengths and max(lengths) < PROBED_STEPS:  # where lengths differ, a better policy may last
         limits += [max(lengths) * (1 if len(set(lengths)) == 1 else 2)] * (not limits)
     layout = layout.covering(min(limits, default=0), draws)
+    batch = simulator.batch
+    last = batch.last_draw if isinstance(batch, GymnasiumBatch) and not batch.reserved else 0
+    if not layout.steps and 0 < last < max(lengths) / 2:  # the rest of an episode is quiet
+        layout = layout.covering(last, draws)
     state.progress.covered = bool(layout.steps or not draws)
     return replace(layout, taped=layout.size > layout.declared)

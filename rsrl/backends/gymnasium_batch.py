@@ -180,6 +180,7 @@ class GymnasiumBatch(BatchEnv):
         self.capacity = INSTANCES if make else self._given
         self.draws = self.reserved = sum(len(layer.sigma) for layer in self.instances[0].noises)
         self.reset_draws, self._positions = 0, self.reserved
+        self.last_draw = 0  # the latest step at which the environment drew from a positional tape
         self._tally: Tally | None = None
         self.beacon = new_beacon()
 
@@ -191,6 +192,13 @@ class GymnasiumBatch(BatchEnv):
             if sources.fixed != self.reserved:
                 raise ValueError(f"the tape has {sources.fixed} fixed columns, not {self.reserved}")
             self.draws, self._tally = len(sources.step_keys), Tally(sources, tape.scale)
+
+    def note_draws(self, count: int, step: int) -> None:
+        """The environment has drawn so many values from a positional tape at this step."""
+        if count > self.draws:
+            self.draws = count
+        if step > self.last_draw:
+            self.last_draw = step
 
     def census(self) -> Census:
         return self._tally.census() if self._tally else Census()
@@ -283,8 +291,8 @@ class GymnasiumBatch(BatchEnv):
             seen, reward, terminated, truncated, info = (
                 result if len(result) == 5 else five_values(result)
             )
-            if tape and not seeds and generator.position > self.draws:
-                self.draws = generator.position
+            if tape and not seeds and generator.position > self.reserved:
+                self.note_draws(generator.position, tape.step)
             if type(reward) is not float:
                 reward = number(reward)
             self._last_infos[i] = info

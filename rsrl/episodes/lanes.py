@@ -181,8 +181,8 @@ class _Block:
                 limit._elapsed_steps = t
                 if t >= limit._max_episode_steps:
                     truncated = True
-            if reader and not cue and generator.position > batch.draws:
-                batch.draws = generator.position
+            if reader and not cue and generator.position > batch.reserved:
+                batch.note_draws(generator.position, t)
             if type(reward) is not float:
                 reward = float(reward) if type(reward) in SCALARS else number(reward)
             if type(seen) is not ndarray or seen.shape != shape:

@@ -131,7 +131,7 @@ def _runs(sweep: Sweep) -> Iterator[Section]:
         marks = ", ".join(str(notes.setdefault(x, len(notes) + 1)) for x in row["warnings"])
         setting = [text(row[key]) for key in (*sweep.keys, "seed")]
         reached = f"{row['trained_rho']:.2g}" if row["trained_rho"] else "?"
-        if (scale := round(row["noise_scale"] or 1, 1)) > 1:
+        if (scale := round(row["trained_noise"] or 1, 1)) > 1:
             reached += f" at {scale:g} times the noise"
         table.append([*setting, *wording.run_cells(row), reached, marks])
     words = "Each run's own test, with its 95% intervals."

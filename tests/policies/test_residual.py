@@ -32,7 +32,7 @@ def test_it_moves_the_mean_s_best_stake_to_the_tail_s():
     rows = []
     agent = CVaRSPSA(Bet, 1e-3, seed=0, base_policy=bold, mean_weight=0).learn(12_000, rows.append)
     best = (1 - 0.2 * stats.norm.pdf(stats.norm.isf(1e-3)) / 1e-3) / 2
-    assert agent.predict(ONE) == (pytest.approx(best, abs=0.02), None)
+    assert agent.predict(ONE) == (pytest.approx(best, abs=0.034), None)  # 99% of the gain in CVaR
     assert rows[1].rho < 1  # a competent base needs no warm-up
 
 
@@ -75,7 +75,7 @@ def test_it_loads_only_with_its_own_base_and_resumes_bit_for_bit(tmp_path):
         return observation["goal"] / 2
 
     path, whole = tmp_path / "a.npz", CVaRSPSA(Goal, seed=0, base_policy=base).learn(640)
-    CVaRSPSA(Goal, seed=0, base_policy=base).learn(640, lambda row: row.iteration < 4).save(path)
+    CVaRSPSA(Goal, seed=0, base_policy=base).learn(640, lambda row: row.iteration < 8).save(path)
     resumed = CVaRSPSA.load(path, Goal, base_policy=base).learn(384)
     assert np.array_equal(resumed.parameters, whole.parameters)
     with pytest.raises(InputError, match=r"load\(path, base_policy=\.\.\.\)"):

@@ -23,11 +23,11 @@ def test_an_unfinished_run_says_so(tmp_path):
 
 
 @pytest.mark.parametrize(("least", "told"), [(0.0, False), (1.0, False), (2.0, True)])
-def test_a_run_says_when_its_test_belies_the_tail_that_was_reached(least, told):
+def test_a_run_says_when_its_test_belies_the_tail_that_was_asked_for(least, told):
     run = Run.open(FIXTURES.parents[1] / "examples/agents/hopper", workers=1)
-    interval = least * run.agent.trained_rho, 1.0
+    interval = least * run.task.settings.rho, 1.0
     result = replace(run.evaluate(episodes=2), failure_interval=interval)
-    assert any("failures fill the tail" in x for x in run.summary(result)["warnings"]) == told
+    assert any("failures still fill the tail" in x for x in run.summary(result)["warnings"]) == told
 
 
 @pytest.mark.parametrize(("weighted", "sampling"), [(True, "importance"), (False, "plain")])

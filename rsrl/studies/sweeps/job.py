@@ -106,6 +106,7 @@ def _measured(run: Run, result: Evaluation) -> Row:
         "trained_steps": summary["steps"],
         "seconds": summary["seconds"],
         **{name: summary[name] for name in ("warnings", *REACHED)},
+        "trained_noise": summary["noise_scale"],
     }
 
 

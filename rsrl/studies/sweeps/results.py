@@ -22,8 +22,8 @@ MEASURED = (
     *("eval_rho", "sampling", "episodes", "test_id", "trained_steps", "seconds"),
 )
 # These are blank for a run of an earlier release, which did not note them.
-REACHED = ("trained_rho", "passed", "failure_bound", "proved", "noise_scale")
-COLUMNS = ("seed", *MEASURED, "run", "warnings", "error", *REACHED)
+REACHED = ("trained_rho", "passed", "failure_bound", "proved")
+COLUMNS = ("seed", *MEASURED, "run", "warnings", "error", *REACHED, "trained_noise")
 
 
 @dataclass(frozen=True)

@@ -170,7 +170,7 @@ def test_a_sweep_of_format_1_resumes(started):
     shutil.copytree(FIXTURE, "s")
     changes = {"steps": 100, "max_episode_steps": 5, "eval_episodes": 20}
     rsrl.sweep("Pendulum-v1", RATES, 1, out="s", changes=changes)
-    blank = dict.fromkeys(["trained_rho", "passed", "failure_bound", "proved"], "")
+    blank = dict.fromkeys(["trained_rho", "passed", "failure_bound", "proved", "trained_noise"], "")
     assert (table("s"), started) == ([row | blank for row in table(FIXTURE)], [])
     assert not rsrl.sweep("Pendulum-v1", RATES, 2, out="s", changes=changes).failed
     assert len(started) == 2
