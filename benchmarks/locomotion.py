@@ -27,9 +27,8 @@ NOISES = {  # for mean training: the best of those tried on the tuning seed, and
     "double-pendulum": (2, 1.5, 3),
 }
 VARIANTS = {  # changes to a task's tail training, each on so many of the seeds
-    "hopper": [({"importance_sampling": False}, 2), ({"rho": 1}, 1)],
+    "hopper": [({"importance_sampling": False}, 2)],
     "double-pendulum": [({"importance_sampling": False}, 3), ({"rho": 1}, 3)],
-    "half-cheetah": [({"rho": 1}, 3)],
 }
 FEWER = 3000  # episodes at most in the audit of a baseline or a variant
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
