@@ -2,7 +2,7 @@
 
 It is resumable; after a change to the task, delete runs/glucose-cohort.
 
-    python benchmarks/glucose_cohort.py [--tune | --ablate] [PATIENT]...
+    python benchmarks/glucose_cohort.py [--tune | --ablate | --quick] [PATIENT]...
 """
 
 import argparse
@@ -63,7 +63,7 @@ def report(cohort):
         table.writerow(["Patient", "Controller", "CVaR", *(f"% {x}" for x in TIMES.values())])
         for patient, rows in cohort.items():
             table.writerows([patient, name, *cells(row)] for name, row in rows.items())
-    for name in TRIED:
+    for name in next(iter(cohort.values())):
         rows = [own[name] for own in cohort.values()]
         medians = (f"{key} {np.median([x[key] for x in rows]):.4g}" for key in ("cvar", *TIMES))
         lower = sum(own["tail"]["cvar"] < own[name]["cvar"] for own in cohort.values())
@@ -95,8 +95,8 @@ def ablate(workers, patients):
         print(patient, *(cells(job.result())[0] for job in pair), sep=" | ")
 
 
-def study(workers, patients):
-    jobs = {p: {x: submit(workers, p, SEED, TRIED[x][0]) for x in TRIED} for p in patients}
+def study(workers, patients, names):
+    jobs = {p: {x: submit(workers, p, SEED, TRIED[x][0]) for x in names} for p in patients}
     report({p: {name: job.result() for name, job in own.items()} for p, own in jobs.items()})
 
 
@@ -105,6 +105,7 @@ if __name__ == "__main__":
     parser.add_argument("patients", nargs="*")
     parser.add_argument("--tune", action="store_true", help="try each setting, on another seed")
     parser.add_argument("--ablate", action="store_true", help="turn importance sampling off")
+    parser.add_argument("--quick", action="store_true", help="only the tail and raised noise")
     options = parser.parse_args()
     with pool() as workers:
         if options.tune:
@@ -112,4 +113,5 @@ if __name__ == "__main__":
         elif options.ablate:
             ablate(workers, options.patients or list(PATIENTS)[::5])
         else:
-            study(workers, options.patients or list(PATIENTS))
+            names = list(TRIED)[-2:] if options.quick else list(TRIED)
+            study(workers, options.patients or list(PATIENTS), names)

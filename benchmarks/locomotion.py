@@ -34,7 +34,7 @@ FEWER = 3000  # episodes at most in the audit of a baseline or a variant
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
 STOCK_EPISODES = 60  # of each agent
-BASELINE_SEEDS = 3
+BASELINE_SEEDS = {"hopper": 2}  # the first so many, and otherwise all
 COUNTED = {"hopper": 10_000, "double-pendulum": 40_000}  # plain episodes at the true noise
 RANKED = {"walker": 5000, "half-cheetah": 8000}  # plain episodes, the same for all, to rank CVaRs
 
@@ -146,7 +146,7 @@ def arms(task, tuning):
     """By name, the options of each, and on how many seeds it runs."""
     noises = NOISES[task] if tuning else NOISES[task][:1]
     found = {
-        f"mean at {x:g} times the noise": ({"rho": 1, "noise": x}, BASELINE_SEEDS) for x in noises
+        f"mean at {x:g} times the noise": ({"rho": 1, "noise": x}, BASELINE_SEEDS.get(task)) for x in noises
     }
     return found | {name_of(x): (x, count) for x, count in VARIANTS.get(task, ()) if not tuning}
 

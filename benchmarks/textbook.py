@@ -7,7 +7,6 @@ observation can have.
 """
 
 import argparse
-import heapq
 from itertools import product
 
 import gymnasium as gym
@@ -116,79 +115,7 @@ class Roads(gym.Env):
         return max(cvar(*law) for law in laws), cvar(*max(laws, key=lambda law: law[0] @ law[1]))
 
 
-class Cliff(gym.Env):
-    """Sutton and Barto's cliff, 3 cells by 5, with wind. The walker sees which cell it is in.
-
-    The start and the goal are the bottom corners, with the cliff between. A step costs 1, and 1%
-    of the time goes down, whatever was chosen. A fall costs 30 more, and ends the walk.
-    """
-
-    rows, columns, limit, wind, damage = 3, 5, 20, 0.01, 30
-    observation_space, action_space = Discrete(rows * columns), Discrete(4)
-    moves, down = ((1, 0), (0, 1), (-1, 0), (0, -1)), 2  # up, right, down, left
-    budget = 1_000_000
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.cell = self.time = 0
-        return 0, {}
-
-    def after(self, cell, action):
-        """The next cell, whether it is the cliff, and whether it is the goal."""
-        (row, column), (up, right) = divmod(cell, self.columns), self.moves[action]
-        row, column = (
-            min(max(row + up, 0), self.rows - 1),
-            min(max(column + right, 0), self.columns - 1),
-        )
-        cell = row * self.columns + column
-        return cell, 0 < cell < self.columns - 1, cell == self.columns - 1
-
-    def step(self, action):
-        blown = self.np_random.random() < self.wind
-        self.cell, fell, arrived = self.after(self.cell, self.down if blown else action)
-        self.time += 1
-        reward, late = -1.0 - self.damage * fell, self.time == self.limit
-        return self.cell, reward, fell or arrived, late, {"failure": fell}
-
-    def plan(self, cost, fixed):
-        """Backward induction: the least mean ``cost`` of the whole loss, and the first actions.
-
-        ``fixed`` maps cells to their actions. In the others, the walker may also watch the clock.
-        """
-        cells, actions = range(self.rows * self.columns), range(len(self.moves))
-        moves = np.array([[self.after(cell, action) for action in actions] for cell in cells])
-        following, fell, arrived = moves.transpose(2, 0, 1)
-        barred = np.array([[fixed.get(cell, a) != a for a in actions] for cell in cells])
-        values = np.full(len(cells), cost(self.limit), float)
-        for time in range(self.limit, 0, -1):
-            q = np.where(fell | arrived, cost(time + self.damage * fell), values[following])
-            q = np.where(barred, np.inf, (1 - self.wind) * q + self.wind * q[:, [self.down]])
-            values = q.min(axis=1)
-        return values[0], dict(enumerate(q.argmin(axis=1)))
-
-    def exact(self, fixed):
-        """By Rockafellar and Uryasev's least of ``t + E (L - t)+ / rho``; losses are whole."""
-        return -min(
-            t + self.plan(lambda loss, t=t: np.maximum(loss - t, 0), fixed)[0] / RHO
-            for t in range(self.limit + self.damage + 1)
-        )
-
-    def value(self, agent):
-        cells = range(self.rows * self.columns)
-        return self.exact({cell: int(agent.predict(cell)[0]) for cell in cells})
-
-    def optima(self):
-        """The best action for each cell, by branch and bound: a free cell can only help."""
-        cells, queue = [0, *range(self.columns, self.rows * self.columns)], [(0.0, 0, ())]
-        while len(queue[0][2]) < len(cells):
-            _, depth, chosen = heapq.heappop(queue)
-            for action in range(len(self.moves)):
-                bound = self.exact(dict(zip(cells, (*chosen, action), strict=False)))
-                heapq.heappush(queue, (round(-bound, 9), depth - 1, (*chosen, action)))
-        return -queue[0][0], self.exact(self.plan(lambda loss: loss, {})[1])
-
-
-PROBLEMS = {"stake": Stake, "roads": Roads, "order": Order, "cliff": Cliff}
+PROBLEMS = {"stake": Stake, "roads": Roads, "order": Order}
 
 
 def study(problem, seeds):
