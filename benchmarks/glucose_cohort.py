@@ -19,10 +19,11 @@ from rsrl.studies.glucose import TARGETS
 
 FOLDER, SEED, TUNING_SEED, STEPS_A_DAY = Path("runs/glucose-cohort"), 400, 100, 288
 TUNING_PATIENTS, TUNING_DAYS = ("adolescent#002", "adult#001", "child#001"), 15_000
+ON_THE_MEAN = {"rho": 1, "directions": 64, "scenarios": 4, "lr": 0.25}
 TRIED = {  # the first of each is the one that the study uses
     "basal-bolus": [{"policy": "basal-bolus", "steps": 0}],
-    "mean": [{"rho": 1, "lr": lr} for lr in (0.1, 0.25, 0.5)],
-    "mean at raised noise": [{"rho": 1, "variability": x} for x in (2, 1.5, 3)],
+    "mean": [ON_THE_MEAN | {"lr": lr} for lr in (0.1, 0.25, 0.5)],
+    "mean at raised noise": [ON_THE_MEAN | {"variability": x} for x in (2, 1.5, 3)],
     "tail": [{"mean_weight": x} for x in (0.7, 0.5, 0.9)],
 }
 TIMES = {"time_in_range": "in range", "time_below_70": "below 70", "time_below_54": "below 54"}
