@@ -34,17 +34,19 @@ peers: $(VENV)/installed
 LOWEST_PYTEST = $(SHARING) NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba \
 	$(LOWEST)/bin/pytest -q -p no:cacheprovider --disable-warnings
 ON_GYMNASIUM_0 = tests/draws tests/envs tests/backends tests/policies tests/episodes \
-	$(wildcard tests/sampling) tests/audit tests/agents
+	tests/sampling tests/audit tests/agents
+# Long tests of rsrl's own statistics and processes run only on the newest versions.
+LONG = $(addprefix tests/, test_examples.py test_docs.py release/test_examples.py core/test_cluster.py \
+	agents/test_agent.py agents/test_aims.py agents/test_traps.py audit/test_breakdowns.py \
+	audit/test_budget.py audit/test_calibration.py audit/test_comparison.py audit/test_ordinary.py \
+	cli/test_gate.py cli/test_hardening.py cli/test_own_environment.py cli/test_replay.py \
+	cli/test_stress.py episodes/test_on_a_cluster.py episodes/test_splitting.py \
+	studies/test_survival.py studies/sweeps/test_workers.py)
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -c "import simglucose"
-	$(LOWEST_PYTEST) $(ON_GYMNASIUM_0) --ignore tests/audit/test_calibration.py \
-		--ignore tests/audit/test_ordinary.py \
-		--ignore tests/agents/test_traps.py \
-		--ignore tests/agents/test_aims.py --ignore tests/audit/test_comparison.py --ignore tests/episodes/test_on_a_cluster.py
+	$(LOWEST_PYTEST) $(ON_GYMNASIUM_0) $(LONG:%=--ignore %)
 	PYTHONPATH=$(abspath $(LOWEST))/gymnasium-1 $(LOWEST_PYTEST) $(ON_GYMNASIUM_0:%=--ignore %) \
-		--ignore tests/test_examples.py --ignore tests/test_docs.py \
-		--ignore tests/studies/test_survival.py --ignore tests/cli/test_replay.py \
-		--ignore tests/core/test_cluster.py --ignore tests/release/test_examples.py
+		$(LONG:%=--ignore %)
 
 # Other people's environments, on the oldest MuJoCo: Gymnasium-Robotics and Meta-World need that.
 test-suites: $(SUITES)/installed
