@@ -146,7 +146,8 @@ def arms(task, tuning):
     """By name, the options of each, and on how many seeds it runs."""
     noises = NOISES[task] if tuning else NOISES[task][:1]
     found = {
-        f"mean at {x:g} times the noise": ({"rho": 1, "noise": x}, BASELINE_SEEDS.get(task)) for x in noises
+        f"mean at {x:g} times the noise": ({"rho": 1, "noise": x}, BASELINE_SEEDS.get(task))
+        for x in noises
     }
     return found | {name_of(x): (x, count) for x, count in VARIANTS.get(task, ()) if not tuning}
 
