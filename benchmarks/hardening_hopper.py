@@ -6,14 +6,19 @@ It prints two tables of docs/results/hardening.md, and resumes from runs/hardeni
 """
 
 import argparse
+import tempfile
+import time
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from memo import pool, remembered
 
 import rsrl
+from rsrl.policies.external import ExternalPolicy
 from rsrl.studies.hardening import keep_no_worse
 from rsrl.studies.run import env_of
 
@@ -59,6 +64,20 @@ def short(env: str, seed: int, steps: int) -> dict[str, Any]:
     return counted(run, SHORT_COUNTED) | {"went back": bool(outcome and outcome.rejected)}
 
 
+def speed(zoo: str, compiled: bool) -> float:
+    """Steps for each second of one core's time, on batches of 64, with or without compiling."""
+    changes = {"base": zoo, "action_gain": 0.1, "directions": 8, "scenarios": 4}
+    task = rsrl.load_task("Hopper-v5", changes | {"steps": 1_000_000})
+    marks = []
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        if not compiled:
+            stack.enter_context(mock.patch.object(ExternalPolicy, "plain", None))
+        run = rsrl.Run.start(task, Path(folder, "run"), 1)
+        run.train(lambda row: marks.append((row.steps, time.process_time())))
+    steps, seconds = np.subtract(marks[-1], marks[0])
+    return float(steps / seconds)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("zoo")
@@ -77,6 +96,7 @@ def main() -> None:
             rows = [job.result() for job in own]
             columns = (", ".join(f"{row[key]:.0f}" for row in rows) for key in rows[0])
             print("|", " | ".join([name, *columns]), "|", flush=True)
+    print(f"{speed(zoo, True):,.0f} steps a second, and {speed(zoo, False):,.0f} in NumPy.")
 
 
 if __name__ == "__main__":
