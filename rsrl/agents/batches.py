@@ -12,13 +12,13 @@ from rsrl.agents.objective import Objective, with_outliers_failed
 from rsrl.core.checks import Array, InputError
 from rsrl.draws.tape import Tapes
 from rsrl.episodes.outcomes import Episodes
+from rsrl.episodes.probes import PROBES
 from rsrl.episodes.simulator import SEEDS, Simulator
 from rsrl.episodes.splitting import LEVELS, Novelty, Splitter, levels
 from rsrl.episodes.stepping import Rules
 from rsrl.optimize.descent import Trial
 from rsrl.policies.base import BatchPolicy
 
-WATCHED_EPISODES = 4  # before each iteration that splits, to learn what normal running is
 GROWTH = 8  # times the steps of its roots, the most that such an iteration takes
 TRACED_STEPS = 32  # of an episode, at which the choices are checked for a plateau
 
@@ -72,7 +72,7 @@ def _split(
 ) -> tuple[Episodes, int] | None:
     """Clone the episodes that stray from normal running. None if thinning left no episode."""
     rng, layout = state.descent.rng, state.layout
-    z = rng.standard_normal((WATCHED_EPISODES, layout.size))
+    z = rng.standard_normal((PROBES, layout.size))
     own = layout.tapes(z, rng.integers(SEEDS, size=len(z)))
     watched = simulator.run(acting, state.descent.spsa.x, own, rules._replace(watch=1))
     score = Novelty.fit(states := watched.trace.states)

@@ -13,11 +13,11 @@ from rsrl.core.checks import Array
 
 TARGET = 1 / 3  # of the limit: an audit can only show a rate to be under one that leaves room
 PROPORTIONAL, INTEGRAL = 2.0, 10.0  # the gains: at once, and over the whole plan
-LARGEST_ERROR = 2.0  # the logarithm of the rate over its target counts up to this
-RANGE = 4.0  # of the integral term, on each side of 0
+RANGE = 4.0  # of each of the two terms, on each side of 0
 RECENT, SPANS = 0.15, 15  # the last share of the plan whose checks count, and its parts
 ENOUGH = 30  # effective failures, for a rate to steer by
-RISING, FALLING = 0.1, 0.01  # a batch's share in the gap; it shrinks near an action's bound
+SMOOTHING = 0.1  # the newest batch's share in a running figure
+FADING = 0.01  # and in a gap that falls, as it does misleadingly near an action's bound
 
 
 @dataclass
@@ -58,7 +58,7 @@ class Multiplier:
         """Take in a batch whose halves are its two sides."""
         gaps, either = np.abs(np.subtract(*np.split(returns, 2))), np.add(*np.split(failed, 2))
         if gap := float(np.mean(gaps if either.all() else gaps[~either])):
-            self.gap += (RISING if gap > self.gap else FALLING) * (gap - self.gap)
+            self.gap += (SMOOTHING if gap > self.gap else FADING) * (gap - self.gap)
 
     def record(self, failed: Array, weights: Array, done: float) -> None:
         """Take in a check, with this share of the plan done."""
@@ -72,10 +72,10 @@ class Multiplier:
     def steer(self, limit: float, elapsed: float) -> None:
         """Move the multiplier, after this share of the plan has passed since the last move."""
         error = math.log(self._latest_rate() / (TARGET * limit))
-        error = min(max(error, -LARGEST_ERROR), LARGEST_ERROR)
-        if abs(error) < LARGEST_ERROR:  # further off, the integral would wind up on the way
+        push = min(max(PROPORTIONAL * error, -RANGE), RANGE)
+        if abs(push) < RANGE:  # further off, the integral would wind up on the way
             self.integral = min(max(self.integral + INTEGRAL * elapsed * error, -RANGE), RANGE)
-        self.log = max(self.integral + PROPORTIONAL * error, -RANGE)
+        self.log = max(self.integral + push, -RANGE)
 
     def _latest_rate(self) -> float:
         """From as few checks as are enough, plus half a failure: seeing none proves little."""

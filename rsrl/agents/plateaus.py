@@ -13,10 +13,8 @@ from rsrl.policies import residual
 from rsrl.policies.networks import Linear
 
 PULL = 0.3  # the share of the way back that an iteration goes
-RETREAT = 0.9  # what is left of the outputs after an iteration that nothing else could move
 PATIENCE = 3  # iterations in a row whose sides are alike, before the policy retreats
 STAND_INS = 8  # observations drawn for an episode that was not traced
-MOST_FITTED = 512  # observations; more would only cost time
 RCOND = 1e-3  # of the fit: a direction that the observations hardly span is left alone
 
 
@@ -25,13 +23,13 @@ def projected(state: State, episodes: Episodes, x: Array) -> Array:
     settings, policy, descent, progress, *_ = state
     if not isinstance(policy, Linear) or episodes.diverged.all():
         return x
-    stuck = progress.idle if state.schedule.turning else 0
+    stuck = progress.idle if state.schedule.turning_to_tail else 0
     if not state.fingerprint:  # a residual's action is mostly its base's
         seen = _visited(episodes, policy.moments.mean, descent.spsa.iteration)
         x = _pulled_back(policy, x, seen, descent.spsa.perturbation(settings), stuck > 0)
     if stuck >= PATIENCE and progress.varied:  # a plateau that its own outputs do not show
         first = residual.domain(policy, bool(state.fingerprint))[0]
-        x = first + RETREAT * (x - first)
+        x = x + PULL * (first - x)
     return x
 
 
@@ -71,7 +69,6 @@ def _pulled_back(
             excess[:, choice.scores] = behind - behind.mean(axis=1, keepdims=True)
     if not excess.any():
         return x
-    some = slice(None, None, -(-len(inputs) // MOST_FITTED))
     moved = x.copy()
-    moved[place] -= PULL * np.linalg.lstsq(inputs[some], excess[some], RCOND)[0].T.ravel()
+    moved[place] -= PULL * np.linalg.lstsq(inputs, excess, RCOND)[0].T.ravel()
     return moved

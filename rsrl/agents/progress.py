@@ -4,11 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rsrl.agents.multiplier import Multiplier
+from rsrl.agents.multiplier import SMOOTHING, Multiplier
 from rsrl.core.checks import Array, Info
 from rsrl.episodes.outcomes import Episodes
-
-SMOOTHING = 0.1  # the newest batch's share in a running figure
 
 
 @dataclass

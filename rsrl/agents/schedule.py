@@ -58,7 +58,7 @@ class Schedule:
         return self.settings.aim**self.annealed
 
     @property
-    def turning(self) -> bool:
+    def turning_to_tail(self) -> bool:
         """Whether the aim is moving from the mean to the tail, or has only just got there."""
         return self.aim < 1 and self.since_warm_up < self.settings.anneal + SETTLING
 
@@ -105,8 +105,8 @@ class Schedule:
         settings, progress, aim = self.settings, self.progress, self.aim
         costly, highest = progress.lasting, min(scale_for(aim), settings.max_noise)
         if settings.max_failure_rate:  # which should cost nothing where it does not bind
-            pressing = 1.0 if progress.covered else math.exp(1 + progress.multiplier.log / RANGE)
-            costly, highest = 1.0, min(scale_for(TARGET * aim), settings.max_noise, pressing)
+            by_price = 1.0 if progress.covered else math.exp(1 + progress.multiplier.log / RANGE)
+            costly, highest = 1.0, min(scale_for(TARGET * aim), settings.max_noise, by_price)
         failing = progress.noise_scale > 1 or 2 * progress.fatal_rate * costly > aim
         if not (failing and progress.steerable):
             return 1.0

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 from rsrl.core.checks import InputError, check_choice, check_number
-from rsrl.core.limits import MAX_SIZE, MAX_STEPS
+from rsrl.core.limits import MAX_NOISE, MAX_SIZE, MAX_STEPS
 from rsrl.optimize.settings import DescentSettings
 from rsrl.policies.base import Policy
 from rsrl.policies.insulin import PID, BasalBolus, CappedPID
 from rsrl.policies.networks import Gaussian, Linear, Neural
 
-LOUDEST = 8.0  # times the noise
 # The defaults on a base policy, which needs no time on the mean, and whose episodes are dear.
 ON_A_BASE = {"warmup": 0.0, "directions": 16, "scenarios": 1}
 POLICIES: dict[str, type[Policy]] = {
@@ -86,7 +85,9 @@ class Settings(DescentSettings):
             self._number("max_failure_rate", high=1.0, above=True)
             if self.splitting:
                 raise InputError("splitting cannot apply with max_failure_rate; leave one out")
-        object.__setattr__(self, "max_noise", check_number("max_noise", self.max_noise, 1, LOUDEST))
+        object.__setattr__(
+            self, "max_noise", check_number("max_noise", self.max_noise, 1, MAX_NOISE)
+        )
         if self.max_noise not in (1, Settings.max_noise) and (
             self.splitting or not self.importance_sampling
         ):

@@ -12,9 +12,9 @@ import numpy as np
 
 from rsrl.agents.batches import run_trial
 from rsrl.agents.checkpoint import State
-from rsrl.agents.multiplier import RANGE
+from rsrl.agents.multiplier import RANGE, SMOOTHING
 from rsrl.agents.objective import Objective
-from rsrl.agents.progress import SMOOTHING, Iteration
+from rsrl.agents.progress import Iteration
 from rsrl.agents.schedule import scale_for
 from rsrl.agents.settings import Settings
 from rsrl.agents.training import report, tell

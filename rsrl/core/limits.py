@@ -15,6 +15,7 @@ MAX_STEPS = 10**11  # or iterations, or calls of a loss: over a day at a million
 MAX_BATCH = 10**7  # episodes of one iteration, which are in memory together
 MAX_SIZE = 10**6  # a loss's inputs, or a sampler's components
 MAX_DAYS = 10**4  # of one glucose episode, whose meals are drawn at its start
+MAX_NOISE = 8.0  # times an environment's own, that training may raise it to
 MAX_WORKERS = 1024  # processes or threads: more than a machine has cores
 MAX_FILE = 500 * 10**6  # bytes of a table or an agent, packed or not: it is read into memory
 MAX_MODEL = 2 * 10**9  # bytes of another library's policy: about the most that ONNX can write
