@@ -23,6 +23,7 @@ _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split
 
 if _typing.TYPE_CHECKING:
     from rsrl import envs as envs
+    from rsrl import sb3 as sb3
     from rsrl.agents import *
     from rsrl.finance.market import read_market as read_market
     from rsrl.optimize import *
@@ -36,7 +37,7 @@ else:  # each name loads on first use, so that the command line starts without N
     __all__ = sorted([*_HOMES, "envs"])
 
     def __getattr__(name: str) -> object:
-        if name in ("risk", "optimize", "agents", "envs"):
+        if name in ("risk", "optimize", "agents", "envs", "sb3"):
             return _import(f"rsrl.{name}")
         if name in _HOMES:
             return globals().setdefault(name, getattr(_import(f"rsrl.{_HOMES[name]}"), name))

@@ -58,7 +58,7 @@ def sweep(
         with open_executor(workers, cluster, request.runs) as executor:
             plan = resumed(make_plan(request, allow_import), Path(out))
             folder = holding_folder.enter_context(claim(Path(out), plan))
-            with watching(len(plan), plan.keys, progress) as watch:
+            with watching(len(plan) + len(plan.base_cells()), plan.keys, progress) as watch:
                 result = complete(plan, folder, executor, watch)
         from rsrl.reports.sweep_page import write_report  # Matplotlib would delay every refusal
 

@@ -1,6 +1,7 @@
 """Every example runs, in an empty folder, and with --quick if it offers that."""
 
 import re
+import shutil
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -8,13 +9,15 @@ from pathlib import Path
 
 import pytest
 
+import rsrl
+
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 FILES = {
     "fit_stock_losses.py": ["AAPL_yahoo_1980.csv"],
     "track_weekly_returns.py": ["EuStockMarkets.csv"],
 }
-SCRIPTS = sorted(ROOT.glob("examples/*.py"))
+SCRIPTS = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples/run_exported.py"})
 PEERS = ("torch", "stable_baselines3", "sb3_contrib", "optuna", "dask", "skfolio")
 
 
@@ -33,3 +36,13 @@ def test_an_example_runs(script, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     assert done.stdout
+
+
+def test_an_exported_agent_runs_where_rsrl_cannot_be_imported(tmp_path):
+    pytest.importorskip("onnxruntime")
+    agent = rsrl.CVaRSPSA.load(ROOT / "examples/agents/pendulum")
+    (tmp_path / "rsrl.py").write_text("raise ImportError")
+    script = shutil.copy(ROOT / "examples/run_exported.py", tmp_path)
+    command = [sys.executable, script, agent.export(tmp_path / "p.onnx"), "InvertedPendulum-v5"]
+    output = subprocess.check_output([*command, "--episodes=2"], text=True)
+    assert output == "0 failures in 2 episodes; mean return 1000.0\n"

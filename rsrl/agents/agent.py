@@ -3,7 +3,9 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -22,12 +24,15 @@ from rsrl.core.limits import MAX_STEPS
 from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.layout import Layout
+from rsrl.episodes.recording import observations_met
 from rsrl.episodes.simulator import Simulator
 from rsrl.episodes.stepping import Rules
 from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.policies import residual, spaces
-from rsrl.policies.base import BatchPolicy, Policy, PolicyLike
+from rsrl.policies.base import BatchPolicy, Policy
+from rsrl.policies.loading.extras import need
+from rsrl.policies.paths import PolicyOrPath, SpacesOnly, open_base, wrapped
 
 
 class CVaRSPSA:
@@ -66,7 +71,7 @@ class CVaRSPSA:
         *,
         workers: int | None = None,
         failure: Failure | str | None = None,
-        base_policy: PolicyLike | None = None,
+        base_policy: PolicyOrPath | None = None,
         cluster: str | None = None,
         **settings: object,
     ) -> None:
@@ -79,7 +84,8 @@ class CVaRSPSA:
             warnings.warn(message, stacklevel=2)
         # A stream of its own, so that an evaluation with the same seed meets other scenarios.
         rng = np.random.default_rng(make_rng(seed).integers(2**63, size=2))
-        simulator = Simulator(env, workers, failure, cluster=cluster)
+        base_policy, self._wrap = open_base(base_policy, env)
+        simulator = Simulator(wrapped(env, self._wrap), workers, failure, cluster=cluster)
         simulator.refuse_normalizer()
         if chosen.max_failure_rate and not simulator.rule.can_fail:
             raise InputError("max_failure_rate cannot apply, as failure is 'never'; leave one out")
@@ -102,7 +108,7 @@ class CVaRSPSA:
         self, env: EnvLike, workers: int | None, failure: Failure | str | None, cluster: str | None
     ) -> Simulator:
         """Train on this environment from now on, if it is like the one so far."""
-        simulator = Simulator(env, workers, failure, cluster=cluster)
+        simulator = Simulator(wrapped(env, self._wrap), workers, failure, cluster=cluster)
         simulator.refuse_normalizer()
         spaces.check_fit(self._state.policy, simulator.env)
         simulator.match(dim := self._state.layout.declared)
@@ -277,6 +283,39 @@ class CVaRSPSA:
         """
         checkpoint.write(path, self._state)
 
+    def export(self, path: str | os.PathLike[str]) -> Path:
+        """Write one ONNX file that gives the actions of ``predict``, and runs without rsrl.
+
+        The graph takes a batch of raw observations as the float32 input ``observation``, and gives
+        ``action``. It holds the base and that one's normalisation, if the base is an ONNX file, a
+        Stable-Baselines3 model or a torch module. For any other base it takes ``base_action`` too.
+        A policy that remembers takes ``memory``, all zeros at first, and gives ``next_memory``.
+
+        The file is first checked against ``predict``, on episodes of the agent's environment. An
+        agent that was loaded with no ``env`` is checked on observations like those of its training.
+
+        Returns:
+            The file's path.
+
+        Raises:
+            InputError: ``path`` does not name an ``.onnx`` file, a part of the policy cannot go
+                into a graph, or the graph does not agree with the agent. Nothing is written then.
+        """
+        if (file := Path(path)).suffix.lower() != ".onnx" or file.is_dir():
+            raise InputError(f"an export takes the name of a file, as in policy.onnx, got '{path}'")
+        for library in ("onnx", "onnxruntime"):
+            need(library, "onnx", "an export")
+        from rsrl.policies.export.checking import export
+
+        rows = None
+        if self._simulator:
+            with closing(self._current(self._simulator)) as simulator:
+                rows = observations_met(
+                    BoundPolicy(self._acting, self.parameters, Rules()), simulator
+                )
+        export(self._residual or self._state.policy, self.parameters, self.predict, rows, file)
+        return file
+
     @classmethod
     def load(
         cls,
@@ -285,7 +324,7 @@ class CVaRSPSA:
         *,
         workers: int | None = None,
         failure: Failure | str | None = None,
-        base_policy: PolicyLike | None = None,
+        base_policy: PolicyOrPath | None = None,
         cluster: str | None = None,
     ) -> Self:
         """Open a saved agent, or a run's folder. Only further training needs ``env``.
@@ -302,6 +341,7 @@ class CVaRSPSA:
         agent = cls.__new__(cls)
         agent._state = state = checkpoint.read(path)
         agent._simulator = None
+        base_policy, agent._wrap = open_base(base_policy, env or SpacesOnly(state.policy))
         agent._residual = residual.restore(state.policy, base_policy, state.fingerprint)
         if env is None:
             if cluster is not None:

@@ -15,12 +15,12 @@ from rsrl.core.limits import check_episodes
 from rsrl.envs.failure import Failure
 from rsrl.episodes.binding import bind
 from rsrl.episodes.simulator import Simulator
-from rsrl.policies.base import PolicyLike
+from rsrl.policies.paths import PolicyOrPath, open_policies
 from rsrl.sampling.runner import Runner
 
 
 def evaluate(
-    policy: PolicyLike,
+    policy: PolicyOrPath,
     env: EnvLike,
     rho: float = 0.01,
     episodes: int = 10_000,
@@ -46,7 +46,8 @@ def evaluate(
 
     Args:
         policy: an rsrl agent, anything with ``predict`` (such as a Stable-Baselines3 model), a
-            torch module, a function of one observation, or a ``PolicyAdapter``.
+            torch module, a function of one observation, or a ``PolicyAdapter``. Or a path, as
+            ``rsrl audit`` takes it; a file that would run code is refused.
         env, workers, cluster, failure: as for ``CVaRSPSA``.
         episodes: the budget: all work takes at most the steps of so many Monte Carlo episodes. A
             Monte Carlo audit runs just so many, and its worst again. Seeds are never training's.
@@ -72,6 +73,8 @@ def evaluate(
     warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
     options = Options(rho, importance_sampling, splitting, precision)
     _check_options(options, count, failure, margin, seconds)
+    (policy,), env, (of_the_file,) = open_policies([policy], env, deterministic)
+    warnings += of_the_file
     with ExitStack() as stack:
         show = stack.enter_context(progress_display()) if progress else None
         simulator = Simulator(env, workers, failure, margin, measuring=True, cluster=cluster)

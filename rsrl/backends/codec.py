@@ -52,7 +52,7 @@ def observation_row(space: Space, observation: Any) -> Array:
     return np.concatenate(
         [
             gym.spaces.flatten(leaf, value) if isinstance(leaf, NUMERIC) else [_keep(value)]
-            for leaf, value in zip(leaves(space), _leaf_values(space, observation), strict=True)
+            for leaf, value in zip(leaves(space), leaf_values(space, observation), strict=True)
         ]
     )
 
@@ -62,11 +62,11 @@ def observations(space: Space, rows: Array) -> Any:
     if isinstance(space, Box):
         return rows.astype(space.dtype).reshape(len(rows), *space.shape)
     columns = np.split(rows, np.cumsum([width(leaf) for leaf in leaves(space)])[:-1], axis=1)
-    return _assemble(space, map(_leaf_observations, leaves(space), columns))
+    return assemble(space, map(_leaf_observations, leaves(space), columns))
 
 
 def action_row(space: Space, action: object) -> Array:
-    return np.concatenate([np.ravel(value) for value in _leaf_values(space, action)])
+    return np.concatenate([np.ravel(value) for value in leaf_values(space, action)])
 
 
 def actions(space: Space, rows: Array) -> Any:
@@ -80,7 +80,7 @@ def actions(space: Space, rows: Array) -> Any:
         shape = leaf.shape or ()
         values = rows[..., end : (end := end + math.prod(shape))]
         parts.append(values.reshape(rows.shape[:-1] + shape).astype(leaf.dtype)[()])
-    return _assemble(space, iter(parts))
+    return assemble(space, iter(parts))
 
 
 def each_action(space: Space, rows: Array) -> Iterable:
@@ -102,15 +102,17 @@ def _parts(space: Dict | Tuple) -> list[tuple[str | int, Space]]:
     return list(space.spaces.items() if isinstance(space, Dict) else enumerate(space.spaces))
 
 
-def _leaf_values(space: Space, value: Any) -> list:
+def leaf_values(space: Space, value: Any) -> list:
+    """The parts of a value that go with the ``leaves`` of its space."""
     if isinstance(space, Dict | Tuple):
-        return [x for key, part in _parts(space) for x in _leaf_values(part, value[key])]
+        return [x for key, part in _parts(space) for x in leaf_values(part, value[key])]
     return [value]
 
 
-def _assemble(space: Space, values: Iterator[object]) -> object:
+def assemble(space: Space, values: Iterator[object]) -> object:
+    """The inverse of ``leaf_values``."""
     if isinstance(space, Dict | Tuple):
-        parts = {key: _assemble(part, values) for key, part in _parts(space)}
+        parts = {key: assemble(part, values) for key, part in _parts(space)}
         return parts if isinstance(space, Dict) else tuple(parts.values())
     return next(values)
 

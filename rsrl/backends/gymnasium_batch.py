@@ -27,7 +27,7 @@ from rsrl.envs.contract import five_values
 from rsrl.envs.failure import FailureRule
 from rsrl.envs.referee import Referee, listeners
 from rsrl.envs.scenario import declared_scenario, layers, split_scenario
-from rsrl.envs.wrappers.noise import Noise, Normals, ObservationNoise
+from rsrl.envs.wrappers.noise import Normals, ObservationNoise, noise_layers
 from rsrl.envs.wrappers.parameters import ParameterNoise
 
 INSTANCES = 32  # enough to spread the rollout's cost per step thin, and few enough to make quickly
@@ -344,11 +344,6 @@ class GymnasiumBatch(BatchEnv):
             for layer in layers(instance.env):
                 if isinstance(layer, ParameterNoise):
                     layer.restore()
-
-
-def noise_layers(env: gym.Env) -> list[Noise]:
-    """The noise wrappers in the order of their columns on a tape: from the inside out."""
-    return [layer for layer in layers(env) if isinstance(layer, Noise)][::-1]
 
 
 def metric_columns(tables: Sequence[Any]) -> dict[str, Array]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+import rsrl
 from rsrl.cli.commands import (
     AllowImport,
     AllowPickle,
@@ -24,18 +25,17 @@ from rsrl.cli.commands import (
 
 if TYPE_CHECKING:
     from rsrl.studies.faults import Fault
+    from rsrl.studies.rankings import Ranked
+    from rsrl.studies.retests import Retests
 
 app = typer.Typer()
 GATE_SHUT, INTERRUPTED = 3, 130  # exit statuses
 
 
-Policy = Annotated[
-    str,
-    Argument(
-        help="A run's folder, a Stable-Baselines3 .zip, an .onnx file, an RL Zoo folder, "
-        "or module:object."
-    ),
-]
+KINDS = (
+    "A run's folder, a Stable-Baselines3 .zip, an .onnx file, an RL Zoo folder, or module:object."
+)
+Policy = Annotated[str, Argument(help=KINDS)]
 Env = Annotated[
     str | None,
     Option(
@@ -57,7 +57,9 @@ Stochastic = Annotated[
 
 @app.command()
 def audit(
-    policy: Policy,
+    policy: Annotated[
+        list[str], Argument(help=f"{KINDS} Several, or a folder of checkpoints, are ranked.")
+    ],
     env: Env = None,
     changes: Changes = None,
     rho: Rho = None,
@@ -87,6 +89,14 @@ def audit(
     against: Annotated[
         str | None, Option(metavar="POLICY", help="Also compare with this, on the same episodes.")
     ] = None,
+    cases: Annotated[
+        Path | None,
+        Option(
+            metavar="AUDIT",
+            help="Only run the cases that this audit's folder keeps, beside its policy or the one "
+            "of --against. Exit with 3 if the new policy is shown to be worse in them.",
+        ),
+    ] = None,
     stochastic: Stochastic = None,
     seed: Seed = None,
     out: Annotated[
@@ -99,9 +109,10 @@ def audit(
     cluster: Cluster = None,
     as_json: Json = False,
 ) -> None:
-    """Measure how often a policy fails, how bad its tail is, and why. Write a report."""
+    """Measure how often a policy fails, how bad its tail is, and why; or rank several."""
     from rsrl.cli.opengl import choose_opengl
     from rsrl.cli.printing import only_results_on_stdout, permissions, show_audit
+    from rsrl.studies import rankings, retests
     from rsrl.studies.audits import PAGE, Audit, Budget
     from rsrl.studies.faults import Fault
     from rsrl.studies.sources import Trust
@@ -109,18 +120,44 @@ def audit(
 
     chosen = _changes(changes or [], eval_rho=rho, eval_seed=seed)
     trust, cores = Trust(allow_import, allow_pickle), _cores(workers, cluster)
+    source, *rivals = rankings.candidates(policy)
+    budget = Budget(episodes, precision, seconds)
+    gate = {
+        "precision": precision,
+        "max-failure-rate": max_failure_rate,
+        "require-proof": require_proof or None,
+    }
+    if rivals:
+        _refuse(gate | {"against": against, "cases": cases}, "to a ranking; audit one policy")
+        with only_results_on_stdout():
+            plan = Audit.prepare(source, env, chosen, trust, stochastic=stochastic)
+            policies = {source: plan.policy} | {
+                x: plan.open_rival(x, trust, stochastic) for x in rivals
+            }
+            with plan.claimed(out, rankings.RECORD) as folder:
+                ranked = rankings.measure(plan, policies, budget, cores, cluster)
+        _finish(ranked, folder, as_json)
+        raise typer.Exit(INTERRUPTED if ranked.ranking.stopped == "interrupt" else 0)
+    if cases:
+        _refuse(gate | {"seconds": seconds, "rho": rho}, "with --cases; leave one out")
+        with only_results_on_stdout():
+            plan = retests.prepare(source, cases, env, chosen, trust, against, stochastic)
+            with plan.claimed(out, retests.RECORD) as folder:
+                retested = retests.measure(plan, cases, episodes, cores, cluster)
+        _finish(retested, folder, as_json)
+        raise typer.Exit(0 if retested.passed else GATE_SHUT)
     with only_results_on_stdout():
         plan = Audit.prepare(
-            policy, env, chosen, trust, against, max_failure_rate, require_proof, stochastic
+            source, env, chosen, trust, against, max_failure_rate, require_proof, stochastic
         )
         with plan.claimed(out) as folder:
-            found = plan.measure(Budget(episodes, precision, seconds), cores, cluster)
+            found = plan.measure(budget, cores, cluster)
         from rsrl.reports.audit import audit_page  # Matplotlib would delay every refusal
         from rsrl.reports.replay import cause_animations
 
         causes = () if isinstance(found, Fault) or found.cut_short else found.result.causes
         animations = cause_animations(plan.task, plan.policy, causes, choose_opengl)
-    made, flags = origin(), permissions(trust, plan.task, policy)
+    made, flags = origin(), permissions(trust, plan.task, source)
     plan.save(found, folder, made, audit_page(plan, found, folder, made, flags, animations))
     if isinstance(found, Fault):
         raise _with_replay_notes(found, folder, flags)
@@ -134,6 +171,26 @@ def audit(
         raise typer.Exit(INTERRUPTED)
     if found.passed is False:
         raise typer.Exit(GATE_SHUT)
+
+
+def _refuse(flags: dict[str, object], where: str) -> None:
+    for flag, value in flags.items():
+        if value is not None:
+            raise rsrl.InputError(f"--{flag} cannot apply {where}")
+
+
+def _finish(found: "Ranked | Retests", folder: Path, as_json: bool) -> None:
+    """Write the page and the record of policies beside each other, and print the result."""
+    from rsrl.cli.printing import show_beside
+    from rsrl.reports.policies import write_page
+    from rsrl.studies.verdict import finite_json
+
+    summary = finite_json({"run": str(folder), **found.summary()})
+    page = write_page(found, summary, folder)
+    if as_json:
+        print(json.dumps(summary))
+    else:
+        show_beside(found, page)
 
 
 def _with_replay_notes(fault: "Fault", folder: Path, flags: list[str]) -> Exception:

@@ -146,6 +146,10 @@ def train(
     chosen = load_task(
         task, _changes(changes or [], rho=rho, seed=seed, base=base, seconds=seconds)
     )
+    if seconds is not None and chosen.seconds != seconds:
+        raise rsrl.InputError(
+            "the environment has an argument seconds too; put the budget in the task's file"
+        )
     if (allow_pickle or allow_import) and not chosen.base:
         flag = "--allow-pickle" if allow_pickle else "--allow-import"
         raise rsrl.InputError(f"{flag} applies only to a --base policy; leave it out")

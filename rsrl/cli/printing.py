@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator, Sequence
@@ -14,16 +15,21 @@ from rich.console import Console
 from rich.table import Table
 
 from rsrl.agents import Evaluation
+from rsrl.core.checks import Info
 from rsrl.core.watchdog import Breakdown
 from rsrl.studies import hardening, verdict
 from rsrl.studies.audits import Audit, Findings
 from rsrl.studies.gate import gate
+from rsrl.studies.rankings import Ranked
+from rsrl.studies.retests import Retests
 from rsrl.studies.run import Run
 from rsrl.studies.sources import Trust
 from rsrl.studies.stress import wording as stress
 from rsrl.studies.stress.driver import Tolerances
 from rsrl.studies.task import Task, names_code
 from rsrl.studies.wording import notices, parameter_rows, result_rows, task_rows, training
+
+_INTERVAL = re.compile(r" \((\S+ to \S+)\)$")
 
 
 @contextmanager
@@ -133,6 +139,42 @@ def show_stress(audit: Audit, found: Tolerances, report: Path) -> None:
     show_table(stress.limit_rows(found))
     _warn(stress.warnings(found))
     console.print(f"Report: {report}", soft_wrap=True)
+
+
+def show_beside(found: Ranked | Retests, report: Path) -> None:
+    """Policies beside each other."""
+    console = _console()
+    console.print(found.verdict(), style="bold")
+    show_table(fitted(found.rows()))
+    for text in (*found.notes(), *notices(found.audit.task)):
+        console.print(text)
+    _warn(found.warnings())
+    console.print(f"Report: {report}", soft_wrap=True)
+
+
+def show_export(summary: Info) -> None:
+    rows = [("", "name", "shape", "type")]
+    for kind in ("input", "output"):
+        rows += [
+            (kind, name, ", ".join(map(str, x["shape"])), x["type"][len("tensor(") : -1])
+            for name, x in summary[f"{kind}s"].items()
+        ]
+    _console().print(
+        f"Wrote {summary['file']}, which gives the agent's own actions.", soft_wrap=True
+    )
+    show_table(rows)
+    if any(name.startswith("base_action") for name in summary["inputs"]):
+        _console().print("The base is Python code, so run it yourself, and pass in its action.")
+    if "memory" in summary["inputs"]:
+        _console().print("Start each episode with a memory of zeros, and then pass next_memory in.")
+    _warn(summary["warnings"])
+
+
+def fitted(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
+    """With each interval under its figure, if the table is too wide for the terminal."""
+    if sum(max(map(len, column)) + 3 for column in zip(*rows, strict=True)) <= _console().width:
+        return rows
+    return [[_INTERVAL.sub(r"\n\1", cell) for cell in row] for row in rows]
 
 
 def permissions(trust: Trust, task: Task, policy: str | None) -> list[str]:

@@ -91,21 +91,23 @@ def _split(values: str) -> list[str]:
 
 
 def _show(result: "Sweep", as_json: bool) -> None:
-    from rsrl.cli.printing import _console, show_table
+    from rsrl.cli.printing import _console, fitted, show_table
     from rsrl.studies.sweeps import wording
-    from rsrl.studies.sweeps.summary import settings_of
+    from rsrl.studies.sweeps.results import for_reading
+    from rsrl.studies.sweeps.summary import bases_of, settings_of
 
     if as_json:
         whole = vars(result) | {"folder": str(result.folder), "failed": len(result.failed)}
         print(json.dumps(json.loads(json.dumps(whole), parse_constant=str)))  # inf is no JSON
         return
-    console, settings = _console(), settings_of(result)
+    result, console = for_reading(result), _console()
+    settings, bases = settings_of(result), bases_of(result)
     if sound := [row for row in result.rows if not row["error"]]:
-        table = wording.settings_table(settings[:MOST_SHOWN], sound[0]["eval_rho"])
-        width = sum(max(map(len, column)) + 3 for column in zip(*table, strict=True))
-        if width > console.width:  # each interval goes under its figure
-            table = [[*r[:-3], *(x.replace(" (", "\n").rstrip(")") for x in r[-3:])] for r in table]
-        show_table(table)
+        console.print(wording.verdict(settings, bases), style="bold")
+        table = wording.settings_table(
+            settings[:MOST_SHOWN], sound[0]["eval_rho"], bases[:MOST_SHOWN]
+        )
+        show_table(fitted(table))
         if len(settings) > MOST_SHOWN:
             console.print(f"These are the first {MOST_SHOWN} of {len(settings):,} settings.")
         console.print("Interquartile means over seeds, with 95% intervals.")

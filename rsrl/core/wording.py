@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from itertools import takewhile
+from pathlib import PurePath
 
 
 def percent(fraction: float) -> str:
@@ -29,6 +31,14 @@ def steps_in_words(count: int) -> str:
 def joined(names: Sequence[str]) -> str:
     """As in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def short_names(paths: Sequence[str]) -> list[str]:
+    """Without the folders that all of them begin with."""
+    split = [PurePath(path).parts for path in paths]
+    folders = zip(*(parts[:-1] for parts in split), strict=False)
+    shared = sum(1 for _ in takewhile(lambda names: len(set(names)) == 1, folders))
+    return [str(PurePath(*parts[shared:])) for parts in split]
 
 
 def sentence(text: str) -> str:

@@ -7,6 +7,7 @@ from rsrl.core.checks import Array
 Stream = tuple[int, ...]  # what the noise is for, and how many such layers lie beneath
 OBSERVATION, ACTION, POLICY, PUSH, DROPOUT = range(5)
 UNSTEERED, DETACHED = 5, 6  # on a tape; their second number is the step
+HARD_CASES = 7
 BLOCK = 64  # steps drawn at a time
 
 

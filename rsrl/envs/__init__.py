@@ -4,12 +4,14 @@ import gymnasium
 
 from rsrl.envs.scenario import draw_scenario
 from rsrl.envs.wrappers.disturbances import ActionDelay, Push, SensorDropout
+from rsrl.envs.wrappers.hard_cases import HardCases
 from rsrl.envs.wrappers.noise import ActionNoise, ObservationNoise
 from rsrl.envs.wrappers.parameters import ParameterNoise
 
 __all__ = [
     "ActionDelay",
     "ActionNoise",
+    "HardCases",
     "ObservationNoise",
     "ParameterNoise",
     "Push",

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from rsrl.core.checks import Array, Info, InputError, check_choice, check_count, check_values
+from rsrl.draws.cases import ROBOT_START
 
 Name = TypeVar("Name")
 
@@ -61,7 +62,7 @@ def _check_declared(names: list[str], sizes: Mapping[str, int]) -> None:
         if isinstance(caller, gym.Env):
             known |= declared_scenario(caller)
             if hasattr(caller.unwrapped, "init_qpos"):  # the parts of a batched robot's records
-                known |= dict.fromkeys(("initial_position", "initial_velocity"), 0)
+                known |= dict.fromkeys(ROBOT_START, 0)
             if all(name in known for name in names):
                 return
     for name in names:

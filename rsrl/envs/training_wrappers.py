@@ -11,6 +11,7 @@ import gymnasium as gym
 from rsrl.core.checks import Info
 from rsrl.envs.failure import steps_its_own_way
 from rsrl.envs.scenario import layers
+from rsrl.envs.wrappers.hard_cases import HardCases
 from rsrl.envs.wrappers.worlds import repeatable
 
 # By name, since their libraries may be absent, and scripts carry copies of them.
@@ -48,7 +49,8 @@ def see_through(env: gym.Env) -> TrueEpisodes:
     for i, wrapper in enumerate(wrappers):
         name, reshapes = type(wrapper).__name__, isinstance(wrapper, gym.RewardWrapper)
         past_the_task |= _named(wrapper, _RESCALERS)
-        if _named(wrapper, _RESCALERS | _CUTTERS) or (reshapes and past_the_task):
+        for_training = _named(wrapper, _RESCALERS | _CUTTERS) or isinstance(wrapper, HardCases)
+        if for_training or (reshapes and past_the_task):
             left_out.append(name)
             continue
         if reshapes and not recorders:

@@ -11,10 +11,11 @@ from rsrl.core.checks import Array
 from rsrl.draws.tape import Tapes
 from rsrl.episodes.binding import BoundPolicy
 from rsrl.episodes.outcomes import Episodes
-from rsrl.episodes.simulator import Simulator
+from rsrl.episodes.simulator import SEEDS, Simulator
 
 MOST_ENTRIES = 8  # of an array in ``info`` that is written down
 DEEPEST = 3  # levels of mappings in it
+MET = 300  # observations, at least, that stand for those of an environment
 Field = bool | int | float | str
 
 
@@ -45,6 +46,16 @@ def recorded(
     finally:
         simulator.batch = batch
     return done, recorder.recordings[-len(tapes) :]  # a block may have been run twice
+
+
+def observations_met(bound: BoundPolicy, simulator: Simulator) -> Array:
+    """The rows that a policy sees in some whole episodes, one episode after another."""
+    rng, rows = np.random.default_rng(0), list[Array]()
+    bound = bound._replace(rules=bound.rules._replace(horizon=MET))
+    while len(rows) < MET:
+        tapes = Tapes.of(rng.standard_normal((1, simulator.dim)), rng.integers(SEEDS, size=1))
+        rows += recorded(bound, simulator, tapes)[1][0].observations
+    return np.nan_to_num(rows, posinf=0, neginf=0)
 
 
 class _Recorder(WrappedBatch):

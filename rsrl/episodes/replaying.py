@@ -20,10 +20,11 @@ from rsrl.episodes.recording import Recording, recorded
 from rsrl.episodes.records import Episode, Trajectory, tape_of
 from rsrl.episodes.simulator import Simulator
 from rsrl.policies.base import PolicyLike
+from rsrl.policies.paths import PolicyOrPath, open_policies
 
 
 def replay(
-    policy: PolicyLike, env: EnvLike, episode: Episode, *, failure: Failure | str | None = None
+    policy: PolicyOrPath, env: EnvLike, episode: Episode, *, failure: Failure | str | None = None
 ) -> Trajectory:
     """Run one of ``evaluate(...).worst`` again, and return its every step.
 
@@ -34,6 +35,7 @@ def replay(
         raise InputError(
             f"episode must be an Episode, got {type(episode).__name__}; pass result.worst[0]"
         )
+    (policy,), env, _ = open_policies([policy], env)
     done, seen = record(policy, env, episode, failure)
     return Trajectory(
         float(done.returns[0]),

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rsrl.core.wording import joined, rough_percent, steps_in_words
+from rsrl.draws.cases import Case
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.records import Episode
 from rsrl.explain.config import CAUSES
@@ -38,6 +39,7 @@ class Cause:
         point_of_no_return: the steps before the failure from which most of these failures come,
             whatever is drawn afterwards. It is None if the budget did not reach to it.
         episodes: typical ones, for ``replay``.
+        cases: typical ones again, as the draws that they need, for ``HardCases``.
         factor, band: what its figure on a page is drawn from.
     """
 
@@ -48,6 +50,7 @@ class Cause:
     sources: tuple[str, ...]
     point_of_no_return: int | None = None
     episodes: tuple[Episode, ...] = field(default=(), repr=False)
+    cases: tuple[Case, ...] = field(default=(), repr=False, compare=False)
     factor: Factor | None = field(default=None, repr=False, compare=False)
     band: Band | None = field(default=None, repr=False, compare=False)
 
@@ -126,6 +129,7 @@ class Account:
             sources=tuple(source.name for source in sources),
             point_of_no_return=self._inquiry.no_return.get(group.sources),
             episodes=tuple(map(self._record, self._typical(group))),
+            cases=self._cases(group, sources),
             factor=self._factor(unusual[0], group) if unusual else None,
             band=band,
         )
@@ -215,6 +219,18 @@ class Account:
         evidence = self._evidence
         courses = evidence.courses(group and group.rows)
         return find_band(courses, evidence.usual, evidence.labels, self._pilot)
+
+    def _cases(self, group: Group, sources: list[Source]) -> tuple[Case, ...]:
+        """Its first failures, which are drawn by weight. Without sources, they hold the reset."""
+        failures, found, room = self._evidence.failures, list[Case](), CAUSES.held
+        held = sources or [x for x in self._evidence.sources if x.once]
+        for row in group.rows[~np.isin(group.rows, failures.unrecorded(group.rows))].tolist():
+            case = failures.case(row, held)
+            if not case.size or room <= 0 or len(found) == CAUSES.cases:
+                break
+            found.append(case)
+            room -= case.size
+        return tuple(found)
 
     def _typical(self, group: Group) -> list[int]:
         """Of its first failures, those that come nearest to the usual step."""

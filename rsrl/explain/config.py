@@ -20,6 +20,8 @@ class CauseConfig:
     surveyed: int = 300  # episodes of each kind whose first step is looked at
     members: int = 8  # failures that describe a cause
     typical: int = 3  # of them, that it keeps for replay
+    cases: int = 24  # failures that a cause keeps as cases,
+    held: int = 50_000  # and the draws that those may hold in all
     repeats: int = 3  # redrawings of one source in one failure, at the most
 
     precision: float = 0.1  # the half-width of a share's interval, at which trials stop

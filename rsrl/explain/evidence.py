@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rsrl.backends import codec
-from rsrl.backends.gymnasium_batch import noise_layers
 from rsrl.core.checks import Array
 from rsrl.draws.global_generators import GLOBAL_DRAWS
 from rsrl.draws.sources import Sources
 from rsrl.envs.scenario import declared_scenario, split_scenario
+from rsrl.envs.wrappers.noise import noise_layers
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.probes import READS_SEED
 from rsrl.episodes.recording import Recording

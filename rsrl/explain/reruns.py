@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsrl.backends.gymnasium_batch import GymnasiumBatch, noise_layers
+from rsrl.backends.gymnasium_batch import GymnasiumBatch
 from rsrl.core.checks import Array
+from rsrl.draws.cases import Case
 from rsrl.draws.scripts import Script, Stream
-from rsrl.draws.sources import Sources
+from rsrl.draws.sources import Address, Sources
 from rsrl.draws.streams import stream_rng
 from rsrl.draws.tape import ADDRESSED, Tapes
-from rsrl.envs.wrappers.noise import ObservationNoise
+from rsrl.envs.wrappers.noise import ObservationNoise, noise_layers
 from rsrl.episodes.simulator import SEEDS
 from rsrl.explain.variables import Witness
 from rsrl.sampling.config import LIMITS
@@ -127,6 +128,27 @@ class Reruns:
             tapes.branches[i] = (*earlier, (step, _episode_seed(seeds[i])))
         return tapes
 
+    def case(self, row: int, sources: Sequence[Source]) -> Case:
+        """An episode's draws from these sources. A seeded one must have had its script recorded."""
+        table, scenario = self.table, self.scenarios[row]
+        sites, columns = {x.site for x in sources}, {i for x in sources for i in x.columns}
+        parts = {x.name: scenario[x.part] for x in sources if x.part}
+        case = Case(dict(self._runner.simulator.batch.scenario), parts)
+        if self.opaque:
+            return case
+        rows, noise, first = self._noise(row, int(self.ends[row])), {}, 0
+        for layer in self._noises:
+            own = range(first, first := first + len(layer.sigma))
+            if own[0] in columns:
+                noise[layer.source] = rows[:, own]
+                sites.add(layer.source)  # its name where a wrapper repeats steps
+        if stream := self._streams.get(row):
+            states = {place: x for place, x in stream.states.items() if place[0] in sites}
+            return replace(case, noise=noise, stream=Stream(stream.seed, states))
+        reset = _by_site(table.reset, scenario[table.declared :], sites)
+        steps = _by_site(table.step, rows[:, table.fixed :], sites)
+        return replace(case, noise=noise, reset=reset, steps=steps)
+
     def _changeable(self, rows: Array, scripts: list[Script], steps: int) -> Tapes:
         return self._tapes[rows] if self.opaque else self._written_out(rows, scripts, steps)
 
@@ -164,6 +186,14 @@ class Reruns:
 
     def _longest(self, rows: Array) -> int:
         return int(self.kept.episodes.steps[rows].max())
+
+
+def _by_site(addresses: Sequence[Address], values: Array, sites: set[str]) -> dict[str, Array]:
+    """For each of these sites, its columns among the values, in the order of their occurrence."""
+    columns: dict[str, list[int]] = {}
+    for column in sorted(range(len(addresses)), key=addresses.__getitem__):
+        columns.setdefault(addresses[column].source, []).append(column)
+    return {site: values[..., own] for site, own in columns.items() if site in sites}
 
 
 def _episode_seed(seed: int) -> int:

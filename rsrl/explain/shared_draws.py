@@ -7,9 +7,9 @@ from itertools import pairwise
 import gymnasium as gym
 import numpy as np
 
-from rsrl.backends.gymnasium_batch import noise_layers
 from rsrl.core.checks import Array
 from rsrl.draws.sources import Address, Sources
+from rsrl.envs.wrappers.noise import noise_layers
 from rsrl.explain.drivers import FALSE_ALARM, FEWEST
 from rsrl.risk.sample import effective_size
 from rsrl.sampling.config import LIMITS

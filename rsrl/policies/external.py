@@ -31,6 +31,8 @@ class ExternalPolicy:
     """Calls a policy on flat observations, and keeps each episode's ``Memory`` apart.
 
     Attributes:
+        stages: what is done to an observation before the policy gets it.
+        rowwise: as for a ``BatchModel``, if it has that form.
         stochastic: whether it can be asked to draw its actions.
         batched: whether it gets many observations in one call.
         masked: whether it takes the environment's action masks.
@@ -44,15 +46,15 @@ class ExternalPolicy:
         self, policy: PolicyLike, observations: gym.Space, actions: gym.Space, vector: object = None
     ) -> None:
         adapter = adapted(policy)
-        self._observations, self.action_space = observations, actions
-        self._stages = stages_of(adapter, observations, vector)
-        self._staged = any(stage.remembers for stage in self._stages)
+        self.observation_space, self.action_space = observations, actions
+        self.stages = stages_of(adapter, observations, vector)
+        self._staged = any(stage.remembers for stage in self.stages)
         policy = sb3.Model.of(adapter.policy) if sb3.is_sb3(adapter.policy) else adapter.policy
         self._policy: Any = policy
         self._model = model = policy if isinstance(policy, BatchModel) else None
         predict = getattr(policy, "predict", None)
         self._predicts = predict is not None
-        self._module = predict is None and torch_modules.is_module(policy)
+        self.is_module = predict is None and torch_modules.is_module(policy)
         self._keywords = _keywords(predict) if predict else set()
         self.stochastic = model.stochastic if model else "deterministic" in self._keywords
         self.masked = (
@@ -69,17 +71,17 @@ class ExternalPolicy:
 
         large = (model and model.recurrent) or codec.width(observations) > MOST_FEATURES
         self._block = SMALL_BLOCK if large else BLOCK
-        self._rowwise = model.rowwise if model else None
-        if self._module and not self._stages and adapter.batched is not False:
-            self._rowwise = perceptron.of_module(policy, observations, actions)
+        self.rowwise = model.rowwise if model else None
+        if self.is_module and not self.stages and adapter.batched is not False:
+            self.rowwise = perceptron.of_module(policy, observations, actions)
         # How it takes one observation: whether as a batch of one, and a module in which dtype.
         self._form: tuple[bool, object] | None = (True, None) if model else None
         self.batched = bool(model) and adapter.batched is not False
         if model:
-            model.check(stages.example(self._stages, observations), observations, actions)
-        elif self._module:
+            model.check(stages.example(self.stages, observations), observations, actions)
+        elif self.is_module:
             torch_modules.check_forward(policy)
-        if not model and (self._module or adapter.batched or _is_agent(policy)):
+        if not model and (self.is_module or adapter.batched or _is_agent(policy)):
             with self.generators.borrowed():
                 self.batched = (
                     self._agrees_in_batches(adapter.batched) and adapter.batched is not False
@@ -94,6 +96,23 @@ class ExternalPolicy:
         return state | {"_policy": torch_modules.portable(self._policy)}
 
     @property
+    def model(self) -> Any:
+        """What it calls."""
+        return self._policy
+
+    @property
+    def agent(self) -> tuple[Any, Array] | None:
+        """The policy and the parameters of an rsrl agent, if it is no more than that."""
+        plain = _is_agent(self._policy) and not self.stages
+        return (self._policy._acting, self._policy.parameters) if plain else None
+
+    @property
+    def form(self) -> tuple[bool, object]:
+        """Whether it takes a batch, and a module in which dtype. It must have acted before."""
+        assert self._form
+        return self.batched or self._form[0], self._form[1]
+
+    @property
     def quiet(self) -> bool:
         """Whether its deterministic actions are known to need no seed."""
         return self.batched or not (self.unwatched or any(self.draws))
@@ -101,23 +120,23 @@ class ExternalPolicy:
     @cached_property
     def shortcut(self) -> actors.Shortcut | None:
         """A quicker way to a quiet policy's actions, if it has no memory."""
-        spaces = self._observations, self.action_space
+        spaces = self.observation_space, self.action_space
         if self._staged or self.copied or self.masked:
             return None
-        if self._rowwise and self.batched:
-            return actors.all_at_once(self._rowwise, self._stages, *spaces)
+        if self.rowwise and self.batched:
+            return actors.all_at_once(self.rowwise, self.stages, *spaces)
         return self.single and actors.one_by_one(self.single, self.action_space)
 
     @property
     def plain(self) -> tuple[stages.Normalize | None, list[perceptron.Dense], bool | None] | None:
         """Its normalisation, layers and squashing, if it is no more than those on flat boxes."""
-        network, first = self._rowwise, self._stages[0] if self._stages else None
-        spaces = self._observations, self.action_space
+        network, first = self.rowwise, self.stages[0] if self.stages else None
+        spaces = self.observation_space, self.action_space
         if not all(isinstance(space, Box) and len(space.shape) == 1 for space in spaces):
             return None
         if not (isinstance(network, perceptron.Perceptron) and self.shortcut and self.batched):
             return None
-        if len(self._stages) > 1 or not isinstance(first, stages.Normalize | None):
+        if len(self.stages) > 1 or not isinstance(first, stages.Normalize | None):
             return None
         return (first, layers, network.squashed) if (layers := network.dense_layers()) else None
 
@@ -125,19 +144,19 @@ class ExternalPolicy:
     def single(self) -> actors.Single | None:
         """A quiet policy as a function of one row, if it has no memory and takes no batches."""
         remembers = self.copied or "state" in self._keywords
-        if remembers or self.masked or self._stages or self._module or self.batched:
+        if remembers or self.masked or self.stages or self.is_module or self.batched:
             return None
         if self._form != (False, None):
             return None
         function = self._predict if self._predicts else self._policy
-        return actors.single(function, self._observations, self.action_space)
+        return actors.single(function, self.observation_space, self.action_space)
 
     @property
     def foreign_code(self) -> list[object]:
         """What it calls that rsrl cannot answer for, and that may read an environment."""
-        custom = [stage.function for stage in self._stages if isinstance(stage, stages.Custom)]
+        custom = [stage.function for stage in self.stages if isinstance(stage, stages.Custom)]
         known = self._policy.stock if isinstance(self._policy, sb3.Model) else self._model
-        known = known or (self._rowwise and self.batched)
+        known = known or (self.rowwise and self.batched)
         return [*custom] if known else [self._policy, *custom]
 
     def _predict(self, seen: object) -> object:
@@ -187,7 +206,7 @@ class ExternalPolicy:
         """Act in one episode. The row, the mask and the action are batches of one."""
         kept = before or Memory.EMPTY
         seen, outputs = stages.apply(
-            self._stages, codec.observations(self._observations, row), [kept.past]
+            self.stages, codec.observations(self.observation_space, row), [kept.past]
         )
         own = kept.own
         if self.copied and before is None:
@@ -201,7 +220,7 @@ class ExternalPolicy:
             return self._call(own, given, allowed, kept.state, first, deterministic, dtype)
 
         returned, state = call(*self._form) if self._form else self._find_form(call)
-        action = checked_actions(self.action_space, returned, 1, self._module)
+        action = checked_actions(self.action_space, returned, 1, self.is_module)
         past = stages.later([kept.past], action, outputs)[0] if self._staged else None
         empty = state is None and past is None and own is None
         return action, Memory.EMPTY if empty else Memory(state, past, own)
@@ -209,18 +228,18 @@ class ExternalPolicy:
     def _find_form(self, call: Callable[[bool, object], tuple]) -> tuple:
         """Make the first call, in the first form that the policy takes."""
         errors: list[Exception] = []
-        for dtype in torch_modules.input_dtypes() if self._module else [None]:
+        for dtype in torch_modules.input_dtypes() if self.is_module else [None]:
             for axis in (False, True):
                 try:
                     result = call(axis, dtype)
                     if errors:  # a guess counts only if it gives an action
-                        checked_actions(self.action_space, result[0], 1, self._module)
+                        checked_actions(self.action_space, result[0], 1, self.is_module)
                 except Exception as error:  # the user's code; if no form works, they see why
                     errors.append(error)
                 else:
                     self._form = axis, dtype
                     return result
-        if self._module and not isinstance(errors[0], InputError):
+        if self.is_module and not isinstance(errors[0], InputError):
             named = [error for error in errors if isinstance(error, InputError)]
             raise (
                 named[0] if named else torch_modules.failure(self._policy, errors[0])
@@ -233,10 +252,10 @@ class ExternalPolicy:
         n, recurrent = len(rows), bool(self._model and self._model.recurrent)
         pasts = [x and x.past for x in memories] if self._staged else []
         seen, outputs = stages.apply(
-            self._stages, codec.observations(self._observations, rows), pasts
+            self.stages, codec.observations(self.observation_space, rows), pasts
         )
-        if block and self._rowwise:
-            actions = checked_actions(self.action_space, self._rowwise(seen), n, False)
+        if block and self.rowwise:
+            actions = checked_actions(self.action_space, self.rowwise(seen), n, False)
             return actions, self._after(pasts, actions, outputs, [])
         first = np.equal(memories, None)  # type: ignore[call-overload]
         dtype = self._form[1] if self._form else None
@@ -257,7 +276,7 @@ class ExternalPolicy:
                 states += [tuple(x[:, i : i + 1] for x in state) for i in range(block or n)]
             elif state is not None:
                 raise InputError("its state cannot be split among episodes")
-            parts.append(checked_actions(self.action_space, returned, block or n, self._module))
+            parts.append(checked_actions(self.action_space, returned, block or n, self.is_module))
         actions = np.concatenate(parts)[:n]
         return actions, self._after(pasts, actions, outputs, states)
 
@@ -282,7 +301,7 @@ class ExternalPolicy:
         policy: Any = self._policy if own is None else own
         if self._model:
             return policy.predict(seen, state, deterministic, masks)
-        if self._module:
+        if self.is_module:
             return torch_modules.forward(policy, seen, len(first), dtype), None
         if not self._predicts:
             return policy(seen), None
@@ -300,7 +319,7 @@ class ExternalPolicy:
         try:
             if self.copied:
                 raise InputError("it keeps the memory of one episode in itself")
-            rows = _probes(self._observations)
+            rows = probes(self.observation_space)
             alone = np.concatenate([self.one(row[None], None, None)[0] for row in rows])
             together = self._many(rows, np.full(PROBES, None), None, self._block)[0]
             if not same_actions(alone, together):
@@ -410,7 +429,7 @@ def _is_agent(policy: object) -> bool:
     return getattr(getattr(policy, "predict", None), "__module__", "") == "rsrl.agents.agent"
 
 
-def _probes(space: gym.Space) -> Array:
+def probes(space: gym.Space) -> Array:
     """Flat observations from all over a space, and from near its origin."""
     space = copy.deepcopy(space)  # sampling would move the user's generator
     space.seed(0)

@@ -27,7 +27,7 @@ class Linear(Policy):
         self.moments = Moments.start(self.inputs)
         bounded = np.maximum(np.abs(self.low), np.abs(self.high)) < UNBOUNDED
         low, high = np.where(bounded, self.low, -1.0), np.where(bounded, self.high, 1.0)
-        self.centre, self._reach = (high + low) / 2, (high - low) / 2
+        self.centre, self.reach = (high + low) / 2, (high - low) / 2
 
     def domain(self) -> tuple[Array, Array, Array]:
         first = self.first_parameters()
@@ -39,11 +39,11 @@ class Linear(Policy):
     def change(self, parameters: Array, observations: Array, noise: Array | None) -> Array:
         """The output in the action's unit: what it adds to the centre, or to a base's action."""
         features = (observations - self.moments.mean) / self.moments.scale
-        return self._reach * self.output(parameters, features, noise)
+        return self.reach * self.output(parameters, features, noise)
 
     def output_bounds(self) -> tuple[Array, Array]:
         """The outputs beyond which the action is clipped."""
-        reach = np.where(self._reach, self._reach, np.inf)  # a fixed action has no unit
+        reach = np.where(self.reach, self.reach, np.inf)  # a fixed action has no unit
         with np.errstate(over="ignore"):
             return (self.low - self.centre) / reach, (self.high - self.centre) / reach
 

@@ -86,7 +86,7 @@ class Residual:
         network, layout = self.network, self.network.layout
         split = parameters.shape[1] - len(layout.real)
         own, gains = parameters[:, :split], parameters[:, split:]
-        outputs, base = network.change(own, rows, noise), _rows(self.base, base)
+        outputs, base = network.change(own, rows, noise), base_rows(self.base, base)
         if not layout.choices:
             return self._real(base, outputs, gains, slice(None)).astype(network.low.dtype)
         base, every = base.reshape(len(rows), -1), np.arange(len(rows))
@@ -172,10 +172,10 @@ def restore(
 
 
 def _actions(base: ExternalPolicy, rows: Array) -> Array:
-    return _rows(base, base.act(rows, np.full(len(rows), None))[0])
+    return base_rows(base, base.act(rows, np.full(len(rows), None))[0])
 
 
-def _rows(base: ExternalPolicy, actions: Array) -> Array:
+def base_rows(base: ExternalPolicy, actions: Array) -> Array:
     """A base's actions as numbers: it gives those of a Tuple or a Dict as they came."""
     if actions.dtype != object:
         return actions

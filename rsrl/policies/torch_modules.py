@@ -3,6 +3,7 @@
 import io
 import sys
 from collections.abc import Mapping
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,8 +47,7 @@ def forward(
     """
     import torch
 
-    tensors = weights(module) + list(getattr(module, "buffers", list)())
-    like = next((x for x in tensors if x.is_floating_point()), torch.zeros(0))
+    device = _real_tensor(module).device
 
     def tensor(values: object) -> object:
         if isinstance(values, Mapping):
@@ -55,20 +55,35 @@ def forward(
         if isinstance(values, tuple):
             return tuple(map(tensor, values))
         array = np.asarray(values)
-        own = None if array.dtype.kind == "i" else like.dtype
-        return torch.as_tensor(array, dtype=dtype or own, device=like.device)
+        return torch.as_tensor(
+            array, dtype=dtype or input_dtype(module, array.dtype), device=device
+        )
 
     training = [x for x in getattr(module, "modules", list)() if getattr(x, "training", False)]
     try:
         for part in training:
             part.training = False
         with torch.no_grad():
-            output = _action(module(tensor(observation)), rows)
+            output = action_among(module(tensor(observation)), rows)
     finally:
         for part in training:
             part.training = True
     output = output.detach().cpu()
     return (output.float() if output.dtype == torch.bfloat16 else output).numpy()
+
+
+def input_dtype(module: "torch.nn.Module", given: np.dtype) -> "torch.dtype":
+    """The dtype in which a module gets values of this one."""
+    import torch
+
+    return getattr(torch, given.name) if given.kind == "i" else _real_tensor(module).dtype
+
+
+def _real_tensor(module: "torch.nn.Module") -> "torch.Tensor":
+    import torch
+
+    tensors = chain(*(getattr(module, kind, list)() for kind in ("parameters", "buffers")))
+    return next((x for x in tensors if x.is_floating_point()), torch.zeros(0))
 
 
 def input_dtypes() -> list:
@@ -107,7 +122,7 @@ def _load_script(content: bytes) -> object:
     return torch.jit.load(io.BytesIO(content))
 
 
-def _action(output: object, rows: int) -> "torch.Tensor":
+def action_among(output: object, rows: int) -> "torch.Tensor":
     """The action among what a module returned, where that is beyond doubt."""
     import torch
 

@@ -14,6 +14,7 @@ from rsrl.core.wording import number
 from rsrl.reports.figures import GREY, panels
 from rsrl.reports.sweep_layout import PALETTE, Layout, safe
 from rsrl.studies.sweeps.summary import Band, Curves, Setting
+from rsrl.studies.sweeps.wording import UNTRAINED
 
 MARKERS = "osD^vPX*"
 MOST_MAPS = 6  # more heat maps would be too small to read
@@ -81,27 +82,36 @@ def heat_map(layout: Layout, names: Mapping[str, str]) -> Figure:
     return figure
 
 
-def trade_off(layout: Layout, names: Mapping[str, str]) -> Figure:
+def trade_off(layout: Layout, bases: list[Setting], name: str, names: Mapping[str, str]) -> Figure:
+    """The figure ``name`` against the mean return."""
     groups = layout.groups(layout.colour_key)
     figure, (ax,) = panels(1, 1, 4.4)
+
+    def mark(setting: Setting, marker: str, colour: object, size: int = 7) -> None:
+        mean, other = setting.bands["mean"], setting.bands[name]
+        arms = _arms([other]), _arms([mean])
+        ax.errorbar(mean.middle, other.middle, *arms, marker=marker, color=colour, lw=1, ms=size)
+        ax.plot(setting.column("mean"), setting.column(name), marker, color=colour, ms=3, alpha=0.3)
+
     for (words, group), marker in zip(groups.items(), cycle(MARKERS)):
         if len(groups) > len(MARKERS):  # too many for the legend
-            spot = group[0].bands["mean"].middle, group[0].bands["cvar"].middle
+            spot = group[0].bands["mean"].middle, group[0].bands[name].middle
             ax.annotate(safe(words, 28), spot, (5, 5), textcoords="offset points", size=7)
         for setting in group:
-            mean, cvar = setting.bands["mean"], setting.bands["cvar"]
-            colour = layout.colour(setting)
-            arms = _arms([cvar]), _arms([mean])
-            ax.errorbar(mean.middle, cvar.middle, *arms, marker=marker, color=colour, lw=1, ms=7)
-            seeds = setting.column("mean"), setting.column("cvar")
-            ax.plot(*seeds, marker, color=colour, ms=3, alpha=0.3)
-    ax.set(xlabel=names["mean"], ylabel=names["cvar"])
+            mark(setting, marker, layout.colour(setting))
+    for base in bases:
+        mark(base, "x", layout.colour(base) if layout.colour_key in base.values else "black", 10)
+    ax.set(xlabel=names["mean"], ylabel=names[name])
     ax.ticklabel_format(useOffset=False)
+    if name == "failure_rate":
+        _rate_axis(ax, [setting.bands[name].middle for setting in (*layout.settings, *bases)])
     shapes = {
         words: {"marker": marker, "color": GREY, "ls": ""}
         for words, marker in zip(groups, MARKERS, strict=False)
         if words and len(groups) <= len(MARKERS)
     }
+    if bases:
+        shapes[UNTRAINED] = {"marker": "x", "color": "black", "ls": ""}
     _legend(figure, _colours(layout) | shapes)
     return figure
 

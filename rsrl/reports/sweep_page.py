@@ -8,17 +8,18 @@ from matplotlib.figure import Figure
 from rsrl.core.checks import InputError
 from rsrl.core.files import write_atomically
 from rsrl.reports import sweep_figures as figures
-from rsrl.reports.page import Section, picture, render
+from rsrl.reports.page import Section, Verdict, picture, render
 from rsrl.reports.sweep_layout import Layout, lay_out
 from rsrl.studies.glucose import FAST, NOTICE, REAL
 from rsrl.studies.sweeps import Sweep, wording
 from rsrl.studies.sweeps.plan import Plan, full_key
-from rsrl.studies.sweeps.results import label, text
-from rsrl.studies.sweeps.summary import CURVE_SEEDS, settings_of
+from rsrl.studies.sweeps.results import for_reading, label, text
+from rsrl.studies.sweeps.summary import CURVE_SEEDS, Setting, bases_of, settings_of
 from rsrl.studies.task import flat
 
 MOST_ROWS = 500  # of a table
 TITLES = {
+    "failures": "Failures against the mean return",
     "settings": "By setting",
     "heat-map": "Heat map",
     "trade-off": "The mean against the tail",
@@ -29,6 +30,7 @@ TITLES = {
 
 
 def write_report(sweep: Sweep, plan: Plan) -> None:
+    sweep = for_reading(sweep)
     for name in TITLES:
         for kind in ("png", "svg"):
             (sweep.folder / "figures" / f"{name}.{kind}").unlink(missing_ok=True)
@@ -52,20 +54,21 @@ def _results(sweep: Sweep, plan: Plan) -> Iterator[Section]:
         f"{held * bool(plan.agent)}Each figure is the interquartile mean over a setting's seeds. "
         "Its 95% interval joins a bootstrap over the seeds with the error of the test."
     )
-    table = wording.settings_table(settings[:MOST_ROWS], rho)
+    bases = bases_of(sweep)[:MOST_ROWS]
+    table = wording.settings_table(settings[:MOST_ROWS], rho, bases)
     paragraphs = [
         *wording.failure_rules(sweep),
         wording.shared_test(sweep),
         method,
         *_cut(len(settings), "settings"),
     ]
-    yield Section("", paragraphs, notes, table, wide=True)
+    yield Section("", [Verdict(wording.verdict(settings, bases))], notes, table, wide=True)
 
     layout, sound = lay_out(settings), sum(bool(setting.rows) for setting in settings)
     if (drawn := len(layout.settings)) < sound:
         yield Section("", warnings=[f"The pictures hold {drawn} of the {sound:,} settings."])
     try:
-        for name, words, figure in _figures(layout, plan, rho):
+        for name, words, figure in _figures(layout, bases, plan, rho):
             png = picture(figure)
             figure.set_layout_engine("none")  # it is laid out by now
             write_atomically(sweep.folder / "figures" / f"{name}.png", png)
@@ -73,15 +76,25 @@ def _results(sweep: Sweep, plan: Plan) -> Iterator[Section]:
             yield Section(TITLES[name], [words], figure=png)
     except InputError as error:  # a run's history was changed
         yield Section(TITLES["learning"], warnings=[str(error)])
+    yield Section("How this was measured", paragraphs)
 
 
-def _figures(layout: Layout, plan: Plan, rho: float) -> Iterator[tuple[str, str, Figure]]:
+def _figures(
+    layout: Layout, bases: list[Setting], plan: Plan, rho: float
+) -> Iterator[tuple[str, str, Figure]]:
     names = wording.headings(rho)
     if not any(row["failure_rate"] for setting in layout.settings for row in setting.rows):
         del names["failure_rate"]
     if rho == 1:  # then CVaR is the mean
         del names["cvar"]
     dots = "Faint dots are single seeds."
+    if any(row["failure_rate"] for setting in (*layout.settings, *bases) for row in setting.rows):
+        words = f"Down and to the right is better. {dots}"
+        yield (
+            "failures",
+            words,
+            figures.trade_off(layout, bases, "failure_rate", wording.headings(rho)),
+        )
     yield "settings", dots, figures.by_setting(layout, names)
     if len(layout.values) > 1:
         returns = {name: words for name, words in names.items() if name != "failure_rate"}
@@ -91,14 +104,14 @@ def _figures(layout: Layout, plan: Plan, rho: float) -> Iterator[tuple[str, str,
         yield "heat-map", words, figures.heat_map(layout, returns)
     if rho < 1:
         words = f"Up and to the right is better. {dots}"
-        yield "trade-off", words, figures.trade_off(layout, names)
+        yield "trade-off", words, figures.trade_off(layout, bases, "cvar", names)
     if "max_failure_rate" in layout.values:
         words = (
             "The mean against the failure rate that each run's test found. Dotted lines are the "
             f"limits, and a hollow mark is a rate of 0, drawn at the end of its interval. {dots}"
         )
         yield "safety", words, figures.cost_of_safety(layout)
-    if plan.agent:
+    if not plan.trains:
         return
     axis = "iteration" if all(task.iterations for task in plan.tasks) else "steps"
     curves = {id(s): curve for s in layout.settings if (curve := s.curves(axis))}
@@ -126,14 +139,15 @@ def _runs(sweep: Sweep) -> Iterator[Section]:
         return
     notes: dict[str, int] = {}
     headings = wording.headings(sound[0]["eval_rho"]).values()
-    table = [[*sweep.keys, "seed", *headings, "tail trained on", "warnings"]]
+    trained = any(row["trained_steps"] for row in sound)
+    table = [[*sweep.keys, "seed", *headings, *["tail trained on"] * trained, "warnings"]]
     for row in sound[:MOST_ROWS]:
         marks = ", ".join(str(notes.setdefault(x, len(notes) + 1)) for x in row["warnings"])
         setting = [text(row[key]) for key in (*sweep.keys, "seed")]
         reached = f"{row['trained_rho']:.2g}" if row["trained_rho"] else "?"
         if (scale := round(row["trained_noise"] or 1, 1)) > 1:
             reached += f" at {scale:g} times the noise"
-        table.append([*setting, *wording.run_cells(row), reached, marks])
+        table.append([*setting, *wording.run_cells(row), *[reached] * trained, marks])
     words = "Each run's own test, with its 95% intervals."
     yield Section("Runs", [words, *_cut(len(sound), "runs")], table=table, wide=True)
     if notes:

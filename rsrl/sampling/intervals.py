@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from rsrl.core.checks import Array
+from rsrl.core.results import Z95
 from rsrl.risk.sampling.tally import gamma_quantile
 from rsrl.sampling.config import INTERVALS
 
@@ -21,6 +22,14 @@ class Estimate(NamedTuple):
     value: float
     interval: Interval
     ess: float
+
+    @property
+    def z(self) -> float:
+        """Its distance from 0 in standard errors, as the interval's arm towards 0 tells them."""
+        value, (low, high) = self.value, self.interval
+        if arm := value - low if value > 0 else high - value:
+            return Z95 * value / arm
+        return math.copysign(math.inf, value) if value else 0.0
 
     def reaching(self, *values: float) -> "Estimate":
         """With an interval that holds these values too."""

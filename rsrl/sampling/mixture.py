@@ -1,6 +1,6 @@
 """Proposals, and the sampler that mixes them with Monte Carlo."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
@@ -76,12 +76,17 @@ class Mixture:
     def max_weight(self) -> float:
         return float(1 / self.shares[0])
 
-    def beside(self, other: "Mixture") -> "Mixture":
-        """Half of each. The other's space must have grown from this one's."""
-        theirs = {x._replace(target=f"other {x.target}"): q for x, q in other.proposals.items()}
-        shares = np.concatenate([self.shares, other.shares[1:]]) / 2
-        shares[0] += other.shares[0] / 2
-        return Mixture(other.space, {**self.proposals, **theirs}, shares)
+    @classmethod
+    def of_all(cls, mixtures: Sequence["Mixture"]) -> Self:
+        """An equal share of each. Each one's space must have grown from that of the one before."""
+        proposals = {
+            role._replace(target=f"{role.target} {i}"): proposal
+            for i, mixture in enumerate(mixtures)
+            for role, proposal in mixture.proposals.items()
+        }
+        plain = sum(mixture.shares[0] for mixture in mixtures)
+        shares = np.concatenate([[plain], *(mixture.shares[1:] for mixture in mixtures)])
+        return cls(mixtures[-1].space, proposals, shares / len(mixtures))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Tapes, Array, float]:
         """At most ``count`` tapes in random order; which are Monte Carlo's; and their effort."""

@@ -1,6 +1,5 @@
 """An audit from the command line: any policy on any task, kept in a folder of its own."""
 
-import json
 import re
 import sys
 import time
@@ -15,6 +14,7 @@ from rsrl.core.checks import Info, InputError, check_number
 from rsrl.core.files import write_atomically, write_together
 from rsrl.core.limits import check_episodes
 from rsrl.core.wording import percent
+from rsrl.draws.cases import CASES, CauseCases, as_json
 from rsrl.policies.loading import Loaded
 from rsrl.studies import folder as folders
 from rsrl.studies import sources
@@ -23,8 +23,8 @@ from rsrl.studies.gate import fewest_to_prove, passed, proved
 from rsrl.studies.glucose import risk_indices
 from rsrl.studies.replays import AUDIT, FORMAT, kept_episodes
 from rsrl.studies.sources import Trust
-from rsrl.studies.task import TRAINING_KEYS, Task, failure_rule, load_task, pinned
-from rsrl.studies.verdict import comparison_summary
+from rsrl.studies.task import TRAINING_KEYS, Task, changed, failure_rule, load_task, pinned
+from rsrl.studies.verdict import comparison_summary, finite_json
 
 PAGE = "report.html"
 PATIENCE = 300.0  # seconds, for an audit that was given no budget: "in minutes on a laptop"
@@ -84,6 +84,26 @@ class Findings:
         return proved(self.result, self.limit)
 
 
+def audited_task(source: str, env: str | Task | None, changes: Info, trust: Trust) -> Task:
+    """The task that ``env`` names; or with None, that of the run which ``source`` names."""
+    for key in sorted(changes.keys() & TRAINING_KEYS - {"rho"}):
+        hint = "pass --seed" if key == "seed" else "leave it out"
+        raise InputError(f"{key} is a key of training, and an audit trains nothing; {hint}")
+    if env is not None:
+        task = changed(env, changes) if isinstance(env, Task) else load_task(env, changes)
+    elif sources.is_run(source):
+        trust.check_task("run", sources.task_of_run(Path(source)))
+        task = load_task(Path(source, folders.TASK), changes)
+    else:
+        raise InputError(
+            f"{source} is not a run's folder, so it needs an environment; "
+            "add --env with a Gymnasium id or a task"
+        )
+    if "rho" in changes and "eval_rho" not in changes:
+        return replace(task, eval_rho=task.settings.rho)
+    return task
+
+
 @dataclass(frozen=True)
 class Audit:
     """A policy and a task, both checked, and perhaps another policy to compare it with.
@@ -121,36 +141,37 @@ class Audit:
             check_number("--max-failure-rate", limit, high=1, above=True)
         elif require_proof:
             raise InputError("--require-proof needs a limit to prove; add --max-failure-rate")
-        for key in sorted(changes.keys() & TRAINING_KEYS - {"rho"}):
-            hint = "pass --seed" if key == "seed" else "leave it out"
-            raise InputError(f"{key} is a key of training, and an audit trains nothing; {hint}")
-        if env is not None:
-            task = load_task(env, changes)
-        elif sources.is_run(source):
-            trust.check_task("run", sources.task_of_run(Path(source)))
-            task = load_task(Path(source, folders.TASK), changes)
-        else:
-            raise InputError(
-                f"{source} is not a run's folder, so it needs an environment; "
-                "add --env with a Gymnasium id or a task"
-            )
-        if "rho" in changes and "eval_rho" not in changes:
-            task = replace(task, eval_rho=task.settings.rho)
-        policy = sources.open_policy(source, task, trust)
-        other = None if against is None else sources.open_policy(against, task, trust)
-        if other and other.wrap != policy.wrap:
-            raise InputError(
-                f"{source} and {against} need different wrappers around the environment, so their "
-                "episodes cannot be paired; audit each alone"
-            )
-        if stochastic is None and other and other.stochastic != policy.stochastic:
-            raise InputError(
-                f"of {source} and {against}, only one usually draws its actions; pass --stochastic "
-                "or --deterministic for both"
-            )
-        stochastic = policy.stochastic if stochastic is None else stochastic
+        audit = cls.of(
+            source, audited_task(source, env, changes, trust), trust, against, stochastic
+        )
         must_search = changes.get("eval_importance_sampling") is True
-        return cls(source, task, policy, other, limit, require_proof, must_search, stochastic)
+        return replace(audit, limit=limit, require_proof=require_proof, must_search=must_search)
+
+    @classmethod
+    def of(
+        cls, source: str, task: Task, trust: Trust, against: str | None, stochastic: bool | None
+    ) -> "Audit":
+        policy = sources.open_policy(source, task, trust)
+        drawing = policy.stochastic if stochastic is None else stochastic
+        audit = cls(source, task, policy, stochastic=drawing)
+        if against is None:
+            return audit
+        return replace(audit, against=audit.open_rival(against, trust, stochastic))
+
+    def open_rival(self, source: str, trust: Trust, stochastic: bool | None) -> Loaded:
+        """Another policy for the same episodes. ``stochastic`` is what the user has asked for."""
+        other = sources.open_policy(source, self.task, trust)
+        if other.wrap != self.policy.wrap:
+            raise InputError(
+                f"{self.source} and {source} need different wrappers around the environment, so "
+                "their episodes cannot be paired; audit each alone"
+            )
+        if stochastic is None and other.stochastic != self.policy.stochastic:
+            raise InputError(
+                f"of {self.source} and {source}, only one usually draws its actions; pass "
+                "--stochastic or --deterministic for both"
+            )
+        return other
 
     @contextmanager
     def claimed(self, out: Path | None, record: str = AUDIT) -> Iterator[Path]:
@@ -277,17 +298,19 @@ class Audit:
         if paired and self.against:
             own["against"] = comparison_summary(paired, self.against.description)
         whole = own | {name: value for name, value in result.metrics.items() if name not in own}
-        return Info(json.loads(json.dumps(whole), parse_constant=lambda _: None))  # inf is no JSON
+        return finite_json(whole)
 
     def save(self, found: Findings | Fault, folder: Path, origin: Info, page: str) -> None:
-        """Write its page, and its JSON: the summary, and all that `rsrl replay` needs."""
+        """Write its page, its cases, and its JSON: the summary, and all that a replay needs."""
         typical: list[Info] = []
+        causes: list[CauseCases] = []
         if isinstance(found, Fault):
             gate = None if self.limit is None else False
             figures, worst = {"fault": found.record(), "passed": gate, "proved": gate}, []
         else:
             figures, worst = self.summary(found, folder), kept_episodes(found.result)
             typical = [asdict(cause.episodes[0]) for cause in found.result.causes]
+            causes = [CauseCases(x.sources, x.share, x.cases) for x in found.result.causes]
         record = {
             **figures,
             **origin,
@@ -298,4 +321,5 @@ class Audit:
             "worst": worst,
             "typical": typical,
         }
-        write_together({folder / AUDIT: folders.as_json(record), folder / PAGE: page})
+        files = {AUDIT: folders.as_json(record), CASES: as_json(causes), PAGE: page}
+        write_together({folder / name: content for name, content in files.items()})

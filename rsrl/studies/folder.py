@@ -23,6 +23,8 @@ LOCK, TASK, RECORD = ".lock", "task.toml", "run.json"
 _PACKAGES = ("rsrl", "gymnasium", "mujoco", "numba", "numpy", "scipy")
 REJECTED = "rejected.npz"  # an agent that came out worse than its base
 PARTS = 5  # of its training, after each of which a hardening run keeps a checkpoint
+WENT_BACK = "training ended no better than its base, so this is an earlier checkpoint or the base"
+UNFINISHED = "training has not finished; continue it with --resume"
 
 
 def default_folder(task: Task) -> Path:

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     """How the policy that the run keeps compares with its base, which is the first of the two.
 
     Attributes:
-        rejected: how the policy at the end of training did, if that was shown to be worse.
+        rejected: how the policy at the end of training did, if that was not kept.
         steps: the training that the kept policy has had. With 0 it is the base itself.
     """
 
@@ -50,8 +50,17 @@ def judged(paired: Comparison) -> int:
     return 0
 
 
+def _worth_keeping(paired: Comparison) -> bool:
+    """A test too small to show a difference must at least hint at a gain, as the base is known."""
+    if verdict := judged(paired):
+        return verdict > 0
+    if fewer := -paired.failure_rate.difference:
+        return fewer > 0 or paired.cvar.difference > 0
+    return max(paired.cvar.difference, paired.mean.difference) > 0
+
+
 def keep_no_worse(run: Run) -> Outcome | None:
-    """Test the trained agent against its base. If it is worse, go back, and keep it aside.
+    """Test the trained agent against its base. If it is no better, go back, and keep it aside.
 
     The way back is to the best earlier checkpoint, if a further test shows that to be better than
     the base; and else to the base. The caller saves the run. None means that there is no base, or
@@ -81,7 +90,7 @@ def keep_no_worse(run: Run) -> Outcome | None:
     # A run that is resumed after its end comes to the same decision, from the same agent.
     trained = tested(opened(aside) if aside.exists() else run.agent, 1)
     if not aside.exists():
-        if judged(trained) >= 0:
+        if _worth_keeping(trained):
             return Outcome(trained, run.agent.num_timesteps)
         write_atomically(aside, (run.folder / FILE_NAME).read_bytes())
     if earlier := [opened(path) for path in earlier_agents(run.folder)]:
@@ -122,11 +131,12 @@ def outcome_in_words(outcome: Outcome) -> str:
     if outcome.steps:
         kept = f"its checkpoint at {outcome.steps:,} steps, which is better than the base"
     rate, tail = outcome.rejected.failure_rate, outcome.rejected.cvar
+    how = "is worse than" if judged(outcome.rejected) else "shows no gain over"
     return (
-        "Training ended with a policy that is worse than its base: it failed in "
+        f"Training ended with a policy that {how} its base: it failed in "
         f"{percent(rate.second)} of episodes against {percent(rate.first)}, with a CVaR of "
         f"{number(tail.second)} against {number(tail.first)}. So the run keeps {kept}, and has the "
-        f"worse policy in {REJECTED}. More steps, or a lower lr, may do better."
+        f"trained policy in {REJECTED}. More steps, or a lower lr, may do better."
     )
 
 

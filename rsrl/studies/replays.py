@@ -5,7 +5,8 @@ import io
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import zip_longest
 from pathlib import Path
@@ -63,12 +64,7 @@ def open_kept(folder: Path, number: int, trust: sources.Trust, of_cause: bool = 
     """
     of_run = sources.is_run(folder)
     path = folder / (folders.RECORD if of_run else AUDIT)
-    if not path.is_file():
-        raise InputError(f"there is no {path}; pass a folder of `rsrl audit` or `rsrl train`")
-    try:
-        record = load_limited(path, json.loads)
-        if not of_run and record["format"] > FORMAT:
-            raise newer_format(path, record["format"], FORMAT)
+    with _reading(path) as record:
         task = sources.task_of_run(folder) if of_run else task_from_toml(record["task"], path)
         source = str(folder if of_run else record["source"])
         kept = record.get("typical" if of_cause else "worst", ())
@@ -78,10 +74,6 @@ def open_kept(folder: Path, number: int, trust: sources.Trust, of_cause: bool = 
         }
         if not of_cause and (fields := (record.get("fault") or {}).get("episode")):
             episodes[FAULT_EPISODE] = Episode(**fields | {"episode_return": math.nan})
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError):
-        raise InputError(f"{path} is damaged, or is not rsrl's; run the audit again") from None
     if of_cause and not episodes:
         raise InputError(f"{folder} keeps no causes; pass --episode 1 for its worst episode")
     if not episodes:
@@ -92,6 +84,37 @@ def open_kept(folder: Path, number: int, trust: sources.Trust, of_cause: bool = 
     trust.check_task("run" if of_run else "audit", task)
     trust.check_policy("this audit's policy", source)
     return Kept(task, sources.open_policy(source, task, trust), episodes[number])
+
+
+class Audited(NamedTuple):
+    """What an audit's folder says of its policy and its budget."""
+
+    task: Task
+    source: str
+    stochastic: bool
+    episodes: int
+
+
+def read_audit(folder: Path) -> Audited:
+    with _reading(path := folder / AUDIT) as record:
+        task, drew = task_from_toml(record["task"], path), not record.get("deterministic", True)
+        return Audited(task, str(record["source"]), drew, int(record["episodes"]))
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Info]:
+    """The record of an audit or a run. Whatever is missing from it counts as damage."""
+    if not path.is_file():
+        raise InputError(f"there is no {path}; pass a folder of `rsrl audit` or `rsrl train`")
+    try:
+        record = load_limited(path, json.loads)
+        if path.name == AUDIT and record["format"] > FORMAT:
+            raise newer_format(path, record["format"], FORMAT)
+        yield record
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged, or is not rsrl's; run the audit again") from None
 
 
 def steps_table(env: gym.Env, steps: Recording, failed_at: int) -> str:

@@ -100,7 +100,7 @@ class Run:
         task = sources.task_of_run(folder := Path(folder))
         trust = sources.Trust(allow_import, allow_pickle)
         trust.check_task("run", task)
-        base = sources.open_base(folder, task.base, task, trust)
+        base = sources.open_base(folder, task.base, task.make_env, trust)
         run = cls(folder, task, _saved_agent(folder, base), workers, _base=base)
         run._recall()
         return run
@@ -232,11 +232,9 @@ class Run:
         warnings = warnings_after_test(self.agent, evaluation.failure_interval[0])
         warnings += evaluation.warnings
         warnings += self._base.warnings if self._base else ()
-        warnings += ["training has not finished; continue it with --resume"] * (not self.finished)
+        warnings += [folders.UNFINISHED] * (not self.finished)
         if (self.folder / folders.REJECTED).exists():
-            warnings.append(
-                "training ended worse than its base, so this is an earlier checkpoint or the base"
-            )
+            warnings.append(folders.WENT_BACK)
         met = passed(evaluation, limit := self.task.settings.max_failure_rate)
         if limit and not met:
             warnings.append(

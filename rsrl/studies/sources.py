@@ -16,6 +16,8 @@ from rsrl.policies.loading.wrapping import Wrap
 from rsrl.studies import folder as folders
 from rsrl.studies.task import Task, load_task, names_code
 
+EnvMaker = Callable[[], gym.Env]
+
 
 @dataclass(frozen=True)
 class Trust:
@@ -32,7 +34,8 @@ class Trust:
     def check(self, what: str, name: str) -> None:
         if names_code(name) and not (self.imports or self.pickles):
             raise InputError(
-                f"{what}, {name!r}, imports and runs a module; if you trust it, add --allow-import"
+                f"{what}, {name!r}, imports and runs a module; if you trust it, add --allow-import "
+                "(in Python, open a run with rsrl.Run.open(folder, allow_import=True))"
             )
 
     def check_policy(self, what: str, source: str) -> None:
@@ -53,16 +56,23 @@ def task_of_run(folder: Path) -> Task:
     return load_task(folder / folders.TASK)
 
 
-def open_policy(source: str, task: Task, trust: Trust, within: tuple[Path, ...] = ()) -> Loaded:
-    """A policy, ready for the task's environment. ``within`` are the runs that it is the base of.
+def open_policy(source: str, task: Task, trust: Trust) -> Loaded:
+    """A policy, ready for the task's environment.
 
     Raises:
         InputError: it is missing, damaged or does not fit, or needs more trust.
     """
+    return open_for(source, task.make_env, trust)
+
+
+def open_for(
+    source: str, make_env: EnvMaker, trust: Trust, within: tuple[Path, ...] = ()
+) -> Loaded:
+    """The same for a function's environments. It is the base of the runs ``within``."""
     if source.endswith(".npz"):
         return Loaded(CVaRSPSA.load(source), Wrap(), f"the rsrl agent {source}")
     if not is_run(source):
-        with closing(task.make_env()) as env:
+        with closing(make_env()) as env:
             try:
                 return load_policy(source, env, allow_pickle=trust.pickles)
             except InputError as error:  # it names the cause, and needs no traceback of that
@@ -70,7 +80,7 @@ def open_policy(source: str, task: Task, trust: Trust, within: tuple[Path, ...] 
     folder = Path(source)
     if folder.resolve() in within:
         raise InputError(f"{folder} is its own base; restore its {folders.TASK}")
-    base = open_base(folder, task_of_run(folder).base, task, trust, within)
+    base = open_base(folder, task_of_run(folder).base, make_env, trust, within)
     if base is None:
         return Loaded(CVaRSPSA.load(folder), Wrap(), f"the rsrl run {folder}")
     agent = CVaRSPSA.load(folder, base_policy=base.policy)
@@ -79,7 +89,11 @@ def open_policy(source: str, task: Task, trust: Trust, within: tuple[Path, ...] 
 
 
 def open_base(
-    folder: Path, source: str | None, task: Task, trust: Trust, within: tuple[Path, ...] = ()
+    folder: Path,
+    source: str | None,
+    make_env: EnvMaker,
+    trust: Trust,
+    within: tuple[Path, ...] = (),
 ) -> Loaded | None:
     """The policy that a run corrects: where it was, or else beside the run's own files."""
     if source is None:
@@ -93,10 +107,10 @@ def open_base(
                 f"or copy it into {folder}"
             )
         source = str(found[0])
-    return open_policy(source, task, trust, (*within, folder.resolve()))
+    return open_for(source, make_env, trust, (*within, folder.resolve()))
 
 
-def env_maker(task: Task, loaded: Loaded | None) -> Callable[[], gym.Env]:
+def env_maker(task: Task, loaded: Loaded | None) -> EnvMaker:
     """A function that makes the task's environment, inside the wrappers that the policy needs."""
     return task.make_env if loaded is None else partial(_wrapped, task, loaded.wrap)
 

@@ -270,6 +270,8 @@ def _build(values: Info, changes: Info, source: Path) -> Task:
     for key in values.keys() - {"env_args"}:
         check_choice("key", key, keys)
     limits.check_depth("a change", changes)
+    if "seconds" in arguments:  # the environment's, as it was before tasks had such a key
+        changes = {f"env_args.{k}" if k == "seconds" else k: x for k, x in changes.items()}
     for given in (values, changes):
         if len(budgets := [key for key in given if key in _BUDGETS]) > 1:
             first, second, *_ = sorted(budgets, reverse=True)

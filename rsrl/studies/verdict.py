@@ -155,7 +155,12 @@ def comparison_summary(paired: Comparison, other: str) -> Info:
         "episodes": paired.calls,
         "warnings": pairing_warnings(paired),
     }
-    return Info(json.loads(json.dumps(whole), parse_constant=lambda _: None))  # inf is no JSON
+    return finite_json(whole)
+
+
+def finite_json(data: Info) -> Info:
+    """With null for infinity and NaN, which JSON lacks."""
+    return Info(json.loads(json.dumps(data), parse_constant=lambda _: None))
 
 
 def pairing_warnings(paired: Comparison) -> list[str]:

@@ -1,6 +1,7 @@
 """`rsrl train --base` never hands back a policy that is shown to be worse than its base."""
 
 import json
+import sys
 from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
@@ -74,7 +75,7 @@ def test_a_worse_one_gives_way_to_the_base_or_to_a_better_checkpoint(rsrl):
     Path("g/earlier/3.npz").replace("r/earlier/3.npz")
     figures = json.loads(rsrl(*TRAIN.split(), "env_args.price=1", "--resume", "--json")[1])
     assert (figures["improved"], action_of("r")) == (True, action_of("r/earlier/3.npz"))
-    assert "training ended worse than its base" in " ".join(figures["warnings"])
+    assert "training ended no better than its base" in " ".join(figures["warnings"])
 
 
 def test_a_budget_of_time_runs_the_whole_schedule_and_is_forecast(tmp_path, monkeypatch, capsys):
@@ -89,3 +90,12 @@ def test_a_budget_of_time_runs_the_whole_schedule_and_is_forecast(tmp_path, monk
     assert library.Run.open(tmp_path / "run").finished
     with pytest.raises(library.InputError, match="steps and seconds are both budgets"):
         library.load_task("Pendulum-v1", {"seconds": 1, "steps": 5})
+
+
+def test_a_policy_that_shows_no_gain_gives_way_to_the_base(rsrl):
+    Path("span.py").write_text(SPAN.replace("normal() > action[0]", "normal() > 9"))
+    sys.modules.pop("span", None)
+    status, out, _ = rsrl(*TRAIN.split(), "env_args.price=0")
+    sys.modules.pop("span")
+    assert (status, "shows no gain over its base" in " ".join(out.split())) == (0, True)
+    assert Path("r/rejected.npz").exists()

@@ -72,3 +72,9 @@ def test_each_disturbance_has_keys_that_survive_saving(tmp_path):
     assert task.difference(heavier) == "parameter_sigma.body_mass=0.1, not 0.2"
     with pytest.raises(InputError, match="push_rate cannot apply without push_sigma"):
         load_task("pendulum", {"push_rate": 0.1})
+
+
+def test_an_environment_s_own_seconds_are_not_taken_for_the_budget(tmp_path):
+    (path := tmp_path / "t.toml").write_text('env = "CartPole-v1"\n[env_args]\nseconds = 1')
+    task = load_task(path, {"seconds": 5})
+    assert (task.seconds, task.env_args) == (None, {"seconds": 5})

@@ -177,6 +177,16 @@ class ActionNoise(Noise, gym.utils.RecordConstructorArgs):
         return self._switches(sigma="sigma", gain="held")
 
 
+def noise_layers(env: gym.Env) -> list[Noise]:
+    """The noise wrappers in the order of their columns on a tape: from the inside out."""
+    return [layer for layer in layers(env) if isinstance(layer, Noise)][::-1]
+
+
+def noise_sizes(env: gym.Env) -> dict[str, int]:
+    """How many columns each of them has, by its name on a tape."""
+    return {layer.source: len(layer.sigma) for layer in noise_layers(env)}
+
+
 Path = tuple[str, ...]
 
 

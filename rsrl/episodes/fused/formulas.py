@@ -41,7 +41,7 @@ class Formula(NamedTuple):
     def of(cls, policy: Policy) -> "Formula":
         own: tuple[Array, ...] = (np.zeros(0),) * 4
         if isinstance(policy, Linear):
-            own = policy.centre, policy._reach, policy.moments.mean, policy.moments.scale
+            own = policy.centre, policy.reach, policy.moments.mean, policy.moments.scale
         arrays = (np.array(x, float) for x in (policy.low, policy.high, *own))
         return cls(KINDS[type(policy)], policy.low.dtype == np.float32, *arrays)
 

@@ -68,6 +68,8 @@ class Graph(BatchModel):
         output: the name of the action's output, if the user has given it.
 
     Attributes:
+        content, feeds, mask, output: the model, how its inputs are fed, and the action's output.
+        exported: whether rsrl wrote it, so that it needs nothing around it.
         halved: whether that output holds a mean and then a deviation for each value of the action.
         squashed: whether its action comes straight from a tanh, and so lies within (-1, 1).
         centres: whether it begins by shifting its input, as a normalisation does.
@@ -81,7 +83,7 @@ class Graph(BatchModel):
         self._path = path
         try:
             model = onnx.load(path)
-            self._content = model.SerializeToString()
+            self.content = model.SerializeToString()
             self._outputs = [x.name for x in self._session.get_outputs()]
         except Exception as error:  # each library has its own
             raise InputError(
@@ -90,10 +92,10 @@ class Graph(BatchModel):
             ) from None
         graph, fed = model.graph, {x.name for x in self._session.get_inputs()}
         self._inputs = [_input(x) for x in graph.input if x.name in fed]
-        self._mask = next((x for x in self._inputs if x.name in MASKS), None)
-        self.masked = self._mask is not None
+        self.mask = next((x for x in self._inputs if x.name in MASKS), None)
+        self.masked, self.exported = self.mask is not None, model.producer_name == "rsrl"
         self._structure, self._named, self.halved = Structure(model), output, False
-        self.centres = any(self._structure.shifts(x.name) for x in self._inputs if x != self._mask)
+        self.centres = any(self._structure.shifts(x.name) for x in self._inputs if x != self.mask)
         if output is not None:
             check_choice(f"action_output of {path}:", output, self._outputs)
 
@@ -104,41 +106,34 @@ class Graph(BatchModel):
 
     @cached_property
     def _session(self) -> "onnxruntime.InferenceSession":
-        import onnxruntime
-
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.log_severity_level = 4  # its errors are raised too
-        return onnxruntime.InferenceSession(
-            self._content, options, ["CPUExecutionProvider"], enable_fallback=False
-        )
+        return open_session(self.content)
 
     def fit(self, examples: Examples, observations: gym.Space, actions: gym.Space) -> None:
         """Learn how to feed these observations to the graph, and to read these actions."""
-        inputs = {x.name: x for x in self._inputs if x is not self._mask}
+        inputs = {x.name: x for x in self._inputs if x is not self.mask}
         if len(inputs) != len(examples) or not isinstance(actions, codec.NUMERIC):
             raise InputError(
                 f"{self._path} has the inputs {list(inputs)}, which do not match the observations "
                 f"{observations} and the actions {actions}; {_EXPORT}, or pass a module:object"
             )
-        self._feeds, self._actions, parts = [], actions, by_key(observations)
+        self.feeds, self._actions, parts = [], actions, by_key(observations)
         for key, example in examples.items():
-            names = [x for x in inputs if len(inputs) == 1 or x in (key, f"obs_{key}")]
+            names = [x for x in inputs if len(inputs) == 1 or x in _names_for(key)]
             if not names:
                 raise InputError(
                     f"{self._path} has the inputs {list(inputs)}, and none is named for the "
                     f"observation's {key!r}; export it with its keys as input_names"
                 )
-            self._feeds.append(self._feed(inputs[names[0]], key, example, parts.get(key)))
-        self._copies = self._feeds[0].copies
-        self._output = self._named or self._find_action(examples, observations)
-        if self._structure.draws(self._output):
+            self.feeds.append(self._feed(inputs[names[0]], key, example, parts.get(key)))
+        self._copies = self.feeds[0].copies
+        self.output = self._named or self._find_action(examples, observations)
+        if self._structure.draws(self.output):
             raise InputError(
                 f"{self._path} draws its actions at random, and no seed reaches that; export it "
                 "with deterministic=True"
             )
-        self.squashed = self._structure.squashes(self._output)
-        if self._is_doubled(self._try(self._output, examples, observations)):
+        self.squashed = self._structure.squashes(self.output)
+        if self._is_doubled(self._try(self.output, examples, observations)):
             self.halved = bool(self._named) or self._ends_in_constants(examples, observations)
         self.check(examples, observations, actions)
 
@@ -148,10 +143,10 @@ class Graph(BatchModel):
         Raises:
             InputError: if its structure does not tell.
         """
-        inputs, found = [x for x in self._inputs if x is not self._mask], set()
+        inputs, found = [x for x in self._inputs if x is not self.mask], set()
         for stage in scaling:
             assert isinstance(stage, Normalize)
-            names = (stage.key, f"obs_{stage.key}")
+            names = _names_for(stage.key)
             for fed in (x for x in inputs if len(inputs) == 1 or x.name in names):
                 shape = [size or 1 for size in fed.shape]
                 if fed.shape[-1:] == (None,):
@@ -167,15 +162,15 @@ class Graph(BatchModel):
         return found == {True}
 
     def check(self, examples: Examples, observations: gym.Space, actions: gym.Space) -> None:
-        if actions != self._actions or examples.keys() != {feed.key for feed in self._feeds}:
+        if actions != self._actions or examples.keys() != {feed.key for feed in self.feeds}:
             raise InputError(
                 f"{self._path} was loaded for other spaces; load it for this environment"
             )
-        if self._is_doubled(output := self._try(self._output, examples, observations)):
+        if self._is_doubled(output := self._try(self.output, examples, observations)):
             raise InputError(
                 f"{self._path} gives {output.size} values, which is no action of {actions}. They "
                 f"may be a mean and then a deviation; if so, {_SETTLE} "
-                f"'action_output: {self._output}'. "
+                f"'action_output: {self.output}'. "
                 "If not, pass the environment that it trained on"
             )
         if not self._is_an_action(output):
@@ -201,7 +196,7 @@ class Graph(BatchModel):
         parts = by_key(observation)
         outputs = np.array(
             [
-                self._run(self._output, dict(zip(parts, row, strict=True)), _row(masks, i))
+                self._run(self.output, dict(zip(parts, row, strict=True)), _row(masks, i))
                 for i, row in enumerate(zip(*parts.values(), strict=True))
             ]
         )
@@ -210,10 +205,10 @@ class Graph(BatchModel):
         return checked_actions(self._actions, outputs, len(outputs), scores=True)
 
     def _run(self, output: str, parts: Examples, mask: Array | None) -> Array:
-        feeds = {feed.input.name: feed(parts[feed.key]) for feed in self._feeds}
-        if self._mask and mask is not None:
-            rows = np.tile(mask.astype(self._mask.dtype), (self._copies, 1))
-            feeds[self._mask.name] = rows if len(self._mask.shape) > 1 else rows[0]
+        feeds = {feed.input.name: feed(parts[feed.key]) for feed in self.feeds}
+        if self.mask and mask is not None:
+            rows = np.tile(mask.astype(self.mask.dtype), (self._copies, 1))
+            feeds[self.mask.name] = rows if len(self.mask.shape) > 1 else rows[0]
         values = self._session.run([output], feeds)[0].reshape(self._copies, -1)[0]
         return values[: len(values) // 2] if self.halved else values
 
@@ -245,7 +240,7 @@ class Graph(BatchModel):
         """Whether only its first half depends on the observation, so that the rest is no action."""
         rng = np.random.default_rng(0)
         probes = [{k: rng.standard_normal(x.shape) for k, x in examples.items()} for _ in range(4)]
-        outputs = [self._try(self._output, probe, observations) for probe in probes]
+        outputs = [self._try(self.output, probe, observations) for probe in probes]
         first, second = np.split(np.ptp(outputs, axis=0), 2)
         return bool(first.any() and not second.any())
 
@@ -291,10 +286,27 @@ class Graph(BatchModel):
         )
 
 
+def open_session(content: bytes) -> "onnxruntime.InferenceSession":
+    """A quiet session on one thread."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 4  # its errors are raised too
+    return onnxruntime.InferenceSession(
+        content, options, ["CPUExecutionProvider"], enable_fallback=False
+    )
+
+
 def _fits(wanted: tuple[int | None, ...], shape: tuple[int, ...]) -> bool:
     return len(wanted) == len(shape) and all(
         x in (None, y) for x, y in zip(wanted, shape, strict=True)
     )
+
+
+def _names_for(key: str | None) -> tuple[str | None, ...]:
+    """What the input for this part of an observation may be called."""
+    return key, f"obs_{key}", f"observation_{key}"
 
 
 def _row(masks: Array | None, i: int) -> Array | None:

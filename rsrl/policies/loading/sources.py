@@ -1,7 +1,6 @@
 """From what a user names to a policy that acts as it did in training."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,7 +38,7 @@ class Loaded:
     """
 
     policy: PolicyLike
-    wrap: Callable[[gym.Env], gym.Env]
+    wrap: wrapping.Wrap
     description: str
     warnings: tuple[str, ...] = ()
     stochastic: bool = False
@@ -92,20 +91,28 @@ def _model_file(path: Path) -> Path:
     return path
 
 
-def _model_in(folder: Path) -> Path:
-    """The final model of a folder; or else its only one."""
-    models = sorted(x for x in folder.glob("*.zip") if x.stem != "train_eval_metrics")
-    models = models or sorted(folder.glob("*.onnx"))
+def models_in(folder: Path) -> list[Path]:
+    zips = sorted(x for x in folder.glob("*.zip") if x.stem != "train_eval_metrics")
+    return zips or sorted(folder.glob("*.onnx"))
+
+
+def final_model(folder: Path) -> Path | None:
+    """The final model of a folder, or else its only one; None if it has no such model."""
+    models = models_in(folder)
     final = [x for x in models if not _NOT_FINAL.fullmatch(x.stem)]
     for found in (final, models):
         if len(found) == 1:
             return found[0]
-    if (
-        beside := folder.resolve().parent / f"{folder.resolve().name}.zip"
-    ).is_file() and not models:
-        return beside  # the Zoo's folder of settings, or a zip's unpacked copy
+    # It may be the Zoo's folder of settings, or a zip's unpacked copy.
+    beside = folder.resolve().parent / f"{folder.resolve().name}.zip"
+    return beside if beside.is_file() and not models else None
+
+
+def _model_in(folder: Path) -> Path:
+    if found := final_model(folder):
+        return found
     below = sorted({x.parent for pattern in ("*/*.zip", "*/*/*.zip") for x in folder.glob(pattern)})
-    if choices := models or below:
+    if choices := models_in(folder) or below:
         more = f", and {len(choices) - 3} more" if len(choices) > 3 else ""
         raise InputError(
             f"{folder} is not the folder of one model; pass one of "
@@ -127,6 +134,8 @@ def _load_file(path: Path, env: gym.Env, allow_pickle: bool) -> Loaded:
         model, twin = Graph(path, recipe.action_output), path.with_suffix(".zip")
         normalized = sb3.was_normalized(Archive(twin).fields) if twin.is_file() else None
         words = ["ONNX"]
+        if model.exported:  # the files beside it are those of its base, if they are anyone's
+            recipe = zoo.Recipe(normalize_in_graph=True)
     if recipe.env_id:
         words.append(f"trained by the RL Zoo's {recipe.algorithm} on {recipe.env_id}")
     warnings = recipe.compare(env)

@@ -95,6 +95,10 @@ class Wrap:
 
     wrappers: tuple[tuple[Any, Info], ...] = ()
 
+    @property
+    def names(self) -> str:
+        return ", ".join(wrapper.__name__ for wrapper, _ in self.wrappers)
+
     def __call__(self, env: gym.Env) -> gym.Env:
         if not self.wrappers:
             return env

@@ -1,9 +1,9 @@
 """Runs what a sweep's folder lacks, and keeps ``results.csv`` up with it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from rsrl.backends.choice import registered
@@ -19,9 +19,12 @@ WRITE_EVERY = 10.0  # seconds, and a hundredth more for each row
 
 
 def complete(plan: Plan, folder: Folder, executor: Executor, watch: Watcher) -> Sweep:
-    rows = [finished(folder.place(cell), cell) for cell in plan.cells()]
+    def cells() -> Iterator[Cell]:
+        return chain(plan.cells(), plan.base_cells())
+
+    rows = [finished(folder.place(cell), cell) for cell in cells()]
     done, written = sum(row is not None for row in rows), time.monotonic()
-    missing = ((i, cell) for i, cell in enumerate(plan.cells()) if rows[i] is None)
+    missing = ((i, cell) for i, cell in enumerate(cells()) if rows[i] is None)
     running: dict[Future[Outcome], tuple[int, Cell, Path]] = {}
     watch(done, None, "")
     try:
@@ -60,7 +63,7 @@ def _outcome(future: Future[Outcome], executor: Executor) -> Outcome:
 
 def _sweep(plan: Plan, folder: Folder, rows: list[Row | None]) -> Sweep:
     """The rows in the grid's order, with each setting's seeds together."""
-    settings = len(plan.tasks)
+    settings, rows, bases = len(plan.tasks), rows[: len(plan)], rows[len(plan) :]
     ordered = [row for first in range(settings) for row in rows[first::settings] if row]
     warnings = []
     if others := folder.left_out():
@@ -68,9 +71,10 @@ def _sweep(plan: Plan, folder: Folder, rows: list[Row | None]) -> Sweep:
             f"the folder holds {others:,} finished run{'s' * (others > 1)} outside this grid and "
             "these seeds; they are kept, and left out of the results"
         )
-    if not plan.agent and (seeds := len(plan.seeds)) < FEW_SEEDS:
+    if plan.trains and (seeds := len(plan.seeds)) < FEW_SEEDS:
         warnings.append(
             f"with {seeds} seed{'s' * (seeds > 1)}, the intervals understate how much training "
             f"varies; use {FEW_SEEDS} or more"
         )
-    return Sweep(folder.path, plan.keys, ordered, tuple(warnings))
+    untrained = [row for row in bases if row and not row["error"]]
+    return Sweep(folder.path, plan.keys, ordered, tuple(warnings), untrained)

@@ -3,12 +3,13 @@
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import NamedTuple
 
 from rsrl.agents import CVaRSPSA
 from rsrl.agents.agent import design_of
+from rsrl.agents.settings import Settings
 from rsrl.core.checks import Info, InputError
 from rsrl.policies import spaces
 from rsrl.studies.run import Run, base_of
@@ -20,6 +21,7 @@ from rsrl.studies.task import TRAINING_KEYS, Task, flat, load_task
 
 PLAIN_TAIL = 100  # with this many test episodes in the tail, plain sampling is enough
 _WORDS = {"name", "description"}
+_ONLY_TRAINING = TRAINING_KEYS - {"base"}
 _HELD = "An agent that was trained under another task, and only tested under this one."
 
 
@@ -53,6 +55,31 @@ class Plan:
             values, change = flat(task), Info({self.seed_key: seed})
             setting = {key: values[full_key(key, values)] for key in self.keys}
             yield Cell(setting, seed, replace(task, **change))
+
+    @property
+    def trains(self) -> bool:
+        return not self.agent and any(map(_trains, self.tasks))
+
+    def base_cells(self) -> list[Cell]:
+        """Each base that is hardened, untrained, in each of the grid's environments."""
+        cells: dict[str, Cell] = {}
+        given = {_tested(task) for task in self.tasks if not _trains(task)}
+        for cell in islice(self.cells(), len(self.tasks) * self.trains):
+            if cell.task.base and (name := _tested(cell.task)) not in given:
+                setting = {k: x for k, x in cell.setting.items() if k not in _ONLY_TRAINING}
+                budget: Info = {"steps": 0, "iterations": None, "seconds": None}
+                task = replace(cell.task, **budget, seed=0, settings=Settings())
+                cells.setdefault(name, Cell(setting, 0, task))
+        return list(cells.values())
+
+
+def _trains(task: Task) -> bool:
+    return bool(task.seconds or (task.steps if task.iterations is None else task.iterations))
+
+
+def _tested(task: Task) -> str:
+    """All that its test depends on, until it has trained."""
+    return canonical({key: x for key, x in flat(task).items() if key not in _ONLY_TRAINING})
 
 
 def make_plan(request: Request, allow_import: bool) -> Plan:

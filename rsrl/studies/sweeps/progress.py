@@ -33,7 +33,7 @@ def watching(total: int, keys: Sequence[str], shown: bool) -> Iterator[Watcher]:
                 new, pace = new + 1, now / (new + 1)
             if row and row["error"]:
                 failed += 1
-                setting = label({key: row[key] for key in (*keys, "seed")})
+                setting = label({key: row[key] for key in (*keys, "seed") if key in row})
                 console.print(f"failed: {setting}: {row['error']}", soft_wrap=True)
             left = timedelta(seconds=round(max(pace * (new + total - done) - now, 0)))
             parts = [f"{done:,} of {total:,} runs done", f"{failed:,} failed" * bool(failed)]

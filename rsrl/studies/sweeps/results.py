@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rsrl.core.checks import Info
 from rsrl.core.files import write_atomically
-from rsrl.core.wording import spreadsheet_cell
+from rsrl.core.wording import short_names, spreadsheet_cell
 
 Row = Info
 TABLE, SPARE = "results.csv", "results-new.csv"
@@ -35,17 +35,32 @@ class Sweep:
         keys: the grid's keys.
         rows: one per run, as in ``results.csv``; ``run`` is its folder and ``warnings`` a list.
         warnings: about the sweep as a whole.
+        bases: if it hardens a base, a row for that untrained, in each of the grid's environments.
     """
 
     folder: Path
     keys: tuple[str, ...]
     rows: list[Row] = field(repr=False)
     warnings: tuple[str, ...] = ()
+    bases: list[Row] = field(default_factory=list, repr=False)
 
     @property
     def failed(self) -> list[Row]:
         """The rows of the runs that ended in an ``error``. Their figures are None."""
         return [row for row in self.rows if row["error"]]
+
+
+def for_reading(sweep: Sweep) -> Sweep:
+    """With each base's name short enough for a table, and still unlike the others'."""
+    if "base" not in sweep.keys:
+        return sweep
+    paths = list(dict.fromkeys(row["base"] for row in sweep.rows))
+    names = dict(zip(paths, short_names(paths), strict=True))
+    rows, bases = (
+        [row | {"base": names.get(row["base"], row["base"])} for row in own]
+        for own in (sweep.rows, sweep.bases)
+    )
+    return replace(sweep, rows=rows, bases=bases)
 
 
 def text(value: object) -> str:

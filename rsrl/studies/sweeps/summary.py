@@ -107,6 +107,13 @@ def settings_of(sweep: Sweep) -> list[Setting]:
     return settings
 
 
+def bases_of(sweep: Sweep) -> list[Setting]:
+    """The untrained bases. Their values lack the keys of training."""
+    return [
+        Setting({key: row[key] for key in sweep.keys if key in row}, [row]) for row in sweep.bases
+    ]
+
+
 def _values(row: Row, keys: Sequence[str]) -> Info:
     return {key: row[key] for key in keys}
 

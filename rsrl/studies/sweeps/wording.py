@@ -8,6 +8,8 @@ from rsrl.studies.folder import recorded_rule
 from rsrl.studies.sweeps.results import FIGURES, Row, Sweep, label, text
 from rsrl.studies.sweeps.summary import Setting
 
+UNTRAINED = "untrained base"
+
 
 def headings(rho: float) -> dict[str, str]:
     names = "mean return", f"CVaR, worst {percent(rho)}", "failure rate"
@@ -27,15 +29,48 @@ def run_cells(row: Row) -> list[str]:
     ]
 
 
-def settings_table(settings: Sequence[Setting], rho: float) -> list[list[str]]:
+def verdict(settings: Sequence[Setting], bases: Sequence[Setting]) -> str:
+    """The best setting: the one that fails least, and among equals the one with the best CVaR."""
+    sound = [setting for setting in settings if setting.rows]
+    best = min(sound, key=lambda x: (x.bands["failure_rate"].middle, -x.bands["cvar"].middle))
+    fails = any(x.bands["failure_rate"].middle for x in sound)
+    name, sentences = "failure_rate" if fails else "cvar", []
+    if len(sound) == 1:
+        sentences.append(f"The policy {_figures_in_words(best)}.")
+    else:
+        by = "failure rate" if fails else "CVaR"
+        sentences.append(f"By its {by}, the best setting is {label(best.values)}.")
+        sentences.append(f"It {_figures_in_words(best)}.")
+        _, low, high = best.bands[name]
+        near = sum(x.bands[name].low <= high and x.bands[name].high >= low for x in sound) - 1
+        if near:
+            others = "the interval of 1 other" if near == 1 else f"the intervals of {near:,} others"
+            sentences.append(f"Its lead may be luck, since its interval overlaps {others}.")
+    own = (x for x in bases if all(best.values[key] == value for key, value in x.values.items()))
+    return " ".join([*sentences, *(f"Its untrained base {_figures_in_words(x)}." for x in own)])
+
+
+def _figures_in_words(setting: Setting) -> str:
+    mean, cvar, rate = (setting.bands[name].middle for name in FIGURES)
+    return (
+        f"fails in {percent(rate)} of episodes, with a mean return of {number(mean)} and a CVaR "
+        f"of {number(cvar)}"
+    )
+
+
+def settings_table(
+    settings: Sequence[Setting], rho: float, bases: Sequence[Setting] = ()
+) -> list[list[str]]:
     """A row per setting, under a header. † marks one with a run that carries a warning."""
-    table = [[*settings[0].values, "seeds", *headings(rho).values()]]
-    for setting in settings:
+    keys = list(settings[0].values)
+    table = [[*keys, "seeds", *headings(rho).values()]]
+    for i, setting in enumerate([*bases, *settings]):
+        seeds = UNTRAINED if i < len(bases) else str(len(setting.rows))
         mark = "†" * any(row["warnings"] for row in setting.rows)
         figures = ["failed", "", ""]
         if setting.rows:
             figures = [with_interval(name, *band) for name, band in setting.bands.items()]
-        table.append([*map(text, setting.values.values()), f"{len(setting.rows)}{mark}", *figures])
+        table.append([*(text(setting.values.get(key, "")) for key in keys), seeds + mark, *figures])
     return table
 
 
