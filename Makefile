@@ -9,7 +9,7 @@ SHARING = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE
 .PHONY: demo test lint docs peers test-lowest test-suites test-package
 
 demo: $(VENV)/installed
-	$(BIN)/python examples/demo.py
+	$(BIN)/rsrl demo
 
 test: $(VENV)/installed
 	$(SHARING) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
@@ -27,7 +27,7 @@ docs: $(VENV)/installed
 # your package index would serve a CUDA one.
 peers: $(VENV)/installed
 	$(BIN)/pip install -q torch==2.13.0
-	$(BIN)/pip install -q stable-baselines3 sb3-contrib optuna skfolio onnx onnxruntime box2d pygame
+	$(BIN)/pip install -q stable-baselines3 sb3-contrib optuna skfolio box2d pygame
 
 # Every dependency but MuJoCo at its declared minimum. Real simglucose fits here, as it needs Gymnasium 0.29.
 # The built-in tasks' robots came with Gymnasium 1.0, so the tests of runs take that instead.
@@ -39,6 +39,7 @@ ON_GYMNASIUM_0 = tests/draws tests/envs tests/backends tests/policies tests/epis
 LONG = $(addprefix tests/, test_examples.py test_docs.py release/test_examples.py core/test_cluster.py \
 	agents/test_agent.py agents/test_aims.py agents/test_traps.py audit/test_breakdowns.py \
 	audit/test_budget.py audit/test_calibration.py audit/test_comparison.py audit/test_ordinary.py \
+	cli/test_cases.py cli/test_demo.py audit/test_ranking.py \
 	cli/test_gate.py cli/test_hardening.py cli/test_own_environment.py cli/test_replay.py \
 	cli/test_stress.py episodes/test_on_a_cluster.py episodes/test_splitting.py \
 	studies/test_survival.py studies/sweeps/test_workers.py)

@@ -25,7 +25,7 @@ SHARED = {
     "lr_decay": 0.15,
     "perturbation_decay": 0.3,
 }
-TUNED = {  # each aim's best in benchmarks/harden_ppo_tuning.py
+TUNED = {  # each aim's best of six settings
     "mean": {"rho": 1, "lr": 0.008, "perturbation": 0.05},
     "tail": {"rho": 0.001, "lr": 0.02, "perturbation": 0.05},
 }

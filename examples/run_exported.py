@@ -9,12 +9,11 @@ import gymnasium as gym
 import numpy as np
 import onnxruntime
 
-LANDED = 100  # the last reward of a lander that has come to rest, which also ends its episode
-
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("file")
 parser.add_argument("env")
 parser.add_argument("--action-gain", type=float, default=0.0, help="as in rsrl's ActionNoise")
+parser.add_argument("--crash-reward", type=float, help="if other terminations are no failures")
 parser.add_argument("--episodes", type=int, default=100)
 options = parser.parse_args()
 
@@ -29,7 +28,6 @@ for episode in range(options.episodes):
         action = np.clip(gain * action, space.low, space.high).astype(space.dtype)
         observation, reward, terminated, truncated, _ = env.step(action)
         total += reward
-    failures += terminated and reward != LANDED
-print(
-    f"{failures} failures in {options.episodes} episodes; mean return {total / options.episodes:.1f}"
-)
+    failures += terminated and options.crash_reward in (None, reward)
+mean = total / options.episodes
+print(f"{failures} failures in {options.episodes} episodes; mean return {mean:.1f}")

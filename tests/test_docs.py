@@ -2,7 +2,6 @@ import ast
 import re
 import shlex
 import sys
-from dataclasses import fields
 from importlib import import_module
 from inspect import ismodule
 from pathlib import Path
@@ -11,7 +10,7 @@ import pytest
 
 import rsrl
 from rsrl.cli import main
-from rsrl.studies.task import Task, load_task
+from rsrl.studies.task import Task
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -153,12 +152,3 @@ def test_every_page_that_the_code_names_exists():
 
 def test_the_citation_has_the_package_s_version():
     assert f"\nversion: {rsrl.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
-
-
-def test_the_demo_s_two_pendulums_differ_only_in_how_they_train():
-    mean, tail = (
-        load_task(ROOT / "examples/double-pendulum-mean.toml"),
-        load_task("double-pendulum"),
-    )
-    differ = {f.name for f in fields(Task) if getattr(mean, f.name) != getattr(tail, f.name)}
-    assert differ == {"name", "description", "settings", "eval_rho"}

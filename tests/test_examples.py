@@ -22,7 +22,7 @@ PEERS = ("torch", "stable_baselines3", "sb3_contrib", "optuna", "dask", "skfolio
 
 
 def test_the_examples_are_found():
-    assert {"demo.py", *FILES} <= {script.name for script in SCRIPTS}
+    assert {"harden_ppo.py", *FILES} <= {script.name for script in SCRIPTS}
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
@@ -39,7 +39,6 @@ def test_an_example_runs(script, tmp_path):
 
 
 def test_an_exported_agent_runs_where_rsrl_cannot_be_imported(tmp_path):
-    pytest.importorskip("onnxruntime")
     agent = rsrl.CVaRSPSA.load(ROOT / "examples/agents/pendulum")
     (tmp_path / "rsrl.py").write_text("raise ImportError")
     script = shutil.copy(ROOT / "examples/run_exported.py", tmp_path)

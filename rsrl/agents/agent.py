@@ -31,7 +31,6 @@ from rsrl.optimize.descent import Descent
 from rsrl.optimize.spsa import SPSA
 from rsrl.policies import residual, spaces
 from rsrl.policies.base import BatchPolicy, Policy
-from rsrl.policies.loading.extras import need
 from rsrl.policies.paths import PolicyOrPath, SpacesOnly, open_base, wrapped
 
 
@@ -303,9 +302,7 @@ class CVaRSPSA:
         """
         if (file := Path(path)).suffix.lower() != ".onnx" or file.is_dir():
             raise InputError(f"an export takes the name of a file, as in policy.onnx, got '{path}'")
-        for library in ("onnx", "onnxruntime"):
-            need(library, "onnx", "an export")
-        from rsrl.policies.export.checking import export
+        from rsrl.policies.export.checking import export  # ONNX is slow to import
 
         rows = None
         if self._simulator:

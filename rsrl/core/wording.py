@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import takewhile
 from pathlib import PurePath
 
 
@@ -34,11 +33,12 @@ def joined(names: Sequence[str]) -> str:
 
 
 def short_names(paths: Sequence[str]) -> list[str]:
-    """Without the folders that all of them begin with."""
+    """The last parts of each path: as few as tell them all apart."""
     split = [PurePath(path).parts for path in paths]
-    folders = zip(*(parts[:-1] for parts in split), strict=False)
-    shared = sum(1 for _ in takewhile(lambda names: len(set(names)) == 1, folders))
-    return [str(PurePath(*parts[shared:])) for parts in split]
+    for count in range(1, max(map(len, split))):
+        if len(set(names := [str(PurePath(*parts[-count:])) for parts in split])) == len(paths):
+            return names
+    return list(paths)
 
 
 def sentence(text: str) -> str:

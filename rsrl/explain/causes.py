@@ -181,7 +181,7 @@ class Account:
         when = f"between steps {first:,} and {last:,}" if first < last else f"at step {first:,}"
         lag = self._inquiry.no_return.get(group.sources)
         if self._inquiry.settled:
-            fate = ", but the reset has settled them, since nothing is drawn after it"
+            fate = ", and are decided at the reset, since nothing is drawn after it"
         elif lag is None:
             fate = ""
         elif lag >= middle:

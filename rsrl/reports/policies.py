@@ -71,7 +71,7 @@ def _retest_page(found: Retests, made: Info) -> str:
 
 def _opening(found: Ranked | Retests, notes: Sequence[str]) -> Section:
     warnings = [*map(sentence, found.warnings()), *notes]
-    return Section("", [Verdict(found.verdict())], warnings, found.rows(), wide=True)
+    return Section("", [Verdict(found.verdict())], warnings, found.rows())
 
 
 def _origin(found: Ranked | Retests, made: Info, rows: Sequence[tuple[str, str]]) -> Section:

@@ -75,15 +75,15 @@ class Ranked:
         rows = [
             (
                 self.name(x),
+                self._outcome(x),
                 f"{percent(x.failure_rate.value)} ({rates(x.failure_rate.interval)})",
                 f"{number(x.cvar.value)} ({numbers(x.cvar.interval)})",
                 number(x.mean.value),
                 f"{x.episodes:,}",
-                self._outcome(x),
             )
             for x in self.ranking.standings
         ]
-        return [("policy", "failure rate", tail, "mean return", "episodes", ""), *rows]
+        return [("policy", "", "failure rate", tail, "mean return", "episodes"), *rows]
 
     def notes(self) -> list[str]:
         stopped = {"seconds": " It stopped at the time limit.", "interrupt": " Ctrl-C stopped it."}
@@ -101,7 +101,7 @@ class Ranked:
         for standing in self.ranking.contenders:
             for text in self._warnings(standing):
                 found.setdefault(text, []).append(self.name(standing))
-        return [*self.ranking.warnings, *(f"{joined(x)}: {text}" for text, x in found.items())]
+        return [*self.ranking.warnings, *(f"for {joined(x)}, {text}" for text, x in found.items())]
 
     def summary(self) -> Info:
         ranking, names = self.ranking, list(self.policies)

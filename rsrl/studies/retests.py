@@ -164,7 +164,7 @@ def measure(
         (audit.against.policy, audit.policy.policy),
         sources.env_maker(task, audit.policy),
         list(tested.values()),
-        int(usual) if episodes is None else max(episodes // len(tested), 1),
+        round(usual) if episodes is None else max(episodes // len(tested), 1),
         np.random.default_rng([task.eval_seed, len(causes)]),
         not audit.stochastic,
         partial(Simulator, measuring=True, **options),

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import onnxruntime as runtime
 import pytest
 
 import rsrl as library
@@ -53,7 +54,6 @@ def test_what_cannot_apply_to_a_ranking_is_refused(rsrl, flags):
 
 
 def test_a_run_is_exported_and_its_inputs_are_told(rsrl):
-    runtime = pytest.importorskip("onnxruntime")
     task = library.load_task("CartPole-v1", {"base": "controllers:good", "steps": 0})
     library.Run.start(task, Path("r"))
     assert rsrl("export", "r", "--out", "p.onnx")[0] == 2  # it names a module

@@ -14,7 +14,7 @@ from gymnasium.spaces import Box, Discrete
 from rsrl.backends import codec
 from rsrl.core.checks import Array, InputError, check_choice
 from rsrl.policies.base import BatchModel
-from rsrl.policies.loading.extras import in_brief, need
+from rsrl.policies.loading.extras import in_brief
 from rsrl.policies.loading.structure import Structure
 from rsrl.policies.outputs import checked_actions
 from rsrl.policies.perceptron import within
@@ -79,7 +79,8 @@ class Graph(BatchModel):
     """
 
     def __init__(self, path: Path, output: str | None = None) -> None:
-        onnx, _ = need("onnx", "onnx", path), need("onnxruntime", "onnx", path)
+        import onnx
+
         self._path = path
         try:
             model = onnx.load(path)

@@ -2,13 +2,13 @@
 
 import gymnasium as gym
 import numpy as np
+import onnxruntime as runtime
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 
 import rsrl
 from rsrl.policies.loading import load_policy
 
-runtime = pytest.importorskip("onnxruntime")
 models = pytest.importorskip("models")
 import torch  # noqa: E402
 from models import Probe, levers, swing, trained  # noqa: E402
