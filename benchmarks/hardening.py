@@ -3,8 +3,8 @@
     python benchmarks/hardening.py ZOO [hopper] [lander] [walker] [--python PYTHON]
 
 ZOO is a clone of DLR-RM/rl-trained-agents. PYTHON runs the exported files, and needs ONNX Runtime
-and Gymnasium, but not rsrl. It prints the figures of docs/results/hardening.md and deploying.md, and
-resumes from runs/hardening.
+and Gymnasium, but not rsrl. It prints the figures of docs/results/hardening.md and
+docs/results/deploying.md, and resumes from runs/hardening.
 """
 
 import argparse

@@ -27,14 +27,14 @@ NOISES = {  # for mean training: the best of those tried on the tuning seed, and
     "double-pendulum": (2, 1.5, 3),
 }
 VARIANTS = {  # changes to a task's tail training, each on so many of the seeds
-    "hopper": [({"importance_sampling": False}, 1)],
+    "hopper": [({"importance_sampling": False}, 2)],
     "double-pendulum": [({"importance_sampling": False}, 3), ({"rho": 1}, 3)],
 }
 FEWER = 3000  # episodes at most in the audit of a baseline or a variant
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
 STOCK_EPISODES = 60  # of each agent
-BASELINE_SEEDS = {"hopper": 1, "walker": 1}  # the first so many, and otherwise all
+BASELINE_SEEDS = {"hopper": 2}  # the first so many, and otherwise all
 COUNTED = {"hopper": 10_000, "double-pendulum": 40_000}  # plain episodes at the true noise
 RANKED = {"walker": 5000, "half-cheetah": 8000}  # plain episodes, the same for all, to rank CVaRs
 

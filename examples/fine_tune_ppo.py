@@ -43,7 +43,7 @@ def fine_tune(
     start: Path, folder: Path, make: Callable[[], gym.Env], steps: int, seed: int
 ) -> None:
     envs = VecNormalize.load(str(start / "vecnormalize.pkl"), make_vec_env(make, ENVS, seed))
-    model = PPO.load(start / "model", envs, learning_rate=lambda left: RATE / 2 * left, seed=seed)
+    model = PPO.load(start / "model", envs, learning_rate=lambda left: RATE / 10 * left, seed=seed)
     save(model.learn(steps), folder)
 
 

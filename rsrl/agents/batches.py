@@ -39,7 +39,7 @@ def run_trial(
     seeds = np.tile(descent.rng.integers(SEEDS, size=len(trial.weights) // 2), 2)
     centre = policy.moments.mean if policy.moments else None
     rules = Rules(settings.episode_steps, settings.discount, False, centre)
-    tapes = state.layout.louder(trial.scenarios, seeds, objective.noise_scale)
+    tapes = state.layout.at_noise(trial.scenarios, seeds, objective.noise_scale)
     splits = settings.splitting and progress.steps and objective.rho < 1
     arguments = state, acting, simulator, trial.parameters, tapes, rules
     episodes, steps = (splits and _split(*arguments)) or _whole(*arguments)
@@ -70,7 +70,7 @@ def _whole(
 def _split(
     state: State, acting: BatchPolicy, simulator: Simulator, x: Array, tapes: Tapes, rules: Rules
 ) -> tuple[Episodes, int] | None:
-    """Clone the episodes that stray from normal running. None if thinning left no episode."""
+    """Clone the episodes that leave the usual states. None means that roulette ended them all."""
     rng, layout = state.descent.rng, state.layout
     z = rng.standard_normal((PROBES, layout.size))
     own = layout.tapes(z, rng.integers(SEEDS, size=len(z)))

@@ -14,7 +14,7 @@ import numpy as np
 
 from rsrl.agents.multiplier import RANGE, Multiplier
 from rsrl.agents.progress import Gait, Progress
-from rsrl.agents.schedule import PLAIN_TAIL, Schedule
+from rsrl.agents.schedule import RESOLVED_TAIL, Schedule
 from rsrl.agents.settings import POLICIES, Settings
 from rsrl.core.checks import Array, Info, InputError, LimitError
 from rsrl.core.files import newer_format, write_atomically
@@ -177,7 +177,7 @@ def _migrated(saved: Info, settings: Settings) -> Info:
     kept |= {"steerable": ladder["steerable"], "noise_scale": ladder["scale"]}
     kept["failing"] = ladder["share"]
     if ladder["scale"] > 1:  # it noted the tail that it was asked for, and worked on this one
-        kept["reached"] = PLAIN_TAIL
+        kept["reached"] = RESOLVED_TAIL
     if settings.max_failure_rate and ladder["checks"]:
         log = ladder["pressure"] - RANGE
         own = log, min(log, RANGE), ladder["gap"], ladder["checks"], ladder["weight"]

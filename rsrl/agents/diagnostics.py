@@ -91,7 +91,9 @@ def _short_of_aim(schedule: Schedule) -> list[str]:
     elif scale > 1 or progress.fatal_rate > MOST_FAILING or FAR * schedule.least_tail > reached:
         why = f"failures were too common to look further; train longer{richer}"
     elif not settings.importance_sampling:
-        why = "plain batches reach no further; turn importance_sampling on, or raise scenarios"
+        why = (
+            "Monte Carlo batches reach no further; turn importance_sampling on, or raise scenarios"
+        )
     else:
         why = "the sampler found nothing rarer; raise scenarios, or train longer"
     raised = f" at {scale:.2g} times the noise" * (scale > 1)
@@ -102,7 +104,7 @@ def _short_of_aim(schedule: Schedule) -> list[str]:
 
 
 def _stuck(settings: Settings, progress: Progress) -> tuple[str, ...]:
-    """Warn where the two sides of the differences stopped differing before the aim was reached.
+    """Warn if perturbations stopped changing the return before training reached the tail.
 
     If they stop later, or every episode then earns the same, training has merely finished.
     """

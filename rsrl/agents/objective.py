@@ -25,7 +25,7 @@ class Objective:
 
     @property
     def unshifted(self) -> float:
-        """The share of scenarios that the mean needs, as weights only add noise to it."""
+        """The share of scenarios drawn by Monte Carlo, since weights only add noise to a mean."""
         return 0.5 if self.multiplier else self.mean_weight
 
     def losses(self, episodes: Episodes) -> Array:

@@ -12,10 +12,10 @@ from rsrl.agents.progress import Progress
 from rsrl.agents.settings import Settings
 from rsrl.optimize.steps import power_law
 
-PLAIN_TAIL = 0.06  # about the smallest tail that a batch resolves without importance sampling
+RESOLVED_TAIL = 0.06  # about the smallest tail that a batch resolves without importance sampling
 MOST_FAILING = 0.25  # of the training episodes; above it, the noise comes down
-CLIMB = 0.3  # of the noise scale's logarithm in an iteration, for each unit that share is off by
-LASTING = 0.5  # `Progress.lasting`, from which a failure is taken to cost return
+CLIMB = 0.3  # the step of the log noise scale, per unit of MOST_FAILING less the failing share
+LASTING = 0.5  # from this value of `Progress.lasting` on, a failure is taken to cost return
 SETTLING = 0.1  # the share of the first plan, after the annealing, in which the policy catches up
 
 
@@ -28,7 +28,11 @@ class Schedule:
 
     @property
     def warms_up(self) -> bool:
-        """A limit waits only for a policy to learn to last. Any other would just grow reckless."""
+        """Whether training begins on the mean.
+
+        Under a limit on failures it does only if lasting longer earns more. Otherwise a policy
+        would learn to take risks in the warm-up, which the limit must then undo.
+        """
         settings = self.settings
         return (
             not settings.max_failure_rate or self.progress.lasting >= LASTING or settings.starts > 1
@@ -99,8 +103,8 @@ class Schedule:
     def next_noise_scale(self) -> float:
         """Raise the noise once failures that could be avoided are more common than the aim.
 
-        The scale rises slowly, until the aim is a tail that a plain batch resolves, and comes down
-        while too many fail.
+        The scale rises slowly, until the aim is a tail that a Monte Carlo batch resolves. It comes
+        down while too many fail.
         """
         settings, progress, aim = self.settings, self.progress, self.aim
         costly, highest = progress.lasting, min(scale_for(aim), settings.max_noise)
@@ -115,8 +119,8 @@ class Schedule:
 
 
 def scale_for(rho: float) -> float:
-    """The noise scale at which a half-space of mass ``rho`` has ``PLAIN_TAIL``."""
-    return float(ndtri(rho) / ndtri(PLAIN_TAIL)) if rho < PLAIN_TAIL else 1.0
+    """The noise scale at which a half-space of mass ``rho`` has ``RESOLVED_TAIL``."""
+    return float(ndtri(rho) / ndtri(RESOLVED_TAIL)) if rho < RESOLVED_TAIL else 1.0
 
 
 def at_noise(mass: float, scale: float) -> float:

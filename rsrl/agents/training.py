@@ -9,7 +9,7 @@ from rsrl.agents.batches import Batch, run_trial
 from rsrl.agents.checkpoint import State
 from rsrl.agents.objective import Objective, with_outliers_failed
 from rsrl.agents.progress import Iteration
-from rsrl.agents.schedule import PLAIN_TAIL
+from rsrl.agents.schedule import RESOLVED_TAIL
 from rsrl.agents.settings import Settings
 from rsrl.core.checks import Array
 from rsrl.envs.scenario import layers
@@ -110,7 +110,7 @@ def _near_misses(done: Episodes) -> Array:
     """The episodes that came nearest to failing: by their least margin, or else their return."""
     known = np.isfinite(done.margin).all()
     safety = done.margin if known else at_worst(done.discounted, done.diverged)
-    return safety < np.quantile(safety, PLAIN_TAIL)
+    return safety < np.quantile(safety, RESOLVED_TAIL)
 
 
 def _merge_moments(state: State, simulator: Simulator, episodes: Episodes) -> None:

@@ -1,4 +1,4 @@
-"""The phase before the tail: training on the mean, since alike bad episodes give no gradient.
+"""The warm-up trains on the mean, since a tail of equally bad episodes would give no gradient.
 
 For a robot that is paid for staying up, standing is a local optimum, so the warm-up leaves that pay
 out. One long lunge is another, which takes large steps to leave, or a new start. Gaits are local
@@ -25,8 +25,8 @@ from rsrl.episodes.stepping import Rules
 from rsrl.policies.base import BatchPolicy
 from rsrl.policies.moments import Moments
 
-STRIDE = 0.5  # of the pay: what a robot that walks earns otherwise, at least
-FALLING = 0.9  # the share of its episodes that may end in a fall
+STRIDE = 0.5  # a robot walks once its other rewards reach this share of its survival bonus,
+FALLING = 0.9  # and less than this share of its episodes end in a fall
 GAIN, PATIENCE = 1.15, 100  # an attempt has stalled if it does not gain so much in these iterations
 ROOM = 0.5  # of the steps after the annealing, that the warm-up may take over
 TEST_BATCHES = 4  # a start is tested on as many episodes as so many iterations run
@@ -57,7 +57,7 @@ def iterate(state: State, acting: BatchPolicy, simulator: Simulator) -> Iteratio
 
 
 def snapshot(state: State) -> Info:
-    """What makes a start, as JSON data."""
+    """The present parameters and observation moments, as JSON data."""
     spsa, moments, gait = state.descent.spsa, state.policy.moments, state.progress.gait
     found: Info = {"x": spsa.x.tolist(), "age": spsa.iteration - gait.began, "walks": gait.walks}
     if moments:
@@ -67,7 +67,7 @@ def snapshot(state: State) -> Info:
 
 
 def _noise_scale(state: State) -> float:
-    """Starts compete at the noise that training will reach, or the quick ones are brittle."""
+    """Starts compete at the noise that training will reach, so that a fragile gait cannot win."""
     settings = state.settings
     competing = settings.starts > 1 and state.progress.steerable
     return min(scale_for(settings.aim), settings.max_noise) if competing else 1.0
@@ -132,7 +132,7 @@ def _test(state: State, acting: BatchPolicy, simulator: Simulator) -> float:
     settings, _, descent, progress, *_ = state
     n, rng = TEST_BATCHES * 2 * settings.directions * settings.scenarios, descent.rng
     z, seeds = rng.standard_normal((n, state.layout.size)), rng.integers(SEEDS, size=n)
-    tapes = state.layout.louder(z, seeds, progress.noise_scale)
+    tapes = state.layout.at_noise(z, seeds, progress.noise_scale)
     rules = Rules(settings.episode_steps, settings.discount)
     done = simulator.run(acting, descent.spsa.x, tapes, rules)
     progress.steps += int(done.steps.sum())

@@ -55,8 +55,8 @@ def contradicted(rival: float) -> tuple[str, ...]:
     """``rival`` is a higher failure rate that other episodes showed, or else 0."""
     text = (
         f"some episodes of this audit put the failure rate at {rival:.2g}, above what the sampler "
-        "found, so that misses a way to fail; go by the top of the rate's interval, which is "
-        "Monte Carlo's, or run more episodes"
+        "found, so the sampler misses a way to fail; go by the top of the rate's interval, which "
+        "comes from Monte Carlo alone, or run more episodes"
     )
     return (text,) if rival else ()
 

@@ -20,7 +20,7 @@ STEPS_PER_THREAD = 256
 
 
 class MujocoBatch(BatchEnv):
-    """A robot's episodes, whose initial state is the scenario. It has Gymnasium's law.
+    """A robot's episodes, whose initial state is the scenario. It has Gymnasium's distribution.
 
     Args:
         obstacle: why MuJoCo must do the physics, and not the planar kernel.

@@ -86,7 +86,7 @@ def risk(
 
     printing.check_report(report, [file])
     if fit and "none" in fit and len(set(fit)) > 1:
-        raise InputError("--fit none cannot go with a law; keep one or the other")
+        raise InputError("--fit none cannot go with a distribution; keep one or the other")
     families = [law for law in dict.fromkeys(fit or FAMILIES) if law != "none"]
     risks = [
         series_risk(select(series, start, end, last), rho or [0.01], families, weekly, log)

@@ -111,7 +111,7 @@ def tapes_of(
     first = cases[0]
     reset = {name: len(z) for name, z in first.reset.items()}
     steps = {name: rows.shape[1] for name, rows in first.steps.items()}
-    # Gymnasium's robots draw their start from np_random, in this order and by the same law.
+    # Gymnasium's robots draw their start from np_random, in this order and from such normals.
     start = {x: first.parts[x] for x in ROBOT_START if x in first.parts and x not in parts}
     addresses = _addresses({IN_ORDER: sum(start.values())} | reset)
     table = Sources(sum(parts.values()), sum(noises.values()), addresses, _addresses(steps))

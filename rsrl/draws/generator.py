@@ -16,7 +16,7 @@ from numpy.random import PCG64, BitGenerator, Generator
 from rsrl.core.checks import Array
 from rsrl.draws import methods
 from rsrl.draws.cursor import Cursor
-from rsrl.draws.laws import Draw
+from rsrl.draws.distributions import Draw
 from rsrl.draws.scripts import Call
 from rsrl.draws.sites import Site, site_of
 from rsrl.draws.streams import DETACHED, stream_rng

@@ -14,7 +14,7 @@ from numpy.random import PCG64, Generator
 
 from rsrl.core.checks import Array
 from rsrl.draws.cursor import Cursor
-from rsrl.draws.laws import BELOW_ONE, LAWS, Draw, category
+from rsrl.draws.distributions import BELOW_ONE, LAWS, Draw, category
 from rsrl.draws.sites import Site
 
 # A normal goes into an inverse CDF from no further out than this. The chance of more is 2e-33,

@@ -1,8 +1,8 @@
 """A NumPy generator that reads a positional tape, to stand in for an environment's ``np_random``.
 
-Each draw maps the tape's next standard normal through its law's inverse CDF. So the law is
-unchanged, and a sampler that steers normals steers them all. A method that has no map, such as
-``shuffle``, stays seeded and unsteered.
+Each draw maps the tape's next standard normal through the inverse CDF. So its distribution is
+unchanged, and a sampler that steers normals steers them all. A method that has no such map, as
+``shuffle`` has none, stays seeded and unsteered.
 """
 
 import math
@@ -13,7 +13,7 @@ from numpy.random import Generator, Philox
 from scipy import special
 
 from rsrl.core.checks import Array
-from rsrl.draws.laws import BELOW_ONE, LAWS, Draw
+from rsrl.draws.distributions import BELOW_ONE, LAWS, Draw
 from rsrl.draws.tape import Reader
 
 FINEST = 2**32  # integers from a wider range are seeds, and a normal has too few bits for them

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rsrl.core.checks import Info
-from rsrl.draws.laws import Draw
+from rsrl.draws.distributions import Draw
 from rsrl.draws.sites import Site
 
 CANDIDATES = 15  # fresh values, which tell on which side of its median a value lies

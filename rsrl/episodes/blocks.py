@@ -14,7 +14,7 @@ from rsrl.draws.tape import Tapes
 from rsrl.episodes import lanes
 from rsrl.episodes.outcomes import Episodes
 from rsrl.episodes.rollout import rollout
-from rsrl.episodes.splitting import Split, Splitter, Tree, Twig
+from rsrl.episodes.splitting import Clone, Split, Splitter, Tree
 from rsrl.episodes.stepping import Rules
 from rsrl.policies.base import Actor, BatchPolicy
 
@@ -78,13 +78,13 @@ def _in_lockstep(batch: BatchEnv, block: Block) -> Episodes:
 def _grow(batch: BatchEnv, block: Block, splitter: Splitter, allowance: float) -> Split:
     count = len(block.tapes)
     tree = Tree(splitter, block.tapes.seeds, batch.room if batch.branches else 0, allowance)
-    tree.twigs, parts = [Twig(i, splitter.first_share, ()) for i in range(count)], []
-    while tree.twigs:
-        twigs, tree.twigs = tree.twigs[: batch.capacity], tree.twigs[batch.capacity :]
-        roots = np.array([twig.root for twig in twigs])
+    tree.pending, parts = [Clone(i, splitter.first_share, ()) for i in range(count)], []
+    while tree.pending:
+        clones, tree.pending = tree.pending[: batch.capacity], tree.pending[batch.capacity :]
+        roots = np.array([clone.root for clone in clones])
         part = block.take(roots)
-        tapes = replace(part.tapes, branches=np.fromiter((x.branches for x in twigs), object))
-        tree.start(twigs, tapes.scenarios)
+        tapes = replace(part.tapes, branches=np.fromiter((x.branches for x in clones), object))
+        tree.start(clones, tapes.scenarios)
         done = rollout(batch, part.actor(), tapes, block.rules, tree)
         parts.append(replace(done, roots=roots[done.roots], count=0))
     done = replace(Episodes.join(parts), count=count)

@@ -54,7 +54,7 @@ class Layout:
         windows = vectors[:, self.dim :].reshape(len(vectors), self.steps, self.width)
         return Tapes.of(vectors[:, : self.dim], self.seeds(seeds), 1, windows)
 
-    def louder(self, vectors: Array, seeds: Array, scale: float) -> Tapes:
+    def at_noise(self, vectors: Array, seeds: Array, scale: float) -> Tapes:
         """Tapes on which every draw is ``scale`` times as far out."""
         if scale == 1:
             return self.tapes(vectors, seeds)

@@ -27,7 +27,9 @@ ELSEWHERE = (
 )
 OWN_GENERATOR = "a generator other than np_random, or a state kept through reset"
 READS_SEED = "whatever the environment seeds from np_random_seed"
-NOTHING_TO_SPLIT = "nothing is drawn after the reset, so clones would never part; leave it off"
+NOTHING_TO_SPLIT = (
+    "nothing is drawn after the reset, so an episode's clones would all end alike; leave it off"
+)
 
 
 class Probe(NamedTuple):

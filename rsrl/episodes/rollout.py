@@ -58,7 +58,7 @@ def rollout(
             actor.branch(np.arange(len(tapes)), switches[t])
             reader.branch(np.arange(len(tapes)), switches[t])
         if tree and len(ids) and t % tree.stride == 0:
-            rows, seeds, run = tree.prune(t, run)
+            rows, seeds, run = tree.split_and_roulette(t, run)
             ids, observations = ids[rows], observations.take(rows, axis=0)
             if (seeds != SAME_SEED).any():
                 batch.branch(ids)

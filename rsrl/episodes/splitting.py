@@ -65,7 +65,7 @@ class Split(NamedTuple):
     visits: Array
 
 
-class Twig(NamedTuple):
+class Clone(NamedTuple):
     """A clone that is yet to be run, by replaying its tape from the reset."""
 
     root: int
@@ -74,10 +74,10 @@ class Twig(NamedTuple):
 
 
 class Tree:
-    """The clones of some roots as they grow. A rollout asks it to ``prune``.
+    """The clones of some roots as they grow. A rollout asks it to ``split_and_roulette``.
 
     Attributes:
-        room: the most episodes at once. With 0 none is copied, and clones wait in ``twigs``.
+        room: the most episodes at once. With 0 none is copied, and clones wait in ``pending``.
         allowance: of steps, besides those of originals that are kept. Past it, half of the
             episodes go at each look.
     """
@@ -86,18 +86,18 @@ class Tree:
         self._splitter, self._rng = splitter, np.random.default_rng(seeds[:2].tolist())
         self.stride, self.room, self.allowance = splitter.stride, room, allowance
         self.steps, self.visits = 0, np.zeros(LEVELS)
-        self.twigs: list[Twig] = []
+        self.pending: list[Clone] = []
         self._originals = np.isin(seeds, splitter.originals)
-        self._owed = 0  # the steps that replaying the twigs takes, less those of kept originals
+        self._owed = 0  # the steps that replaying the clones takes, less those of kept originals
 
-    def start(self, twigs: list[Twig], scenarios: Array) -> None:
+    def start(self, clones: list[Clone], scenarios: Array) -> None:
         """Tell it what the next rollout's tapes are."""
-        self._roots, self._scenarios = np.array([twig.root for twig in twigs]), scenarios
-        self.shares = np.array([twig.share for twig in twigs])
-        self._born = np.array([x.branches[-1][0] if x.branches else -1 for x in twigs])
+        self._roots, self._scenarios = np.array([clone.root for clone in clones]), scenarios
+        self.shares = np.array([clone.share for clone in clones])
+        self._born = np.array([x.branches[-1][0] if x.branches else -1 for x in clones])
         self._owed -= int(np.maximum(self._born, 0).sum())
 
-    def prune(self, t: int, run: Running) -> tuple[Array, Array, Running]:
+    def split_and_roulette(self, t: int, run: Running) -> tuple[Array, Array, Running]:
         """The rows that go on, a clone's several times; their new seeds; and their columns."""
         states, n = run.states, len(run.roots)
         ratios = np.ones(n)
@@ -113,7 +113,7 @@ class Tree:
         survival = np.where(ratios < 1 / WINDOW, ratios, 1.0)
         clones = np.clip(ratios, 1, MOST_CLONES).astype(int)
         # Halving them all at each look would end them in two strides.
-        owed = 2 * self.stride * (clones.sum() + len(self.twigs)) + (clones.sum() - n) * t * (
+        owed = 2 * self.stride * (clones.sum() + len(self.pending)) + (clones.sum() - n) * t * (
             not self.room
         )
         if self.steps + self._owed + owed > self.allowance:
@@ -131,7 +131,9 @@ class Tree:
             run.branches[i] += ((t, seed),)
         if self.room or not len(new):
             return rows, seeds, run
-        self.twigs += [Twig(self._roots[run.roots[i]], run.shares[i], run.branches[i]) for i in new]
+        self.pending += [
+            Clone(self._roots[run.roots[i]], run.shares[i], run.branches[i]) for i in new
+        ]
         self._owed += t * len(new)
         old = np.flatnonzero(seeds == SAME_SEED)
         return rows[old], seeds[old], run.take(old)

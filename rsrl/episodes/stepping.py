@@ -43,7 +43,7 @@ def step(
     t: int,
     most: int,
 ) -> Moved:
-    """Take the step after ``t``, which is within any ``most``, and add it to ``run``."""
+    """Take one step and add it to ``run``. Only the fused loop, which takes more, uses ``most``."""
     if rules.centre is not None:
         deviations = observations - rules.centre
         run.totals[:] += deviations

@@ -21,7 +21,7 @@ class Driver:
 
     Attributes:
         name: as the environment or the wrapper declares it.
-        distance: how far it lies there from its usual law, in standard deviations.
+        distance: how far it lies there from its usual distribution, in standard deviations.
         share: of the squared distances of all drivers. White noise has none.
         shift: the mean there of each of its values, whose usual mean is 0. A part that harms in
             both directions has a distance, and little shift.
@@ -34,7 +34,7 @@ class Driver:
 
 
 def find_drivers(sizes: Mapping[str, int], z: Array, weights: Array) -> tuple[Driver, ...]:
-    """The parts whose weighted law differs from N(0, I) by more than noise, strongest first.
+    """The parts whose weighted values differ from N(0, I) by more than noise, strongest first.
 
     A value with mean ``m`` and variance ``v >= 1`` adds ``m^2 + v - 1 - log v`` to the squared
     distance, twice its Kullback-Leibler divergence. If the return is linear in the scenario, the

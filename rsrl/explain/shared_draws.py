@@ -29,8 +29,8 @@ class SharedDraw:
         name: such as ``"normal() in Car.step (car.py:12)"`` or ``"the noise on action 0"``.
         before: how many steps before the failure, from and to; 0 is the failing step. None for a
             draw at the reset.
-        shift: its mean there. Low values of a law have a negative one.
-        distance: from its usual law, in standard deviations, over all those steps together. A
+        shift: its mean there. Low values of a distribution have a negative one.
+        distance: from its usual values, in standard deviations, over all those steps together. A
             draw that harms in both directions has a distance, and little shift.
     """
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsrl.draws.laws import Draw
+from rsrl.draws.distributions import Draw
 from rsrl.draws.scripts import Call
 from rsrl.envs import scenario
 

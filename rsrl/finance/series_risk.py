@@ -112,7 +112,7 @@ def series_risk(
     fitted = values
     if len(values) > MAX_FITTED and families:
         fitted = np.random.default_rng(0).choice(values, MAX_FITTED, replace=False)
-        notes += (f"the laws are fitted to {MAX_FITTED:,} of the values, drawn at random",)
+        notes += (f"the distributions are fitted to {MAX_FITTED:,} of the values, drawn at random",)
     levels = [_level(values, fitted, rho, tail, families) for rho in dict.fromkeys(rhos)]
     return SeriesRisk(series, measure, values, dates, tail, fitted, levels, notes, warnings)
 

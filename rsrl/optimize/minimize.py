@@ -57,7 +57,7 @@ def minimize_cvar(
         loss: maps parameters, ``(n, p)``, and scenarios, ``(n, dim)``, to losses, ``(n,)``.
         x0: where to start. Unless ``lr`` or ``perturbation`` is given, each parameter is searched
             in a unit of its own: 1, or its range if under 1, or its start's size if over 10.
-        dim, inputs: the scenario's law, as for ``estimate_tail``.
+        dim, inputs: the scenario's distribution, as for ``estimate_tail``.
         budget: the most rows that the loss is given; a tenth estimates the tail at the end.
         bounds: a ``(low, high)`` pair for each parameter, or one pair for all; None for no bound.
             The loss is never called outside them.

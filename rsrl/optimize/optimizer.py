@@ -30,7 +30,7 @@ class CVaROptimizer:
 
     Args:
         x0, dim, inputs, bounds, settings: as for ``minimize_cvar``. With neither ``dim`` nor
-            ``inputs`` there is no scenario, and the tail is sampled plainly.
+            ``inputs`` there is no scenario, and the tail is sampled by Monte Carlo.
         iterations: how many are planned. If given, ``x`` averages the last of them.
 
     Raises:

@@ -27,7 +27,7 @@ class DescentSettings:
             runs.
         scenarios: the runs on each side of a perturbation.
         mean_weight: the mean's share in the objective.
-        importance_sampling: False samples scenarios plainly.
+        importance_sampling: False draws scenarios by Monte Carlo.
         components: the most ways to fail that the proposal follows.
         averaging: the last share of training whose iterates are averaged.
     """

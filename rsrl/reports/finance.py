@@ -15,7 +15,7 @@ from rsrl.reports.page import Section, render
 def risk_page(risks: Sequence[SeriesRisk]) -> str:
     introduction = (
         "VaR is where the worst share rho of the values begins, and CVaR is their mean. The "
-        "sample's own figures come first; a fitted law can reach further, if it fits. "
+        "sample's own figures come first; a fitted distribution can reach further, if it fits. "
         f"{INDEPENDENCE} A star marks a row that has a warning."
     )
     sections = [Section("", [introduction])]

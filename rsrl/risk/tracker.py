@@ -202,7 +202,7 @@ class TailTracker:
             drifted or abs(state.hits - expected) > UNSETTLED * math.sqrt(expected)
         ):
             warnings += (
-                "the quantile has not settled: the stream's law changes, its values are not "
+                "the quantile has not settled: the stream drifts, its values are not "
                 "independent, or the steps do not suit it; use sample_tail on a recent window",
             )
         usual = max((math.log(expected) + 4) ** 2 / (2 * expected), 0.15)  # of an exponential tail

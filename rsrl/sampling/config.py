@@ -66,7 +66,7 @@ class SearchConfig:
     common_rate: float = COMMON  # failures this common need no steering, and give a fit enough
     countable: float = 15.0  # failures in the whole budget, from which counting them does well
     noise_step: float = 1.45  # the ratio of one noise scale to the next
-    loudest: float = 8.0
+    max_noise: float = 8.0
 
     widest_rho: float = 0.1  # a wider tail needs no steering
     tail_weight: float = 0.1  # of the tail's relative variance, beside the failure rate's

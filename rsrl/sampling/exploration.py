@@ -106,7 +106,7 @@ class SingleDraws:
 class Biases:
     """One column of the noise is offset throughout the episode.
 
-    It finds slow drifts, and runs of choices, which louder noise makes no likelier.
+    It finds slow drifts, and runs of choices, which raised noise makes no likelier.
 
     Attributes:
         odds: the chance of each column.

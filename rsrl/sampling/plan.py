@@ -17,7 +17,7 @@ from rsrl.sampling.trials import Trial, misses_step_noise, run_trials
 
 MONTE_CARLO, SPLITTING = "plain sampling", "splitting"
 NOISE_CHECK = "noise check"
-STEP_NOISE = "the noise of the steps, which causes failures when it is louder"
+STEP_NOISE = "the noise of the steps, which causes failures when it is raised"
 
 
 class Plan(NamedTuple):
@@ -60,13 +60,13 @@ def choose(search: Search, weighted: bool, splitting: bool | None, hurried: bool
     trial, missed = None, tuple[str, ...]()
     if search.state.targets:
         search.explore()
-    with search.venturing():
+    with search.tolerating_extremes():
         trial = run_trials(search) if weighted else None
         if trial and NOISE_CHECK not in config.without and misses_step_noise(search, trial):
             missed = (STEP_NOISE,)
     plan = _best_mixture(search, trial, missed)
     if splitting or (splitting is None and noisy and _splitting_may_pay(search, plan, trial)):
-        with search.venturing():
+        with search.tolerating_extremes():
             if found := _split_trial(search, plan, trial, bool(splitting)):
                 return found
         plan = _best_mixture(search, trial, missed)  # as less of the budget is left now

@@ -67,7 +67,7 @@ class Search:
         return (*sorted(met), *self.runner.policy_noise)
 
     @property
-    def loudest(self) -> Batch:
+    def noisiest(self) -> Batch:
         """Of the rounds that only scaled the noise, the one with the highest failure rate."""
         return max(self.state.batches, key=lambda batch: batch.rate * batch.monte_carlo.all())
 
@@ -115,16 +115,16 @@ class Search:
             explorers[Role(SINGLE_DRAWS, target)] = SingleDraws.uniform(space, config.shifts)
         if BIASES not in config.without and space.width and space.horizon > 1:
             explorers[Role(BIASES, target)] = Biases.uniform(space)
-        with self.venturing():
+        with self.tolerating_extremes():
             self.run(self.mixed(explorers), config.round)
             self.state = replace(self.state, proposals=explorers)
-        loud: Mapping[Role, Proposal] = {}
+        noisy: Mapping[Role, Proposal] = {}
         if FAILURES in self.state.targets and LOUD_NOISE not in config.without:
-            with self.venturing():
+            with self.tolerating_extremes():
                 for fitted in self._lower_noise(self._raise_noise()):
-                    loud = fitted
+                    noisy = fitted
         state = adapt(self.state, config, self.runner.rng)
-        self.state = replace(state, proposals={**state.proposals, **loud})
+        self.state = replace(state, proposals={**state.proposals, **noisy})
 
     def mixed(self, proposals: Mapping[Role, Proposal]) -> Mixture:
         """Each proposal has a share by the weight of its target."""
@@ -153,7 +153,7 @@ class Search:
         return batch
 
     @contextmanager
-    def venturing(self) -> Iterator[None]:
+    def tolerating_extremes(self) -> Iterator[None]:
         """Leave off this part of the search if the user's code cannot take its draws."""
         try:
             yield
@@ -167,7 +167,7 @@ class Search:
         config, last = self.config, self.pilot
         while last.rate < config.common_rate:
             scale = last.scale * config.noise_step
-            if scale > config.loudest or not self.affords(config.small_round + config.round):
+            if scale > config.max_noise or not self.affords(config.small_round + config.round):
                 return 1.0
             last = self.run(self.monte_carlo, config.small_round, scale)
         if last.rate < 0.5 and self.affords(2 * config.round):  # a fit needs more of them

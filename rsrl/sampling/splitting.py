@@ -80,29 +80,29 @@ def prepare_splitting(search: Search, insist: bool) -> Splitting | None:
 
     Then the score is how unusual a state is.
     """
-    config, loudest = search.config, search.loudest
+    config, noisiest = search.config, search.noisiest
     met = sum(int(batch.episodes.failed.sum()) for batch in search.state.batches)
-    if loudest.scale > 1 and met < config.shifts.enough:
-        with search.venturing():
-            search.run(search.monte_carlo, config.round, loudest.scale)
-    space, found = search.state.space, failures(search.state, loudest.scale, config)
+    if noisiest.scale > 1 and met < config.shifts.enough:
+        with search.tolerating_extremes():
+            search.run(search.monte_carlo, config.round, noisiest.scale)
+    space, found = search.state.space, failures(search.state, noisiest.scale, config)
     columns = unusual_columns(found.tapes.scenarios, found.weights) if found else np.zeros(0, int)
     batches, columns = search.state.batches[1:], columns[: config.shifts.components]
     score: Score | None = Hazard.fit(space, batches, columns, config.split, search.runner.rng)
     if score is None and not insist:
         return None
     score = score or Novelty.fit(np.nan_to_num(search.pilot.episodes.trace.states))
-    _try_copies(search, loudest)
+    _try_copies(search, noisiest)
     return Splitting.start(
         space, score, search.pilot, math.ceil(space.horizon / config.split.looks)
     )
 
 
-def _try_copies(search: Search, loudest: Batch) -> None:
+def _try_copies(search: Search, noisiest: Batch) -> None:
     """Let splitting copy the environment, if copies of some failing episodes prove true."""
-    runner, done = search.runner, loudest.episodes
+    runner, done = search.runner, noisiest.episodes
     rows = np.argsort(~done.failed, kind="stable")[:PROBES]
     step = int(np.where(done.failed, done.failed_at, done.steps)[rows].min()) // 2
-    tapes = loudest.tapes[rows].under(search.state.space.sources).scaled(loudest.scale)
+    tapes = noisiest.tapes[rows].under(search.state.space.sources).scaled(noisiest.scale)
     calls, steps = try_copies(runner.bound, runner.simulator, tapes, step)
     runner.calls, runner.steps = runner.calls + calls, runner.steps + steps

@@ -54,12 +54,12 @@ def run_trials(search: Search) -> Trial | None:
 
 
 def misses_step_noise(search: Search, trial: Trial) -> bool:
-    """Whether the loud failures need the noise of the steps, and yet no proposal moves it.
+    """Whether failures at raised noise need the steps' noise, and yet no proposal moves that.
 
     Then the search has settled on a scenario that is easy to force, and has lost a kind of
     failure that may be far likelier.
     """
-    space, scale, (batch, mixture) = search.state.space, search.loudest.scale, trial
+    space, scale, (batch, mixture) = search.state.space, search.noisiest.scale, trial
     failed = batch.episodes.failed
     if scale == 1 or not space.width or not failed.any():
         return False
@@ -71,8 +71,8 @@ def misses_step_noise(search: Search, trial: Trial) -> bool:
     if evidence.max() > 0.5:
         return False
 
-    loud = [x.tapes[x.episodes.failed] for x in search.state.at(scale) if x.monte_carlo.all()]
-    again = Tapes.join(loud)[: search.size(search.config.small_round / 2)].under(space.sources)
+    noisy = [x.tapes[x.episodes.failed] for x in search.state.at(scale) if x.monte_carlo.all()]
+    again = Tapes.join(noisy)[: search.size(search.config.small_round / 2)].under(space.sources)
     quiet_steps = replace(again, scenarios=scale * again.scenarios)
     return bool(search.runner.run(quiet_steps, steered=True).failed.mean() < 0.5)
 

@@ -63,7 +63,7 @@ def camera(task: Task, missing_opengl: str | None) -> gym.Env:
 
 
 def worst_clips(run: Run, env: gym.Env, count: int, episodes: int, seed: int | None) -> list[Clip]:
-    """The worst of some plain episodes. A seed gives every agent of a task the same ones."""
+    """The worst of some Monte Carlo episodes. A seed gives every agent of a task the same ones."""
     run = replace(run, task=replace(run.task, eval_importance_sampling=False))
     worst = run.evaluate(1, episodes, seed).worst[:count]
     rho, base = run.task.settings.rho, base_of(run)

@@ -15,15 +15,20 @@ _TAIL: Info = {"rho": 0.01, "eval_rho": None}
 _HOPPER: Info = {"steps": 40_000_000, "eval_episodes": 2000, "warmup": 0.2}
 _WALKER: Info = {"steps": 30_000_000, "eval_episodes": 1000, "warmup": 0.25, "starts": 1}
 _CHEETAH: Info = {"eval_episodes": 1000, "perturbation": 0.03, "mean_weight": 0.5, "fence": None}
+_NOISE: Info = {"max_noise": 4.0}
 _DOSING: Info = {"directions": 64, "scenarios": 4, "lr": 0.25}
 EARLIER: dict[str, Info] = {
-    "glucose": _DOSING | {"max_noise": 4.0, "mean_weight": 0.3},
-    "half-cheetah": _TAIL | _CHEETAH,
+    "glucose": _DOSING | _NOISE | {"mean_weight": 0.3},
+    "half-cheetah": _TAIL | _CHEETAH | _NOISE,
     "hopper": _GAIT | _HOPPER | {"lr": 0.03, "perturbation": 0.05, "decay_delay": 50},
     "walker": _GAIT | _WALKER | _TAIL | {"decay_delay": 100},
 }
 # Up to agents of format 2:
-BEFORE_FORMAT_3: dict[str, Info] = {"hopper": {"mean_weight": 0.7}, "glucose": _DOSING}
+BEFORE_FORMAT_3: dict[str, Info] = {
+    "hopper": {"mean_weight": 0.7},
+    "glucose": _DOSING,
+    "half-cheetah": _NOISE,
+}
 ON_A_BASE_BEFORE: Info = {"directions": 8, "scenarios": 4}
 
 

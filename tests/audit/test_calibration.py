@@ -83,7 +83,7 @@ def test_a_run_of_choices_is_found():
     """Monte Carlo would meet one in one audit of 13. The interval covers four times in five."""
     result, truth = evaluate(still, Coins, 1, 10_000, seed=0), 2 * 0.5**18
     assert truth / 2 < result.failure_rate < 2 * truth
-    assert result.failure_interval[1] < 30 * truth
+    assert result.failure_interval[0] < truth < result.failure_interval[1] < 30 * truth
 
 
 class Lottery(Bet):

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 from rsrl.draws.cursor import Cursor, Tally
+from rsrl.draws.distributions import LAWS
 from rsrl.draws.generator import AddressedGenerator
-from rsrl.draws.laws import LAWS
 from rsrl.draws.sites import Site
 from rsrl.draws.sources import IN_ORDER, Address, Sources, key_of
 from rsrl.draws.tape import ADDRESSED, hashed, hashed_one

@@ -55,7 +55,7 @@ def loads(content: bytes) -> Any:
     try:
         return _plain(_Unpickler(io.BytesIO(content)).load())
     except Exception as error:  # a damaged pickle may raise anything
-        raise ValueError(f"it is no sound pickle ({error or type(error).__name__})") from None
+        raise ValueError(f"it is not a valid pickle ({error or type(error).__name__})") from None
 
 
 def fields(record: object) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from rsrl.studies.sweeps.request import COMMON, Request
 from rsrl.studies.sweeps.results import COLUMNS, label
 from rsrl.studies.task import TRAINING_KEYS, Task, flat, load_task
 
-PLAIN_TAIL = 100  # with this many test episodes in the tail, plain sampling is enough
+ENOUGH_IN_TAIL = 100  # with this many test episodes in the tail, Monte Carlo is enough
 _WORDS = {"name", "description"}
 _ONLY_TRAINING = TRAINING_KEYS - {"base"}
 _HELD = "An agent that was trained under another task, and only tested under this one."
@@ -140,7 +140,7 @@ def _common_test(base: Task, limits: Iterable[object]) -> Info:
     """One rho for all runs, and the very same episodes unless the tail is too rare for that."""
     rho = base.eval_rho or base.settings.rho
     rates = [x for x in (rho, base.settings.max_failure_rate, *limits) if isinstance(x, float)]
-    plain = min(rates, default=rho) * base.eval_episodes >= PLAIN_TAIL
+    plain = min(rates, default=rho) * base.eval_episodes >= ENOUGH_IN_TAIL
     return {"eval_rho": rho} | ({"eval_importance_sampling": False} if plain else {})
 
 

@@ -105,7 +105,7 @@ def shared_test(sweep: Sweep) -> str:
     return (
         f"{start}, with the same budget, but not on the same episodes: the search "
         "for rare episodes adapts to each policy, and is weighted back to the environment's own "
-        "law. Set eval_importance_sampling=false for the very same episodes."
+        "distribution. Set eval_importance_sampling=false for the very same episodes."
     )
 
 

@@ -16,7 +16,7 @@ from rsrl.core.checks import Array
 from rsrl.draws.choices import pick
 
 BELOW_ONE = 1 - 2.0**-53
-TABLED = 256  # counts up to which a law is looked up, which is quicker than bisecting
+TABLED = 256  # counts up to which a distribution is looked up, which is quicker than bisecting
 MOST_COUNTED = 2**63 - 1024  # the largest float that an int64 holds
 Draw = Any  # a number or an array, as NumPy's own method gives for the same arguments
 Tails = Callable[..., tuple[Array, Array]]  # for a count k, the chances of at most k and of more
