@@ -50,6 +50,7 @@ nav:
   - Overview: index.md
   - Guide:
       - guide/tutorial.md
+      - guide/deploying.md
       - guide/audit.md
       - guide/causes.md
       - guide/stress.md
@@ -77,6 +78,7 @@ nav:
       - results/locomotion.md
       - results/textbook.md
       - results/hardening.md
+      - results/deploying.md
       - results/learning-rate.md
       - results/glucose.md
       - results/simglucose.md

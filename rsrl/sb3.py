@@ -46,7 +46,8 @@ class TailEvalCallback(EventCallback):
         seed: fixes the episodes.
 
     Attributes:
-        best_cvar, best_mean_reward: of the best model so far.
+        best_cvar, best_mean_reward: of the best model so far. Stable-Baselines3's callbacks that
+            stop training read the second.
         last_evaluation: the whole result of the latest test.
     """
 

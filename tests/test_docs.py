@@ -1,5 +1,6 @@
 import ast
 import re
+import runpy
 import shlex
 import sys
 from importlib import import_module
@@ -83,6 +84,27 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         if error.name not in ("torch", "stable_baselines3", "sb3_contrib", "optuna"):
             raise
         pytest.skip(f"needs {error.name}")
+
+
+def test_a_checkpoint_becomes_a_deployed_file(tmp_path, monkeypatch):
+    """With less training and fewer episodes than the page has."""
+    pytest.importorskip("stable_baselines3")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("rsrl.reports.audit.audit_page", lambda *_: "")  # slow, and tested apart
+    monkeypatch.setattr("rsrl.reports.replay.cause_animations", lambda *_: [])
+    page = ROOT / "docs/guide/deploying.md"
+    for text in blocks(page, "toml") + blocks(page, "py"):
+        small = text.replace("16_000", "2000").replace("4000", "1000").replace("8000", "1")
+        Path(text.split()[1]).write_text(
+            small.replace("\nrho", "\nsteps = 2000\neval_episodes = 100\nrho")
+        )
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if (words := shlex.split(line))[0] == "python":
+            runpy.run_path(words[1])
+        else:
+            allowed = (0, 3) if "--max-failure-rate" in words else (0,)
+            assert status_of(words, monkeypatch) in allowed, words
+    assert Path("tuned.zip").exists()
 
 
 def test_every_command_and_flag_on_a_page_exists(monkeypatch, capsys):

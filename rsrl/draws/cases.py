@@ -50,6 +50,12 @@ class Case:
         count = sum(values.size for table in tables for values in table.values())
         return count + (len(self.stream.states) if self.stream else 0)
 
+    @property
+    def sites(self) -> set[str]:
+        """The calls of ``np_random`` whose draws it holds."""
+        seeded = (site for site, *_ in self.stream.states) if self.stream else ()
+        return {*self.reset, *self.steps, *seeded} - self.noise.keys()
+
     def check_fit(self, parts: Mapping[str, int], noises: Mapping[str, int]) -> None:
         """Refuse an environment that lacks a held part of the scenario, or a held wrapper."""
         wanted = {name: len(z) for name, z in self.scenario.items() if name not in ROBOT_START}

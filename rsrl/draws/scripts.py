@@ -91,6 +91,11 @@ class Script:
             self.witness.see(call, value)
         return value
 
+    @property
+    def sites(self) -> set[str]:
+        """The names of those that have drawn so far."""
+        return {site for site, _ in self._calls}
+
     def _original(self, call: Call, occurrence: int, from_tape: Callable[..., Draw]) -> Draw:
         if not self.stream:
             return from_tape(*call.args, **call.kwargs)

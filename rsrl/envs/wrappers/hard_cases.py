@@ -1,6 +1,7 @@
 """A wrapper that gives an audit's causes of failure to any trainer."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol
@@ -12,6 +13,7 @@ from rsrl.core.checks import Info, InputError, check_number
 from rsrl.draws import cases
 from rsrl.draws.cursor import Cursor, Tally
 from rsrl.draws.generator import AddressedGenerator, AddressedNoise
+from rsrl.draws.scripts import Script
 from rsrl.draws.streams import HARD_CASES, stream_rng
 from rsrl.draws.tape import Reader
 from rsrl.envs.scenario import declared_scenario, split_scenario
@@ -20,6 +22,7 @@ from rsrl.envs.wrappers.switches import switched
 
 KEY = "hard_case"  # in info
 SEEDS = 2**30
+PATIENCE = 20  # hard episodes in a row that make none of their held draws, before a warning
 
 
 class HasCauses(Protocol):
@@ -72,11 +75,12 @@ class HardCases(gym.Wrapper, gym.utils.RecordConstructorArgs):
         for case in self._cases:
             case.check_fit(declared_scenario(env), noise_sizes(env))
         self._episode: _HeldEpisode | None = None
+        self._misses = 0
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         # With a seed, the choice must not move the draws of an ordinary episode.
         rng = self.np_random if seed is None else stream_rng(seed, (HARD_CASES, 0))
-        self._episode = None
+        self._end_episode()
         if rng.random() >= self.share:
             observation, info = self.env.reset(seed=seed, options=options)
             return observation, {**info, KEY: False}
@@ -93,6 +97,17 @@ class HardCases(gym.Wrapper, gym.utils.RecordConstructorArgs):
         observation, reward, terminated, truncated, info = step(action)
         return observation, reward, terminated, truncated, {**info, KEY: bool(self._episode)}
 
+    def _end_episode(self) -> None:
+        if self._episode:
+            self._misses = self._misses + 1 if self._episode.missed else 0
+            if self._misses == PATIENCE:
+                warnings.warn(
+                    "the environment does not make the draws that the cases hold, so they are "
+                    "ordinary episodes; if its code has changed since the audit, audit it again",
+                    stacklevel=3,
+                )
+        self._episode = None
+
 
 class _HeldEpisode:
     """Runs one episode from a case's tape. Between calls, the environment's generators are back."""
@@ -101,7 +116,8 @@ class _HeldEpisode:
         self._env, self._case, self._parts = env, case, declared_scenario(env)
         self._tapes = cases.tapes_of([case], self._parts, noise_sizes(env), np.array([seed]))
         self._reader, self._cursor = Reader(self._tapes), Cursor()
-        self._seed = int(self._tapes.seeds[0])
+        self._seed, scripts = int(self._tapes.seeds[0]), self._tapes.scripts
+        self._script: Script = Script() if scripts is None else scripts[0]
         self._generators: list[tuple[gym.Env, Info]] = [
             (env.unwrapped, {"_np_random": AddressedGenerator(self._cursor)})
         ]
@@ -111,12 +127,17 @@ class _HeldEpisode:
             noise = AddressedNoise(self._cursor, layer.source, columns)
             self._generators.append((layer, {"tape": noise}))
 
+    @property
+    def missed(self) -> bool:
+        """Whether its case holds calls of ``np_random``, and none of them was made."""
+        return bool(held := self._case.sites) and held.isdisjoint(self._script.sites)
+
     def reset(self, options: Info) -> tuple[Any, Info]:
-        table, scripts = self._tapes.sources, self._tapes.scripts
+        table = self._tapes.sources
         assert table
         declared, others = np.split(self._tapes.scenarios[0], [table.declared])
         row = self._row()[: table.fixed] + others.tolist()
-        self._cursor.begin(Tally(table), self._seed, row, None if scripts is None else scripts[0])
+        self._cursor.begin(Tally(table), self._seed, row, self._script)
         own = split_scenario(self._parts, declared)
         held = {name: z for name, z in own.items() if name in self._case.scenario}
         if own:

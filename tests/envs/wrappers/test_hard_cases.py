@@ -3,12 +3,13 @@
 import copy
 import json
 from functools import cache, partial
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from planted import Pair, TwoCauses, idle, names
+from planted import Pair, RareFault, TwoCauses, idle, names
 
 import rsrl
 from rsrl.draws import cases
@@ -144,3 +145,16 @@ def test_a_file_that_cannot_be_used_is_refused(change, words, tmp_path):
 def test_a_folder_without_cases_is_refused(tmp_path):
     with pytest.raises(rsrl.InputError, match="run that audit again"):
         HardCases(TwoCauses(), tmp_path)
+
+
+def test_cases_whose_draws_are_no_longer_made_give_a_warning():
+    env = HardCases(RareFault(0.08), audited(TwoCauses, 0.08), share=1)
+    with pytest.warns(UserWarning, match="audit it again"):
+        list(map(partial(episode, env, idle), range(21)))
+
+
+def test_a_file_of_format_1_still_holds_its_causes():
+    """Its first cause is from a seeded episode, and its second from a tape."""
+    env = HardCases(TwoCauses(0.08), Path(__file__).with_name("cases-1"), share=1)
+    outcomes = [(episode(env, seed=seed)[1], env.unwrapped.t == 20) for seed in range(20)]
+    assert set(outcomes) == {(True, True), (True, False)}

@@ -69,8 +69,9 @@ def test_a_wrong_source_is_named(source, cause):
 
 
 def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "onnx", None)
+    monkeypatch.setitem(sys.modules, "yaml", None)
     (tmp_path / "model.onnx").write_text("0")
+    (tmp_path / "config.yml").write_text("frame_stack: 2")
     with pytest.raises(InputError, match=r"pip install 'rsrl\[onnx\]'"):
         load_policy("model.onnx", gym.make("CartPole-v1"))
 
