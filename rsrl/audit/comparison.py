@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rsrl.audit.breakdowns import reporting
 from rsrl.audit.course import Audit, Options
-from rsrl.audit.paired import SharedEpisodes, joint_mixture
+from rsrl.audit.paired import SharedEpisodes, searched
 from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Seed, check_rho, make_rng
 from rsrl.core.display import Displayed, Table, number, span
@@ -94,11 +94,11 @@ def compare(
         options = Options(rho, importance_sampling)
         audits = [Audit(Runner(simulator, each, rng, count), options) for each in bound]
         with reporting(audits[0]):
-            mixture = joint_mixture(audits)
+            mixtures = searched(audits)
             try:
-                shared = _run_both(audits, mixture)
+                shared = _run_both(audits, mixtures)
             except ExtremeDraws:
-                shared = _run_both(audits, Mixture.of(mixture.space))
+                shared = _run_both(audits, [Mixture.of(x.space) for x in mixtures])
         warnings += audits[0].warnings + simulator.warnings
         for place, name in enumerate(("first", "second")):
             own = named.warnings[place] + shared.warnings(place)
@@ -120,9 +120,9 @@ def _difference(first: Estimate, second: Estimate, change: Estimate) -> Differen
     return Difference(first.value, second.value, second.value - first.value, change.interval)
 
 
-def _run_both(audits: list[Audit], mixture: Mixture) -> SharedEpisodes:
+def _run_both(audits: list[Audit], mixtures: list[Mixture]) -> SharedEpisodes:
     """Spend what is left of both budgets on the same tapes."""
-    shared = SharedEpisodes(audits, mixture)
+    shared = SharedEpisodes(audits, mixtures)
     while (room := min(audit.room for audit in audits)) > 0 or not shared.count(0):
         # Steered episodes may last longer than others, so the budget is neared by halves.
         shared.run((0, 1), max(room // 2, 2) if audits[0].runner.strict else room)

@@ -15,41 +15,39 @@ from rsrl.sampling.tally import Tally, rows_of
 from rsrl.sampling.weighted import Count, PairedSample, Rows, WeightedSample
 
 
-def joint_mixture(audits: Sequence[Audit]) -> Mixture:
-    """Search for each policy's own ways to fail, and give each policy an equal share."""
-    mixtures, last = [], None
-    for audit in audits:
-        mixtures.append(audit.freeze(like=last).mixture)
-        last = audit
-    return Mixture.of_all(mixtures)
+def searched(audits: Sequence[Audit]) -> list[Mixture]:
+    """Search for each policy's own ways to fail. Each search goes on from the last one's space."""
+    before = None, *audits[:-1]
+    return [audit.freeze(like).mixture for audit, like in zip(audits, before, strict=True)]
 
 
 class SharedEpisodes:
-    """Draws tapes from one mixture, and runs each on the policies that are still taking part.
+    """Draws tapes from the mixtures of the policies that take part, and runs each on all of those.
 
     A policy is named by its place among the ``audits``. One that has left never comes back.
     """
 
-    def __init__(self, audits: Sequence[Audit], mixture: Mixture) -> None:
-        self.audits, self._mixture, self._rng = audits, mixture, audits[0].runner.rng
+    def __init__(self, audits: Sequence[Audit], mixtures: Sequence[Mixture]) -> None:
+        self.audits, self._mixtures, self._rng = audits, mixtures, audits[0].runner.rng
         self._tallies = [Tally(rng) for rng in self._rng.spawn(len(audits))]
         self._rows: list[list[Rows]] = [[] for _ in audits]
         self._monte_carlo: list[Array] = []
+        self._max_weight = 1.0
 
     @property
     def steered(self) -> bool:
-        return bool(self._mixture.proposals)
+        return any(mixture.proposals for mixture in self._mixtures)
 
     def run(self, places: Sequence[int], count: int) -> None:
         """One round of at most ``count`` episodes for each of these policies."""
-        tapes, monte_carlo, effort = self._mixture.draw(
-            min(count, LIMITS.round_episodes), self._rng
-        )
+        mixture = Mixture.of_all([self._mixtures[i] for i in places])
+        self._max_weight = max(self._max_weight, mixture.max_weight)
+        tapes, monte_carlo, effort = mixture.draw(min(count, LIMITS.round_episodes), self._rng)
         runs = [self.audits[i].runner.run(tapes, steered=~monte_carlo) for i in places]
         returns = at_worst(
             np.stack([done.returns for done in runs]), np.stack([done.diverged for done in runs])
         )
-        weights = self._mixture.weights(tapes, np.max([done.steps for done in runs], axis=0))
+        weights = mixture.weights(tapes, np.max([done.steps for done in runs], axis=0))
         self._monte_carlo.append(monte_carlo)
         for i, done, own in zip(places, runs, returns, strict=True):
             done.returns = own
@@ -67,7 +65,7 @@ class SharedEpisodes:
         rows, plain = Rows.join(*self._rows[place]).times(1 / effort), self._mask(place)
         return WeightedSample(
             rows,
-            self._mixture.max_weight / effort,
+            self._max_weight / effort,
             Count(int(rows.failed[plain].sum()), int(plain.sum())),
             self.steered,
             bool(self.audits[place].unsteered),

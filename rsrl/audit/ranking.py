@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from rsrl.audit.breakdowns import reporting
 from rsrl.audit.course import Audit, Options
-from rsrl.audit.paired import SharedEpisodes, joint_mixture
+from rsrl.audit.paired import SharedEpisodes, searched
 from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Seed, check_rho, make_rng
 from rsrl.core.limits import check_episodes
@@ -29,6 +29,7 @@ from rsrl.sampling.intervals import Estimate
 from rsrl.sampling.runner import Runner
 
 ERROR = 0.05  # the chance of dropping the best policy; the last look has half of it
+BUDGET = 0.45  # of the steps that an audit of each policy may take
 LOOKS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # the shares of the budget at which policies are compared
 COUNTABLE = 3  # failures at the first look, with fewer of which a search is needed
 
@@ -95,7 +96,7 @@ def rank(
 ) -> Ranking:
     """Rank by the failure rate, or else by the CVaR. The arguments are those of ``evaluate``.
 
-    No policy runs more than ``episodes``. Together they take at most half the steps of an audit
+    No policy runs more than ``episodes``. Together they take less than half the steps of an audit
     of each, or those of two audits if that is more.
     """
     warnings, count, rng = check_rho(rho), check_episodes(episodes), make_rng(seed)
@@ -133,7 +134,7 @@ class _Race:
         self._audit_of, self._episodes, self._show = audit_of, episodes, show
         self._seconds, self._start = seconds, time.monotonic()
         audits = [audit_of(place, episodes) for place in range(size)]
-        self.shared = self._plain = SharedEpisodes(audits, audits[0].search.monte_carlo)
+        self.shared = self._plain = SharedEpisodes(audits, [x.search.monte_carlo for x in audits])
         self.running = {place: place for place in range(size)}
         self._runners = [[audit.runner] for audit in audits]
         self._options = audits[0].options
@@ -168,7 +169,10 @@ class _Race:
 
     def standings(self) -> tuple[Standing, ...]:
         def merit(x: Standing) -> tuple[bool, float, float]:
-            return x.dropped is not None, x.failure_rate.value, -x.cvar.value
+            rate = x.failure_rate.value
+            if x.sampling == "importance" and not rate:  # its search may only have had bad luck
+                rate = x.failure_rate.interval[1]
+            return x.dropped is not None, rate, -x.cvar.value
 
         remaining = [self._standing(place, None) for place in self.running]
         return tuple(sorted(remaining + self._dropped, key=merit))
@@ -191,7 +195,7 @@ class _Race:
         """In steps, less those that repeat each policy's worst episode at the end."""
         firsts = [runners[0] for runners in self._runners]
         audits = self._episodes * sum(runner.length for runner in firsts)
-        return max(1 / 2, 2 / len(firsts)) * audits - sum(runner.longest for runner in firsts)
+        return max(BUDGET, 2 / len(firsts)) * audits - sum(runner.longest for runner in firsts)
 
     def _room(self, share: float) -> int:
         """The episodes that each policy in the race may run, within this share of the budget."""
@@ -237,7 +241,7 @@ class _Race:
         for place, audit in zip(self.running, audits, strict=True):
             self._runners[place].append(audit.runner)
         self._show(LOOKS[0], "searching")
-        shared = SharedEpisodes(audits, joint_mixture(audits))
+        shared = SharedEpisodes(audits, searched(audits))
         if shared.steered:
             self.shared = shared
             self.running = {place: i for i, place in enumerate(self.running)}
