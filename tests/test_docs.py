@@ -61,8 +61,8 @@ def test_a_newcomer_s_commands_and_code_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [shlex.split(line.partition(" # ")[0]) for line in commands(page)]
     lines = [words for words in lines if words[1] in ("tasks", "train", "evaluate", "audit")]
-    lines = [words for words in lines if "ppo.zip" not in words]  # the reader's own
     assert lines
+    lines = [x for x in lines if not {"ppo.zip", "--cases"} & {*x}]  # for the reader's own policy
     monkeypatch.syspath_prepend(tmp_path)
     for text in blocks(page, "toml") + blocks(page, "py"):  # a comment names each one's file
         Path(text.split()[1]).write_text(text, "utf-8")
