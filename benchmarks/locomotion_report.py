@@ -12,8 +12,8 @@ from rsrl.sampling.intervals import binomial_interval
 GAITS = "hopper", "walker", "half-cheetah"
 COLOURS = {"rho=1": RED, "importance_sampling=False": GREY}
 COLUMNS = (
-    "Task, Trained on, Seed, Mean return, CVaR by Monte Carlo, Falls by audit, Falls by Monte Carlo, "
-    "At 1.5 times the noise, trained_rho, noise_scale, Training warned"
+    "Task, Trained on, Seed, Mean return, CVaR by Monte Carlo, Falls by audit, "
+    "Falls by Monte Carlo, At 1.5 times the noise, trained_rho, noise_scale, Training warned"
 )
 
 
