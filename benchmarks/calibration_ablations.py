@@ -24,7 +24,7 @@ STUDY = {
     "screening": ["glucose-adult-001"],
     "splitting": ["queue"],
     "heavy tails": ["slow_drift", "variable_draws", "predrawn_late"],
-    "noise check": ["hopper"],
+    "noise check": ["hopper", "example-hopper"],
 }
 
 

@@ -34,7 +34,7 @@ FEWER = 3000  # episodes at most in the audit of a baseline or a variant
 STRESS, STRESS_EPISODES = 1.5, 1500  # times the noise, in a plain test
 STOCK = {"hopper": 2.5, "walker": 2, "double-pendulum": 2}  # noises at which falls can be counted
 STOCK_EPISODES = 60  # of each agent
-BASELINE_SEEDS = {"hopper": 2, "walker": 2}  # the first so many, and otherwise all
+BASELINE_SEEDS = {"hopper": 2}  # the first so many, and otherwise all
 COUNTED = {"hopper": 10_000, "double-pendulum": 40_000}  # plain episodes at the true noise
 RANKED = {"walker": 5000, "half-cheetah": 8000}  # plain episodes, the same for all, to rank CVaRs
 

@@ -1,10 +1,9 @@
-"""Steps per second on Hopper, on two idle cores: training beside its bare physics and peers.
+"""Steps per second on Hopper, on two idle cores: training beside its bare physics and Gymnasium.
 
 Training has the task's settings, and goes on from the example agent, so that its episodes are a
 real gait's. The ratios are medians over alternating rounds.
 
     python benchmarks/throughput.py
-    python benchmarks/throughput.py --peers  # needs envpool and sb3-contrib
     python benchmarks/throughput.py --memory
 """
 
@@ -103,34 +102,6 @@ def gymnasium_loop():
     return rate(work)
 
 
-def envpool_without_policy():
-    import envpool
-
-    pool = envpool.make_gymnasium("Hopper-v5", num_envs=64, num_threads=CORES)
-    actions = np.random.default_rng(0).uniform(-1, 1, (500, 64, 3))
-    pool.reset()
-    return rate(lambda: sum(len(pool.step(action)[1]) for action in actions))
-
-
-def ars():
-    import torch
-    from locomotion_peers import make_model
-    from sb3_contrib.common.vec_env import AsyncEval
-
-    torch.set_num_threads(1)
-    model = make_model("ars", "hopper", 0)
-    workers = AsyncEval([normalised] * CORES, model.policy)
-    workers.get_obs_rms()  # waits until they have started; learn ends them
-    return rate(lambda: model.learn(10_000, async_eval=workers).num_timesteps)
-
-
-def normalised():
-    from stable_baselines3.common.env_util import make_vec_env
-    from stable_baselines3.common.vec_env import VecNormalize
-
-    return VecNormalize(make_vec_env(TASK.make_env), norm_reward=False)
-
-
 def peak(episodes):
     agent = rsrl.CVaRSPSA.load(AGENT)
     rsrl.evaluate(agent, TASK.make_env, 0.01, episodes, 0, importance_sampling=False)
@@ -171,8 +142,6 @@ def main():
             training, partial(changed, "dof_frictionloss", 0.1), 1
         ),
     }
-    if "--peers" in sys.argv:
-        entries |= {"envpool, no policy": envpool_without_policy, "ARS, two processes": ars}
     rates = np.array([[entry() for entry in entries.values()] for _ in range(ROUNDS)])
     print("steps a second (range); as a share of training; times the Gymnasium loop")
     for name, own in zip(entries, rates.T, strict=True):

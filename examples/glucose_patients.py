@@ -1,7 +1,4 @@
-"""Train the main paper's three patients at its rho of 0.01, and draw the pictures in the docs.
-
-The runs at rho 0.01 are the agents in examples/agents.
-"""
+"""Train the main paper's three patients at its rho of 0.01, and draw the pictures in the docs."""
 
 import sys
 from pathlib import Path
