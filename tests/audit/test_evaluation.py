@@ -124,7 +124,8 @@ def test_the_rate_s_interval_is_clopper_pearson_s_for_equal_weights():
     [
         ({"rho": -1}, "rho .* got -1"),
         ({"episodes": 0}, "episodes .* got 0"),
-        ({"policy": "agent.npz"}, "got str"),
+        ({"policy": 3}, "got int"),
+        ({"policy": "agent.npz"}, "no agent at agent.npz"),
         ({"policy": lambda _: [np.nan]}, r"returned \[nan\]"),
         ({"policy": lambda _: [1, 2]}, r"shape \(1,\)"),
         ({"policy": CVaRSPSA(Echo)}, "observation_space"),
