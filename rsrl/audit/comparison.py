@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rsrl.audit.breakdowns import reporting
 from rsrl.audit.course import Audit, Options
-from rsrl.audit.paired import SharedEpisodes, searched
+from rsrl.audit.paired import SharedEpisodes, search_each
 from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Seed, check_rho, make_rng
 from rsrl.core.display import Displayed, Table, number, span
@@ -94,7 +94,7 @@ def compare(
         options = Options(rho, importance_sampling)
         audits = [Audit(Runner(simulator, each, rng, count), options) for each in bound]
         with reporting(audits[0]):
-            mixtures = searched(audits)
+            mixtures = search_each(audits)
             try:
                 shared = _run_both(audits, mixtures)
             except ExtremeDraws:

@@ -15,7 +15,7 @@ from rsrl.sampling.tally import Tally, rows_of
 from rsrl.sampling.weighted import Count, PairedSample, Rows, WeightedSample
 
 
-def searched(audits: Sequence[Audit]) -> list[Mixture]:
+def search_each(audits: Sequence[Audit]) -> list[Mixture]:
     """Search for each policy's own ways to fail. Each search goes on from the last one's space."""
     before = None, *audits[:-1]
     return [audit.freeze(like).mixture for audit, like in zip(audits, before, strict=True)]

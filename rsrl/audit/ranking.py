@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from rsrl.audit.breakdowns import reporting
 from rsrl.audit.course import Audit, Options
-from rsrl.audit.paired import SharedEpisodes, searched
+from rsrl.audit.paired import SharedEpisodes, search_each
 from rsrl.backends.choice import EnvLike
 from rsrl.core.checks import Seed, check_rho, make_rng
 from rsrl.core.limits import check_episodes
@@ -147,7 +147,7 @@ class _Race:
                 try:
                     self._spend(share)
                 except ExtremeDraws:  # the environment cannot take steered episodes
-                    self.shared, self.running = self._plain, {x: x for x in self.running}
+                    self._return_to_monte_carlo()
                     self._spend(share)
                 self._drop_losers(share)
                 if len(self.running) == 1:
@@ -156,7 +156,7 @@ class _Race:
                     self._search_if_failures_are_rare()
         except KeyboardInterrupt:
             if not self.shared.count(next(iter(self.running.values()))):
-                self.shared, self.running = self._plain, {x: x for x in self.running}
+                self._return_to_monte_carlo()
             if not self._plain.count(0):
                 raise
             return "interrupt"
@@ -241,10 +241,14 @@ class _Race:
         for place, audit in zip(self.running, audits, strict=True):
             self._runners[place].append(audit.runner)
         self._show(LOOKS[0], "searching")
-        shared = SharedEpisodes(audits, searched(audits))
+        shared = SharedEpisodes(audits, search_each(audits))
         if shared.steered:
             self.shared = shared
             self.running = {place: i for i, place in enumerate(self.running)}
+
+    def _return_to_monte_carlo(self) -> None:
+        self.shared = self._plain
+        self.running = {place: place for place in self.running}
 
     def _standing(self, place: int, dropped: str | None) -> Standing:
         sample, rho = self.shared.sample(self.running[place]), self._options.rho

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import ndtri
 
+from rsrl.backends.choice import EnvMaker
 from rsrl.core.checks import Array
 from rsrl.draws.cases import Case, CauseCases, tapes_of
 from rsrl.envs.wrappers.noise import ObservationNoise, noise_sizes
@@ -23,7 +24,6 @@ from rsrl.sampling.weighted import Count, PairedSample, Rows, WeightedSample
 FIXED = 0.1  # of the old policy's failures, that the new one may keep
 DITHER = 0.01  # of an observation's spread: it changes a chaotic episode, and not a policy's skill
 PIECE = 256  # episodes whose tapes are in memory together
-EnvMaker = Callable[[], gym.Env]
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,6 @@ class Retest:
     """How often both policies fail in one cause's cases.
 
     Attributes:
-        change: the new policy's rate less the old one's, from the pairs of episodes.
         verdict: ``"fixed"``, ``"better"``, ``"worse"`` or ``"not shown to differ"``.
         alike: whether the two policies earned the same in every episode.
     """
@@ -41,7 +40,6 @@ class Retest:
     steps: int
     old: Estimate
     new: Estimate
-    change: Estimate
     verdict: str
     alike: bool
 
@@ -116,7 +114,7 @@ def _judged(cause: CauseCases, old: Episodes, new: Episodes, needed: float) -> R
     elif change.z < -needed:
         verdict = "fixed" if after.value <= FIXED * before.value else "better"
     steps, alike = int(old.steps.sum() + new.steps.sum()), np.array_equal(old.returns, new.returns)
-    return Retest(cause, len(old), steps, before, after, change, verdict, alike)
+    return Retest(cause, len(old), steps, before, after, verdict, alike)
 
 
 def _sample(done: Episodes) -> WeightedSample:

@@ -17,7 +17,8 @@ from rsrl.envs.wrappers.disturbances import ActionDelay, Push, SensorDropout
 from rsrl.envs.wrappers.noise import ActionNoise, ObservationNoise
 from rsrl.envs.wrappers.parameters import ParameterNoise
 
-EnvLike = gym.Env | gym.vector.VectorEnv | str | Callable[[], gym.Env]
+EnvMaker = Callable[[], gym.Env]
+EnvLike = gym.Env | gym.vector.VectorEnv | str | EnvMaker
 _HEEDING = (
     "gymnasium.",
     "rsrl.",

@@ -38,7 +38,7 @@ def write_page(found: Ranked | Retests, summary: Info, folder: Path) -> Path:
 def _ranking_page(found: Ranked, made: Info) -> str:
     ranking, task = found.ranking, found.audit.task
     standings = ranking.standings
-    by_rate = any(x.failure_rate.value for x in standings) and ranking.by == "failure_rate"
+    by_rate = ranking.by == "failure_rate"
     figure = _intervals(
         [found.name(x) for x in standings],
         [x.failure_rate if by_rate else x.cvar for x in standings],

@@ -22,12 +22,9 @@ def export_run(folder: Path, file: Path, trust: Trust) -> Info:
         )
     agent = CVaRSPSA.load(folder, env_of(run), workers=1, base_policy=base.policy if base else None)
     session = open_session(agent.export(file).read_bytes())
-    warnings = [folders.UNFINISHED] * (not run.finished)
-    if (folder / folders.REJECTED).exists():
-        warnings.append(folders.WENT_BACK)
     return {
         "file": str(file),
         "inputs": {x.name: {"shape": x.shape, "type": x.type} for x in session.get_inputs()},
         "outputs": {x.name: {"shape": x.shape, "type": x.type} for x in session.get_outputs()},
-        "warnings": warnings,
+        "warnings": folders.warnings_about(folder, run.finished),
     }

@@ -175,3 +175,11 @@ def usable(folder: Path, busy: str = "") -> Iterator[None]:
         raise InputError(f"another process is {busy}, or choose another --out") from None
     except OSError as error:
         raise InputError(f"cannot use {folder}: {error.strerror}; choose another --out") from None
+
+
+def warnings_about(folder: Path, finished: bool) -> list[str]:
+    """Why a run's agent may not be the one that its whole training would give."""
+    warnings = [] if finished else [UNFINISHED]
+    if (folder / REJECTED).exists():
+        warnings.append(WENT_BACK)
+    return warnings

@@ -232,9 +232,7 @@ class Run:
         warnings = warnings_after_test(self.agent, evaluation.failure_interval[0])
         warnings += evaluation.warnings
         warnings += self._base.warnings if self._base else ()
-        warnings += [folders.UNFINISHED] * (not self.finished)
-        if (self.folder / folders.REJECTED).exists():
-            warnings.append(folders.WENT_BACK)
+        warnings += folders.warnings_about(self.folder, self.finished)
         met = passed(evaluation, limit := self.task.settings.max_failure_rate)
         if limit and not met:
             warnings.append(

@@ -10,13 +10,12 @@ import gymnasium as gym
 
 from rsrl.agents import CVaRSPSA
 from rsrl.agents.checkpoint import FILE_NAME
+from rsrl.backends.choice import EnvMaker
 from rsrl.core.checks import InputError
 from rsrl.policies.loading import Loaded, load_policy
 from rsrl.policies.loading.wrapping import Wrap
 from rsrl.studies import folder as folders
 from rsrl.studies.task import Task, load_task, names_code
-
-EnvMaker = Callable[[], gym.Env]
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from rsrl.envs.wrappers.noise import Transition, noise_layers, noise_sizes
 from rsrl.envs.wrappers.switches import switched
 
 KEY = "hard_case"  # in info
-SEEDS = 2**30
+SEEDS = 2**30  # as in training, episode seeds stay below those that audits use
 PATIENCE = 20  # hard episodes in a row that make none of their held draws, before a warning
 
 
@@ -72,8 +72,9 @@ class HardCases(gym.Wrapper, gym.utils.RecordConstructorArgs):
             )
         odds = np.array([cause.share / len(cause.cases) for cause in causes for _ in cause.cases])
         self._edges = np.cumsum(odds) / odds.sum()
+        scenario, noise = declared_scenario(env), noise_sizes(env)
         for case in self._cases:
-            case.check_fit(declared_scenario(env), noise_sizes(env))
+            case.check_fit(scenario, noise)
         self._episode: _HeldEpisode | None = None
         self._misses = 0
 
